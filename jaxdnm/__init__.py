@@ -1,0 +1,72 @@
+"""The damped Newton method on Riemannian manifolds, in JAX."""
+
+import importlib
+from types import ModuleType
+
+from jaxdnm import linalg
+from jaxdnm.batch import batch_map
+from jaxdnm.diagnostics import check_gradient, check_hessian, check_manifold
+from jaxdnm.estimators import (
+    geometric_median,
+    karcher_mean,
+    student_t_fit,
+    student_t_scatter,
+    tyler_scatter,
+)
+from jaxdnm.manifolds import (
+    HPD,
+    SPD,
+    Euclidean,
+    Grassmann,
+    Hyperbolic,
+    Manifold,
+    Power,
+    Product,
+    SpecialOrthogonal,
+    Sphere,
+    Stiefel,
+)
+from jaxdnm.solution import Solution, Status
+from jaxdnm.solve import find_stationary, find_zero, minimize
+from jaxdnm.solvers import DampedNewton, FirstOrder, Newton
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HPD",
+    "SPD",
+    "DampedNewton",
+    "Euclidean",
+    "FirstOrder",
+    "Grassmann",
+    "Hyperbolic",
+    "Manifold",
+    "Newton",
+    "Power",
+    "Product",
+    "Solution",
+    "SpecialOrthogonal",
+    "Sphere",
+    "Status",
+    "Stiefel",
+    "batch_map",
+    "check_gradient",
+    "check_hessian",
+    "check_manifold",
+    "find_stationary",
+    "find_zero",
+    "geometric_median",
+    "karcher_mean",
+    "linalg",
+    "minimize",
+    "student_t_fit",
+    "student_t_scatter",
+    "tyler_scatter",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Matplotlib is optional and slow to import, so `jaxdnm.plot` loads on first use.
+    if name == "plot":
+        return importlib.import_module("jaxdnm.plot")
+    raise AttributeError(f"module 'jaxdnm' has no attribute {name!r}")

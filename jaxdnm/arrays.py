@@ -1,0 +1,92 @@
+"""Conversions: from whatever holds numbers to arrays, and from pytrees to flat vectors."""
+
+import itertools
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdnm.control import is_traced
+
+
+def as_float_array(name: str, value: Any) -> Array:
+    """`value` as a real or complex array of at least single precision.
+
+    A value that is not traced stays so, even under `jit`, where it can still be checked.
+    """
+    with jax.ensure_compile_time_eval():
+        array = value if isinstance(value, Array) else jnp.asarray(_stack(name, value))
+        if not jnp.issubdtype(array.dtype, jnp.inexact):
+            return array.astype(float)
+        dtype = np.result_type(array.dtype, np.float32) if array.dtype.itemsize > 2 else np.float32
+        return array.astype(dtype) if array.dtype != dtype or array.weak_type else array
+
+
+def _stack(name: str, value: Any) -> Any:
+    try:
+        if is_traced(value):
+            return jnp.asarray(value)
+        if np.ma.isMaskedArray(value):
+            value = np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not an array: its items differ in shape.") from error
+    if array.dtype.kind in "biu":
+        return array.astype(float)
+    if array.dtype.kind in "fc":
+        return array.astype(array.dtype.newbyteorder("="), copy=False)
+    # Data frames with mixed or nullable columns arrive as arrays of objects.
+    if array.dtype.kind == "O" and array.ndim > 0:
+        items = array.tolist()
+        if np.asarray(items).dtype.kind != "O":
+            return _stack(name, items)
+    raise TypeError(
+        f"{name} must hold only numbers, but it is a {type(value).__name__} of dtype {array.dtype}."
+    )
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as a Python integer of at least `least`."""
+    if isinstance(value, bool) or is_traced(value) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer that is not traced, not {value!r}.")
+    if operator.index(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return operator.index(value)
+
+
+def real_dtype(tree: Any) -> np.dtype:
+    """The real type with the precision of the widest leaf."""
+    return jnp.finfo(jnp.result_type(*(leaf.dtype for leaf in jax.tree.leaves(tree)))).dtype
+
+
+def flatten(tree: Any) -> Array:
+    """All the real and imaginary parts of a pytree, as one real vector."""
+    parts = []
+    for leaf in jax.tree.leaves(tree):
+        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+    return jnp.concatenate([part.ravel() for part in parts])
+
+
+def flat_size(tree: Any) -> int:
+    return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def unflatten(vector: Array, like: Any) -> Any:
+    """The inverse of `flatten`, for a pytree shaped as `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    rebuilt = []
+    for leaf, piece in zip(leaves, split(vector, map(flat_size, leaves)), strict=True):
+        if jnp.iscomplexobj(leaf):
+            piece = piece[: leaf.size] + 1j * piece[leaf.size :]
+        rebuilt.append(piece.reshape(leaf.shape))
+    return structure.unflatten(rebuilt)
+
+
+def split(vector: Array, sizes: Iterable[int]) -> list[Array]:
+    """Consecutive pieces of the last axis."""
+    edges = itertools.accumulate(sizes, initial=0)
+    return [vector[..., start:stop] for start, stop in itertools.pairwise(edges)]

@@ -1,0 +1,184 @@
+"""The derivative of a solution, by the implicit function theorem.
+
+Where X(x, θ) = 0, dx = −(∇X)⁻¹ ∂X/∂θ dθ. The loop is never differentiated. The rule is
+written in terms of the solution that it differentiates, so higher orders follow from it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxdnm.arrays import real_dtype
+from jaxdnm.control import select
+from jaxdnm.linalg import krylov
+from jaxdnm.linalg.basic import epsilon, matvec, nonzero, norm
+from jaxdnm.linalg.scaling import equilibrated_inverse
+from jaxdnm.manifolds.coordinates import Frame, Point
+from jaxdnm.operators import KrylovSystem, wants_dense
+from jaxdnm.problem import Problem
+
+Pose = Callable[[list[Array]], Problem]
+
+# Past a condition number of eps to the minus this power, a derivative counts as singular.
+SINGULAR_POWER = 0.8
+# Iterative solves go to a relative residual of eps to this power.
+ACCURACY_POWER = 0.7
+# The residual leaves a small curvature in directions that are truly flat. Beyond this
+# condition number, a curvature that the residual can explain counts as none.
+SUSPECT_CONDITION = 1e3
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def attach(
+    pose: Pose, parameters: list[Array], point: Point, value: Array, solved: Array, regular: Array
+) -> tuple[Point, Array]:
+    """`point` and `value` unchanged, as functions of the `parameters` that `pose` takes."""
+    return point, value
+
+
+def _attach_jvp(pose: Pose, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    parameters, _, _, solved, regular = primals
+    point, value = attach(pose, *primals)
+    moving = {i: t for i, t in enumerate(tangents[0]) if _is_perturbed(t)}
+    if not moving:
+        return (point, value), jax.tree.map(jnp.zeros_like, (point, value))
+
+    # A failed instance may hold NaN, and 0 × NaN would reach every shared parameter.
+    # Selecting by `solved` on the way in stops that on the way back.
+    x, parameters = select(solved, (point, parameters), lax.stop_gradient((point, parameters)))
+    changes = select(solved, moving, jax.tree.map(jnp.zeros_like, moving))
+
+    with jax.default_matmul_precision("highest"):
+        problem = pose(parameters)
+        frame = problem.coordinates.frame(x)
+
+        def field(replaced: dict[int, Array]) -> tuple[Array, Array]:
+            return pose([replaced.get(i, p) for i, p in enumerate(parameters)]).field(frame)
+
+        # At a critical point the value changes through the parameters alone.
+        _, (push, value_change) = jax.jvp(field, ({i: parameters[i] for i in moving},), (changes,))
+        fixed_problem, fixed_frame = pose(lax.stop_gradient(parameters)), lax.stop_gradient(frame)
+        build = _dense_inverse if wants_dense(problem, frame) else _krylov_inverse
+        inverse = build(fixed_problem, fixed_frame, solved & regular)
+        shift = _solve(problem, frame, inverse, -push)
+        point_change = problem.coordinates.from_local(frame, shift)
+
+    return (point, value), (
+        _or_nan(inverse.regular, point_change, moving),
+        _or_nan(solved, value_change, moving),
+    )
+
+
+attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def _is_perturbed(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+class _Inverse(NamedTuple):
+    """The inverse of ∇X on the tangent space, with nothing in it differentiated."""
+
+    apply: Callable[[Array, bool], Array]  # The flag asks for the transpose.
+    tangent_part: Callable[[Array], Array]
+    scale: Array
+    regular: Array
+
+
+def _solve(problem: Problem, frame: Frame, inverse: _Inverse, b: Array) -> Array:
+    """(∇X)⁻¹ b. Redundant coordinates get a multiple of the identity, to keep it invertible."""
+    _, derivative = problem.linearize(frame)
+
+    def operator(s: Array) -> Array:
+        tangent = problem.coordinates.tangent_part(frame, s)
+        return derivative.apply(tangent) + inverse.scale * (s - tangent)
+
+    def solve(c: Array, transposed: bool) -> Array:
+        tangent = inverse.tangent_part(c)
+        result = inverse.apply(tangent, transposed) + (c - tangent) / inverse.scale
+        return jnp.where(inverse.regular, result, 0)
+
+    return lax.custom_linear_solve(
+        operator,
+        b,
+        solve=lambda _, c: solve(c, False),
+        transpose_solve=lambda _, c: solve(c, True),
+        symmetric=problem.is_gradient,
+    )
+
+
+def _is_regular(problem: Problem, frame: Frame, condition: Array, distance: Array) -> Array:
+    """`distance` bounds the way to the exact solution: ‖(∇X)⁻¹‖ ‖X‖."""
+    unit = 1 + jnp.max(problem.coordinates.magnitudes(frame))
+    unexplained = (condition < SUSPECT_CONDITION) | (distance < unit / 100)
+    return (condition < epsilon(condition) ** -SINGULAR_POWER) & unexplained
+
+
+def _dense_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
+    coordinates = problem.coordinates
+    iterate, derivative = problem.linearize(frame)
+    basis = coordinates.basis(frame)
+    matrix = derivative.matrix(basis)
+    inverse, condition = equilibrated_inverse(matrix, separable=True)
+    if not coordinates.preconditioned:
+        _, condition = equilibrated_inverse(matrix, coordinates.separable)
+    residual = jnp.abs(matvec(basis, iterate.residual))
+    distance = (
+        norm(inverse) * norm(residual)
+        if not coordinates.separable
+        else norm(inverse) * norm(residual)
+    )
+    return _Inverse(
+        lambda b, transposed: matvec(
+            basis.T, matvec(inverse.T if transposed else inverse, matvec(basis, b))
+        ),
+        functools.partial(coordinates.tangent_part, frame),
+        nonzero(jnp.max(jnp.abs(matrix))),
+        wanted & _is_regular(problem, frame, condition, distance),
+    )
+
+
+def _krylov_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
+    iterate, derivative = problem.linearize(frame)
+    system = KrylovSystem(problem, frame, derivative, jnp.zeros((), real_dtype(frame)))
+    # A consistent right-hand side would hide a null space; a generic one cannot.
+    limits = krylov.Limits(lambda _: system.probe_tolerance, system.max_products, wanted)
+    probe = system.solve(system.generic_vector(iterate.residual), limits)
+    growth = norm(probe.solution)
+    condition, distance = growth * probe.operator_norm, growth * iterate.residual_norm
+    regular = wanted & probe.solved & _is_regular(problem, frame, condition, distance)
+    accuracy = epsilon(growth) ** ACCURACY_POWER
+
+    def apply(b: Array, transposed: bool) -> Array:
+        limits = krylov.Limits(lambda _: accuracy, system.max_products, regular)
+        result = system.solve(b, limits, transposed)
+        return jnp.where(result.solved, result.solution, jnp.nan)
+
+    tangent_part = functools.partial(problem.coordinates.tangent_part, frame)
+    return _Inverse(apply, tangent_part, nonzero(probe.operator_norm), regular)
+
+
+def _or_nan(good: Array, change: Any, causes: Any) -> Any:
+    """`change` if `good`. If not, NaN for any tangent or cotangent but zero."""
+    alarm = sum(jnp.sum(_nan_unless_zero(t, ~good)).real for t in jax.tree.leaves(causes))
+
+    def replace(leaf: Array) -> Array:
+        spread = jnp.broadcast_to(alarm, leaf.shape).astype(leaf.dtype)
+        return jnp.where(good, leaf, _nan_unless_zero(spread, ~good))
+
+    return jax.tree.map(replace, change)
+
+
+def _nan_unless_zero(tangent: Array, bad: Array) -> Array:
+    """Multiplies by NaN, with 0 × NaN = 0. Only as a solve will JAX take this for linear."""
+    return lax.custom_linear_solve(
+        lambda t: t,
+        tangent,
+        solve=lambda _, t: jnp.where(bad & (t != 0), jnp.nan, 0).astype(t.dtype),
+        symmetric=True,
+    )

@@ -1,0 +1,146 @@
+"""Products, norms and factorisations. The shape picks a small kernel or LAPACK."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdnm.linalg import small
+
+# Up to this size the unrolled kernels beat LAPACK on a batch and still compile quickly.
+SMALL = 4
+
+
+def epsilon(a: Array) -> float:
+    """The spacing of floats near 1, in the precision of `a`."""
+    return float(jnp.finfo(a.dtype).eps)
+
+
+def transpose(a: Array) -> Array:
+    return jnp.swapaxes(a, -1, -2)
+
+
+def adjoint(a: Array) -> Array:
+    return transpose(a).conj()
+
+
+def hermitian_part(a: Array) -> Array:
+    return 0.5 * a + 0.5 * adjoint(a)
+
+
+def skew_part(a: Array) -> Array:
+    return 0.5 * a - 0.5 * adjoint(a)
+
+
+def diagonal(a: Array) -> Array:
+    return (
+        jnp.stack([a[..., i, i] for i in range(a.shape[-1])], -1)
+        if _is_small(a)
+        else (jnp.diagonal(a, axis1=-2, axis2=-1))
+    )
+
+
+def identity_like(a: Array) -> Array:
+    return jnp.eye(a.shape[-1], dtype=a.dtype)
+
+
+def _is_small(*matrices: Array) -> bool:
+    return all(max(a.shape[-2:]) <= SMALL for a in matrices)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` for matrices, never in the reduced precision that accelerators default to."""
+    if _is_small(a, b):
+        return small.matmul(a, b)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def matvec(a: Array, v: Array) -> Array:
+    """`a @ v`, as a reduction that fuses with its neighbours and vectorises over a batch."""
+    return jnp.sum(a * v, axis=-1)
+
+
+def congruence(a: Array, middle: Array) -> Array:
+    """`a middle aᴴ`."""
+    return matmul(matmul(a, middle), adjoint(a))
+
+
+def compose(values: Array, vectors: Array) -> Array:
+    """The exactly Hermitian matrix with this spectrum."""
+    return hermitian_part(matmul(vectors * values[..., None, :], adjoint(vectors)))
+
+
+def dot(u: Array, v: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+    """The real Frobenius inner product."""
+    return jnp.sum((u.conj() * v).real, axis=axis)
+
+
+def norm(v: Array) -> Array:
+    """The Frobenius norm, without overflow or underflow in the squares."""
+    largest = lax.stop_gradient(jnp.max(jnp.abs(v), initial=0))
+    scaled = v / nonzero(largest)
+    return largest * safe_sqrt(dot(scaled, scaled))
+
+
+def nonzero(divisor: Array) -> Array:
+    """`divisor` with its zeros replaced by ones."""
+    return jnp.where(divisor == 0, 1, divisor)
+
+
+def safe_sqrt(square: Array) -> Array:
+    """The square root, with a derivative of zero at zero instead of NaN."""
+    return jnp.where(square == 0, 0, jnp.sqrt(nonzero(square)))
+
+
+def generic_array(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """A fixed array with no structure, so that no problem's symmetry can hide from it."""
+    return jnp.asarray(np.random.default_rng(0).standard_normal(shape), dtype)
+
+
+def _finite_or_zero(a: Array) -> tuple[Array, Array]:
+    """Iterative LAPACK routines can spin on infinities, so they get zeros instead."""
+    finite = jnp.all(jnp.isfinite(a), axis=(-2, -1))[..., None]
+    return jnp.where(finite[..., None], a, 0), finite
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """Eigenvalues, in no order, and eigenvectors of a Hermitian matrix. Not differentiable."""
+    a = lax.stop_gradient(a)
+    if _is_small(a):
+        return small.eigh(a)
+    a, finite = _finite_or_zero(a)
+    vectors, values = lax.linalg.eigh(a, symmetrize_input=False)
+    return jnp.where(finite, values, jnp.nan), vectors
+
+
+def svd(a: Array) -> tuple[Array, Array, Array]:
+    """The thin singular value decomposition `u, values, vᴴ`. Not differentiable."""
+    a, finite = _finite_or_zero(lax.stop_gradient(a))
+    left, values, right = jnp.linalg.svd(a, full_matrices=False)
+    return jnp.where(finite[..., None], left, jnp.nan), jnp.where(finite, values, jnp.nan), right
+
+
+def cholesky(a: Array) -> Array:
+    """The lower Cholesky factor, which holds NaN unless `a` is positive definite."""
+    a = hermitian_part(a)
+    return small.cholesky(a) if _is_small(a) else lax.linalg.cholesky(a, symmetrize_input=False)
+
+
+def invert_lower(a: Array) -> Array:
+    """The inverse of a lower triangular matrix."""
+    if _is_small(a):
+        return small.invert_lower(a)
+    identity = jnp.broadcast_to(identity_like(a), a.shape)
+    return lax.linalg.triangular_solve(a, identity, left_side=True, lower=True)
+
+
+@jax.custom_jvp
+def inverse(a: Array) -> Array:
+    """The inverse of any square matrix."""
+    return small.inverse(a) if _is_small(a) else jnp.linalg.inv(a)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = inverse(primals[0])
+    return result, -matmul(matmul(result, tangents[0]), result)

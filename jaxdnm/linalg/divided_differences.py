@@ -1,0 +1,125 @@
+"""Scalar functions and their divided differences, accurate for any spacing of the nodes."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.linalg.basic import nonzero
+
+# Nodes closer than this, in the function's own unit of length, use a Taylor series.
+CLUSTER_WIDTH = 0.04
+# CLUSTER_WIDTH ** TAYLOR_TERMS is below the rounding of float64.
+TAYLOR_TERMS = 12
+
+
+@dataclass(frozen=True)
+class Exponential:
+    """x ↦ eˣ."""
+
+    degree = 0.0
+
+    def scale(self, values: Array) -> Array:
+        return jnp.ones_like(values[..., :1])
+
+    def first_difference(self, low: Array, high: Array) -> Array:
+        gap = high - low
+        return jnp.exp(high) * jnp.where(gap == 0, 1, -jnp.expm1(-gap) / nonzero(gap))
+
+    def unit(self, x: Array) -> Array:
+        return jnp.ones_like(x)
+
+    def series(self, x: Array, order: int) -> tuple[Array, list[float]]:
+        return jnp.exp(x), [1 / math.factorial(order + m) for m in range(TAYLOR_TERMS)]
+
+
+@dataclass(frozen=True)
+class Power:
+    """x ↦ xᵖ for p = `degree`. Degree zero stands for the logarithm."""
+
+    degree: float
+
+    def scale(self, values: Array) -> Array:
+        """What to divide the nodes by, so that high negative powers of them stay finite."""
+        low, high = jnp.min(values, -1, keepdims=True), jnp.max(values, -1, keepdims=True)
+        return nonzero(jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high))
+
+    def first_difference(self, low: Array, high: Array) -> Array:
+        p, gap = self.degree, high - low
+        log_ratio = jnp.log1p(gap / low)
+        if p == 0:
+            return jnp.where(gap == 0, 1 / jnp.where(low > 0, low, jnp.nan), log_ratio / gap)
+        dominant = high if p > 0 else low
+        rise = -math.copysign(1, p) * dominant**p * jnp.expm1(-abs(p) * log_ratio)
+        return jnp.where(gap == 0, p * low ** (p - 1), rise / gap)
+
+    @property
+    def _steepness(self) -> float:
+        return max(1.0, abs(self.degree))
+
+    def unit(self, x: Array) -> Array:
+        return x / self._steepness
+
+    def series(self, x: Array, order: int) -> tuple[Array, list[float]]:
+        """f⁽ᵏ⁺ᵐ⁾(x) unitᵐ / (k + m)! for k = `order`, as a common factor and coefficients."""
+        p = self.degree
+        coefficients = [
+            (p or 1.0)
+            * math.prod((p - j) / (j + 1) for j in range(1, order + m))
+            / self._steepness**m
+            for m in range(TAYLOR_TERMS)
+        ]
+        return x ** (p - order), coefficients
+
+
+ScalarFunction = Exponential | Power
+LOGARITHM = Power(0.0)
+
+
+def first_differences(function: ScalarFunction, values: Array) -> Array:
+    """The table f[λᵢ, λⱼ]."""
+    row, column = values[..., :, None], values[..., None, :]
+    return function.first_difference(jnp.minimum(row, column), jnp.maximum(row, column))
+
+
+def divided_difference(
+    function: ScalarFunction, nodes: Sequence[Array], first: Callable[[int, int], Array]
+) -> Array:
+    """f[x₀, …, xₖ] of broadcastable nodes, given `first(a, b)` = f[x_a, x_b] for a < b.
+
+    The recurrence divides by the widest gap, where it cancels least.
+    """
+
+    @functools.cache
+    def over(subset: tuple[int, ...]) -> Array:
+        if len(subset) == 2:
+            return first(*subset)
+        result = _clustered(function, [nodes[a] for a in subset])
+        widest = CLUSTER_WIDTH * function.unit(nodes[subset[1]])
+        for a, b in itertools.combinations(subset, 2):
+            gap = nodes[b] - nodes[a]
+            rise = over(tuple(c for c in subset if c != a)) - over(
+                tuple(c for c in subset if c != b)
+            )
+            result = jnp.where(jnp.abs(gap) > widest, rise / gap, result)
+            widest = jnp.maximum(widest, jnp.abs(gap))
+        return result
+
+    return over(tuple(range(len(nodes))))
+
+
+def _clustered(function: ScalarFunction, nodes: list[Array]) -> Array:
+    """Σₘ f⁽ᵏ⁺ᵐ⁾(c) hₘ(x − c) / (k + m)!, with hₘ the complete symmetric polynomials."""
+    centre, others = nodes[1], [nodes[0], *nodes[2:]]
+    factor, coefficients = function.series(centre, len(others))
+    # Horner's rule once for each node builds the polynomials without forming them.
+    sums = [jnp.asarray(c, centre.dtype) for c in coefficients]
+    for node in others:
+        offset = (node - centre) / function.unit(centre)
+        for m in reversed(range(TAYLOR_TERMS - 1)):
+            sums[m] = sums[m] + offset * sums[m + 1]
+    return factor * sums[0]

@@ -1,0 +1,137 @@
+"""Matrix functions whose derivatives of every order come from divided differences.
+
+By the Daleckii–Krein formula, in the eigenbasis of A
+
+    Dᵏf(A)[E₁, …, Eₖ]ᵢⱼ = Σ f[λᵢ, λ_a, …, λ_z, λⱼ] (E₁)ᵢₐ ⋯ (Eₖ)_zⱼ,
+
+summed over the inner indices and over the orders of the directions. This is one JAX
+primitive, whose derivative is itself with one more direction. A `custom_jvp` would not
+do: reverse mode inlines one that it meets on tangents, and so loses the next order.
+All orders share one eigendecomposition and need memory for n² numbers only.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxdnm.linalg.basic import adjoint, compose, congruence, transpose
+from jaxdnm.linalg.divided_differences import (
+    ScalarFunction,
+    divided_difference,
+    first_differences,
+)
+
+# The operands are the matrix, its eigenvalues and eigenvectors, the table of first
+# differences, and then the directions. Only the first and the directions carry tangents.
+FIXED_OPERANDS = 4
+_derivative = Primitive("matrix_function_derivative")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def matrix_function(
+    function: ScalarFunction, a: Array, values: Array, vectors: Array, mapped: Array
+) -> Array:
+    """f(a), given the spectrum of Hermitian `a` and `mapped` = f(values) as constants."""
+    return compose(mapped, vectors)
+
+
+@matrix_function.defjvp
+def _matrix_function_jvp(
+    function: ScalarFunction, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    a, values, vectors, _ = primals
+    values, vectors = lax.stop_gradient((values, vectors))
+    table = first_differences(function, values)
+    tangent = _derivative.bind(a, values, vectors, table, tangents[0], function=function)
+    return matrix_function(function, *primals), tangent
+
+
+def _evaluate(
+    a: Array,
+    values: Array,
+    vectors: Array,
+    table: Array,
+    *directions: Array,
+    function: ScalarFunction,
+) -> Array:
+    rotated = [congruence(adjoint(vectors), direction) for direction in directions]
+    if len(rotated) == 1:
+        return congruence(vectors, table * rotated[0])
+    scale = function.scale(values)
+    scaled = [direction / scale[..., None] for direction in rotated]
+    total = _sum_over_paths(function, values / scale, scaled)
+    return congruence(vectors, total * scale[..., None] ** function.degree)
+
+
+def _sum_over_paths(function: ScalarFunction, values: Array, directions: list[Array]) -> Array:
+    """The Daleckii–Krein sum of order two or more, one choice of inner indices at a time."""
+    n, order = values.shape[-1], len(directions)
+    table = first_differences(function, values)
+
+    def add_path(count: Array, total: Array) -> Array:
+        path = [None, *(count // n**position % n for position in range(order - 1)), None]
+
+        def entries(matrix: Array, a: int, b: int) -> Array:
+            """`matrix` at the path's indices a < b. The path's two ends stay whole axes."""
+            for axis, index in ((-2, path[a]), (-1, path[b])):
+                if index is not None:
+                    matrix = lax.dynamic_index_in_dim(matrix, index, matrix.ndim + axis)
+            return matrix
+
+        inner = [jnp.take(values, index, axis=-1)[..., None, None] for index in path[1:-1]]
+        nodes = [values[..., :, None], *inner, values[..., None, :]]
+        weight = divided_difference(function, nodes, functools.partial(entries, table))
+        for ordering in itertools.permutations(directions):
+            links = [entries(direction, a, a + 1) for a, direction in enumerate(ordering)]
+            total = total + functools.reduce(jnp.multiply, links, weight)
+        return total
+
+    return lax.fori_loop(0, n ** (order - 1), add_path, jnp.zeros_like(directions[0]))
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[Array, Array]:
+    result = _derivative.bind(*primals, **params)
+    terms = [
+        _derivative.bind(*primals[:i], tangents[i], *primals[i + 1 :], **params)
+        for i in range(FIXED_OPERANDS, len(primals))
+        if not isinstance(tangents[i], ad.Zero)
+    ]
+    if not isinstance(tangents[0], ad.Zero):
+        direction = jnp.broadcast_to(tangents[0], result.shape)
+        terms.append(_derivative.bind(*primals, direction, **params))
+    return result, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(result)
+
+
+def _transpose(cotangent: Any, *operands: Any, **params: Any) -> list[Array | None]:
+    """tr(G Dᵏf[E₁, …, Eₖ]) is symmetric in G and all the E, so the map is its own transpose."""
+    linear = [ad.is_undefined_primal(operand) for operand in operands]
+    if isinstance(cotangent, ad.Zero):
+        return [None] * len(operands)
+    filled = [transpose(cotangent) if flag else x for flag, x in zip(linear, operands, strict=True)]
+    result = transpose(_derivative.bind(*filled, **params))
+    return [result if flag else None for flag in linear]
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> tuple[Array, int]:
+    leading = [
+        x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(operands, axes, strict=True)
+    ]
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    directions = [jnp.broadcast_to(x, (size, *x.shape[1:])) for x in leading[FIXED_OPERANDS:]]
+    return _derivative.bind(*leading[:FIXED_OPERANDS], *directions, **params), 0
+
+
+_derivative.def_impl(jax.jit(_evaluate, static_argnames="function"))
+_derivative.def_abstract_eval(lambda *operands, function: operands[-1].update(weak_type=False))
+mlir.register_lowering(_derivative, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.primitive_jvps[_derivative] = _jvp
+ad.primitive_transposes[_derivative] = _transpose
+batching.primitive_batchers[_derivative] = _batch

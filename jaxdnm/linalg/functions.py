@@ -1,0 +1,140 @@
+"""The public matrix functions. Each reads only the Hermitian part of its matrix."""
+
+import functools
+import numbers
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxdnm.arrays import as_float_array
+from jaxdnm.control import is_traced
+from jaxdnm.linalg import basic
+from jaxdnm.linalg.basic import adjoint, hermitian_part, matmul
+from jaxdnm.linalg.divided_differences import LOGARITHM, Exponential, Power, ScalarFunction
+from jaxdnm.linalg.frechet import matrix_function
+
+
+def _as_square(name: str, value: ArrayLike) -> Array:
+    a = as_float_array(name, value)
+    if a.ndim < 2 or a.shape[-1] != a.shape[-2] or a.shape[-1] == 0:
+        raise ValueError(
+            f"{name} has shape {a.shape}, but its last two axes must form a square matrix."
+        )
+    return a
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _apply(function: ScalarFunction, a: Array) -> Array:
+    a = hermitian_part(a)
+    values, vectors = basic.eigh(a)
+    if isinstance(function, Exponential):
+        mapped = jnp.exp(values)
+    elif function == LOGARITHM:
+        mapped = jnp.log(values)
+    else:
+        # A semidefinite matrix has roots, though rounding makes its zeros slightly negative.
+        rounding = a.shape[-1] * basic.epsilon(a) * jnp.max(values, axis=-1, keepdims=True)
+        values = jnp.where(values >= -rounding, jnp.maximum(values, 0), values)
+        mapped = values**function.degree
+    return matrix_function(function, a, values, vectors, mapped)
+
+
+def expm(a: ArrayLike) -> Array:
+    """The exponential of a symmetric or Hermitian matrix."""
+    return _apply(Exponential(), _as_square("a", a))
+
+
+def logm(a: ArrayLike) -> Array:
+    """The logarithm of a positive definite matrix; NaN if an eigenvalue is negative."""
+    return _apply(LOGARITHM, _as_square("a", a))
+
+
+def sqrtm(a: ArrayLike) -> Array:
+    """The positive square root of a positive semidefinite matrix."""
+    return _apply(Power(0.5), _as_square("a", a))
+
+
+def invsqrtm(a: ArrayLike) -> Array:
+    """The inverse of the positive square root of a positive definite matrix."""
+    return _apply(Power(-0.5), _as_square("a", a))
+
+
+def powm(a: ArrayLike, p: ArrayLike) -> Array:
+    """A positive definite matrix to the real power `p`, which may be traced.
+
+    A whole power that is not traced also takes an indefinite matrix.
+    """
+    matrix = _as_square("a", a)
+    if np.ndim(p) != 0 or jnp.iscomplexobj(p):
+        raise ValueError(f"p must be a real scalar, not {p!r}.")
+    if is_traced(p):
+        return expm(jnp.asarray(p, matrix.real.dtype) * logm(matrix))
+    power = float(p if isinstance(p, numbers.Real) else np.asarray(p))
+    if not power.is_integer():
+        return _apply(Power(power), matrix)
+    with jax.default_matmul_precision("highest"):
+        base = inv(matrix) if power < 0 else hermitian_part(matrix)
+        return hermitian_part(jnp.linalg.matrix_power(base, abs(int(power))))
+
+
+def inv(a: ArrayLike) -> Array:
+    """The inverse of a symmetric or Hermitian matrix, which need not be definite."""
+    return _inv(_as_square("a", a))
+
+
+@jax.jit
+def _inv(a: Array) -> Array:
+    return hermitian_part(basic.inverse(hermitian_part(a)))
+
+
+def logdet(a: ArrayLike) -> Array:
+    """ln det of a positive definite matrix; NaN for any other."""
+    return _logdet(_as_square("a", a))
+
+
+@jax.custom_jvp
+@jax.jit
+def _logdet(a: Array) -> Array:
+    return 2 * jnp.sum(jnp.log(basic.diagonal(basic.cholesky(a)).real), axis=-1)
+
+
+@_logdet.defjvp
+def _logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _logdet(primals[0]), basic.dot(_inv(primals[0]), tangents[0], axis=(-2, -1))
+
+
+def solve_sylvester(a: ArrayLike, b: ArrayLike, q: ArrayLike) -> Array:
+    """Solve `a x + x b = q` for symmetric or Hermitian `a` and `b`, and any `q`.
+
+    The result is not finite where an eigenvalue of `a` is minus one of `b`.
+    """
+    left, right, target = _as_square("a", a), _as_square("b", b), as_float_array("q", q)
+    if target.shape[-2:] != (left.shape[-1], right.shape[-1]):
+        raise ValueError(
+            f"q has shape {target.shape}, but a and b need its last two axes to be "
+            f"{(left.shape[-1], right.shape[-1])}."
+        )
+    return _solve_sylvester(left, right, target)
+
+
+@jax.jit
+def _solve_sylvester(a: Array, b: Array, q: Array) -> Array:
+    dtype = jnp.result_type(a, b, q)
+    a, b = hermitian_part(a.astype(dtype)), hermitian_part(b.astype(dtype))
+    batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2], q.shape[:-2])
+    (a_values, a_vectors), (b_values, b_vectors) = basic.eigh(a), basic.eigh(b)
+
+    def solve(c: Array) -> Array:
+        rotated = matmul(matmul(adjoint(a_vectors), c), b_vectors)
+        divided = rotated / (a_values[..., :, None] + b_values[..., None, :])
+        return matmul(matmul(a_vectors, divided), adjoint(b_vectors))
+
+    return lax.custom_linear_solve(
+        lambda x: matmul(a, x) + matmul(x, b),
+        jnp.broadcast_to(q.astype(dtype), (*batch, *q.shape[-2:])),
+        solve=lambda _, c: solve(c),
+        transpose_solve=lambda _, c: solve(c.conj()).conj(),
+    )

@@ -1,0 +1,87 @@
+"""Orthogonal factors and exponentials of real matrices, differentiable to any order."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.linalg.basic import (
+    cholesky,
+    epsilon,
+    generic_array,
+    hermitian_part,
+    identity_like,
+    invert_lower,
+    matmul,
+    skew_part,
+    svd,
+)
+from jaxdnm.linalg.functions import solve_sylvester
+
+# Enough for a norm of 2⁴⁰, beyond which an angle has no digits left.
+MAX_SQUARINGS = 40
+
+
+def orthonormalise(a: Array) -> Array:
+    """The Q of a = QR with a positive diagonal in R, for a well-conditioned tall `a`.
+
+    Cholesky QR is far cheaper than Householder's, and done twice it is as accurate.
+    """
+    for _ in range(2):
+        a = matmul(a, invert_lower(cholesky(matmul(a.T, a))).T)
+    return a
+
+
+def skew_expm(a: Array) -> Array:
+    """The exponential of a skew-symmetric matrix."""
+    with jax.default_matmul_precision("highest"):
+        return jax.scipy.linalg.expm(a, max_squarings=MAX_SQUARINGS)
+
+
+def _nearest_orthogonal(a: Array) -> Array:
+    left, _, right = svd(a)
+    return matmul(left, right)
+
+
+def _polar_tangent(factor: Array, a: Array, da: Array) -> Array:
+    """With a = U S, dU = U Ω where S Ω + Ω S = Uᵀ da − daᵀ U."""
+    stretch = matmul(factor.T, a)
+    # At a cut locus the equation is singular; the shift picks a finite solution.
+    stretch = stretch + epsilon(a) * identity_like(a)
+    return matmul(factor, solve_sylvester(stretch, stretch, 2 * skew_part(matmul(factor.T, da))))
+
+
+@jax.custom_jvp
+def polar(a: Array) -> Array:
+    """An orthogonal matrix nearest to the square matrix `a`."""
+    return _nearest_orthogonal(a)
+
+
+@polar.defjvp
+def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = polar(primals[0])
+    return factor, _polar_tangent(factor, primals[0], tangents[0])
+
+
+@jax.custom_jvp
+def half_rotation(rotation: Array) -> Array:
+    """A rotation by half the angles: the polar factor of I + R, mended near half turns."""
+    left, values, right = svd(identity_like(rotation) + rotation)
+    # Near a half turn the singular vectors lose the cosines, but the values keep them.
+    cosine = hermitian_part(matmul(right.T * values / 2, right))
+    sine = skew_part(matmul(left, right))
+    # At a half turn either way round is right, and the sines are noise. Choose one.
+    turned = matmul(right.T * (values < 16 * len(values) * epsilon(values)), right)
+    choice = matmul(matmul(turned, skew_part(generic_array(turned.shape, turned.dtype))), turned)
+    return _nearest_orthogonal(cosine + sine + choice)
+
+
+@half_rotation.defjvp
+def _half_rotation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    half = half_rotation(primals[0])
+    return half, _polar_tangent(half, identity_like(half) + primals[0], tangents[0])
+
+
+def orthonormality_error(x: Array) -> Array:
+    """The largest entry of |xᵀx − I|."""
+    gram = matmul(x.T, x)
+    return jnp.max(jnp.abs(gram - identity_like(gram)))

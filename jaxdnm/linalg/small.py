@@ -1,0 +1,132 @@
+"""Kernels for tiny matrices, where the cost of calling LAPACK exceeds the work.
+
+A matrix is held as a nested list of its entries, each an array over the batch axes, so
+every operation is elementwise and vectorises across the batch.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+Entries = list[list[Array]]
+
+# Jacobi converges quadratically; these counts leave one sweep to spare on hard matrices.
+JACOBI_SWEEPS = {1: 0, 2: 1, 3: 5, 4: 7}
+
+
+def split(a: Array) -> Entries:
+    return [[a[..., i, j] for j in range(a.shape[-1])] for i in range(a.shape[-2])]
+
+
+def join(entries: Entries) -> Array:
+    flat = jnp.stack([entry for row in entries for entry in row], axis=-1)
+    return flat.reshape(*flat.shape[:-1], len(entries), len(entries[0]))
+
+
+def matmul(a: Array, b: Array) -> Array:
+    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
+
+
+def cholesky(a: Array) -> Array:
+    """The lower Cholesky factor, which holds NaN unless `a` is positive definite."""
+    n = a.shape[-1]
+    rest = split(a)
+    factor = [[jnp.zeros_like(rest[0][0])] * n for _ in range(n)]
+    for j in range(n):
+        pivot = rest[j][j].real
+        root = jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
+        factor[j][j] = root.astype(a.dtype)
+        for i in range(j + 1, n):
+            factor[i][j] = rest[i][j] / root
+            for k in range(j + 1, i + 1):
+                rest[i][k] = rest[i][k] - factor[i][j] * factor[k][j].conj()
+    return join(factor)
+
+
+def invert_lower(a: Array) -> Array:
+    """The inverse of a lower triangular matrix, by forward substitution."""
+    n = a.shape[-1]
+    lower = split(a)
+    inverse = [[jnp.zeros_like(lower[0][0])] * n for _ in range(n)]
+    for i in range(n):
+        inverse[i][i] = 1 / lower[i][i]
+        for j in range(i):
+            inverse[i][j] = -sum(lower[i][k] * inverse[k][j] for k in range(j, i)) / lower[i][i]
+    return join(inverse)
+
+
+def inverse(a: Array) -> Array:
+    """The inverse, by Gaussian elimination with partial pivoting."""
+    n = a.shape[-1]
+    augmented = jnp.concatenate([a, jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), a.shape)], -1)
+    rows = [augmented[..., i, :] for i in range(n)]
+    for j in range(n):
+        for i in range(j + 1, n):
+            swap = jnp.abs(rows[i][..., j, None]) > jnp.abs(rows[j][..., j, None])
+            rows[j], rows[i] = jnp.where(swap, rows[i], rows[j]), jnp.where(swap, rows[j], rows[i])
+        rows[j] = rows[j] / rows[j][..., j, None]
+        for i in range(j + 1, n):
+            rows[i] = rows[i] - rows[i][..., j, None] * rows[j]
+    solved = [row[..., n:] for row in rows]
+    for j in reversed(range(n)):
+        for i in range(j):
+            solved[i] = solved[i] - rows[i][..., j, None] * solved[j]
+    return jnp.stack(solved, axis=-2)
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """Eigenvalues, in no order, and eigenvectors, by cyclic Jacobi rotations.
+
+    Jacobi keeps the relative accuracy of small eigenvalues of graded matrices.
+    """
+    n = a.shape[-1]
+    # Each round rotates the pairs (0, 1) and (2, 3), then relabels so that three rounds
+    # meet every pair. The compiled loop body is thus a third of a sweep.
+    order = {3: [1, 2, 0], 4: [0, 2, 3, 1]}.get(n, list(range(n)))
+    rounds = JACOBI_SWEEPS[n] * (3 if n > 2 else 1)
+
+    def run_round(_: Array, state: tuple[Entries, Entries]) -> tuple[Entries, Entries]:
+        matrix, vectors = _from_upper(state[0]), [list(row) for row in state[1]]
+        for p in range(0, n - 1, 2):
+            _rotate(matrix, vectors, p, p + 1)
+        relabelled = [[matrix[i][j] for j in order] for i in order]
+        return _upper(relabelled), [[row[j] for j in order] for row in vectors]
+
+    identity = jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), a.shape)
+    upper, vectors = lax.fori_loop(0, rounds, run_round, (_upper(split(a)), split(identity)))
+    return jnp.stack([row[0] for row in upper], axis=-1), join(vectors)
+
+
+def _upper(matrix: Entries) -> Entries:
+    return [[row[i].real, *row[i + 1 :]] for i, row in enumerate(matrix)]
+
+
+def _from_upper(upper: Entries) -> Entries:
+    return [[upper[j][i - j].conj() for j in range(i)] + row for i, row in enumerate(upper)]
+
+
+def _rotate(matrix: Entries, vectors: Entries, p: int, q: int) -> None:
+    """Zero the entry (p, q) in place, by the smaller of the two rotations that do."""
+    off = matrix[p][q]
+    size = jnp.abs(off)
+    half_gap = matrix[q][q] / 2 - matrix[p][p] / 2
+    # Dividing by the larger part keeps the squares below from overflowing.
+    larger = jnp.maximum(size, jnp.abs(half_gap))
+    larger = jnp.where(larger == 0, 1, larger)
+    ratio, gap = off / larger, half_gap / larger
+    radius = jnp.sqrt(jnp.abs(ratio) ** 2 + gap**2)
+    tangent = ratio / jnp.where(size == 0, 1, gap + jnp.where(gap < 0, -radius, radius))
+    cosine = 1 / jnp.sqrt(1 + jnp.abs(tangent) ** 2)
+    sine = tangent * cosine
+
+    def mix(row: list[Array]) -> tuple[Array, Array]:
+        return cosine * row[p] - sine.conj() * row[q], sine * row[p] + cosine * row[q]
+
+    shift = (tangent.conj() * off).real
+    matrix[p][p], matrix[q][q] = matrix[p][p] - shift, matrix[q][q] + shift
+    matrix[p][q] = matrix[q][p] = jnp.zeros_like(off)
+    for r, row in enumerate(matrix):
+        if r not in (p, q):
+            row[p], row[q] = mix(row)
+            matrix[p][r], matrix[q][r] = row[p].conj(), row[q].conj()
+    for row in vectors:
+        row[p], row[q] = mix(row)

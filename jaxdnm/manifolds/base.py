@@ -1,0 +1,133 @@
+"""What every manifold offers to users."""
+
+import abc
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.arrays import as_count, flatten
+from jaxdnm.linalg.basic import dot, epsilon, norm, safe_sqrt
+from jaxdnm.manifolds.coordinates import Coordinates, EmbeddedCoordinates, Point, Tangent
+from jaxdnm.manifolds.general_metric import GeneralMetricCoordinates
+
+
+@dataclasses.dataclass(frozen=True)
+class Slot:
+    """The shape and number field of one array in a point."""
+
+    shape: tuple[int, ...]
+    field: Literal["real", "complex", "either"] = "real"
+
+
+class Manifold(abc.ABC):
+    """A Riemannian manifold whose points and tangent vectors are arrays of one shape.
+
+    A subclass defines `dim`, `project`, `random_point`, `contains`, and `retract` or `exp`.
+    It defines `inner` only if the metric is not Frobenius. It needs no formula for a
+    gradient, a Hessian or a connection. Methods take one point; `jax.vmap` gives batches.
+    """
+
+    if TYPE_CHECKING:  # At run time a subclass may use a property, a field or an attribute.
+
+        @property
+        def dim(self) -> int: ...
+
+    @abc.abstractmethod
+    def project(self, x: Point, v: Tangent) -> Tangent:
+        """The tangent vector at `x` nearest to the ambient array `v`.
+
+        It must be linear in `v`, and differentiable in `x` near the manifold.
+        """
+
+    @abc.abstractmethod
+    def random_point(self, key: Array) -> Point:
+        """A random point, in JAX's default precision."""
+
+    @abc.abstractmethod
+    def contains(self, x: Point) -> Array:
+        """Whether `x` lies on the manifold, up to rounding."""
+
+    def inner(self, x: Point, u: Tangent, v: Tangent) -> Array:
+        """The metric at `x`."""
+        return dot(flatten(u), flatten(v))
+
+    def norm(self, x: Point, v: Tangent) -> Array:
+        """The length of the tangent vector `v`."""
+        return safe_sqrt(jnp.maximum(self.inner(x, v, v), 0))
+
+    def exp(self, x: Point, v: Tangent) -> Point:
+        """Where the geodesic that leaves `x` with velocity `v` is at time one."""
+        raise NotImplementedError(f"{type(self).__name__} offers no exp; define exp or retract.")
+
+    def retract(self, x: Point, v: Tangent) -> Point:
+        """A cheap stand-in for `exp` that agrees with it to first order at least."""
+        return self.exp(x, v)
+
+    def log(self, x: Point, y: Point) -> Tangent:
+        """A shortest tangent vector `v` with `exp(x, v) = y`."""
+        raise NotImplementedError(f"{type(self).__name__} offers no log or dist.")
+
+    def dist(self, x: Point, y: Point) -> Array:
+        """The length of a shortest geodesic from `x` to `y`."""
+        return safe_sqrt(self.squared_dist(x, y))
+
+    def squared_dist(self, x: Point, y: Point) -> Array:
+        """The square of `dist`. Unlike `dist(x, y) ** 2`, its Hessian is right at `x = y`."""
+        v = self.log(x, y)
+        return self.inner(x, v, v)
+
+    def transport(self, x: Point, y: Point, v: Tangent) -> Tangent:
+        """Carry `v` from `x` to `y`: in parallel where a formula exists, else by projection."""
+        return self.project(y, v)
+
+    def random_tangent(self, key: Array, x: Point) -> Tangent:
+        """A tangent vector of length one, in a uniformly random direction."""
+        coordinates = self._coordinates()
+        frame = coordinates.frame(jax.tree.map(jnp.asarray, x))
+        noise = jax.random.normal(key, (coordinates.size(frame),), flatten(x).dtype)
+        local = coordinates.tangent_part(frame, noise)
+        return coordinates.from_local(frame, local / jnp.maximum(norm(local), epsilon(local)))
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, vars(self).values()))})"
+
+    def _coordinates(self) -> Coordinates:
+        """How solvers see this manifold. The defaults need only the public methods."""
+        if type(self).inner is Manifold.inner:
+            return EmbeddedCoordinates(self)
+        return GeneralMetricCoordinates(self)
+
+    def _slots(self) -> Any:
+        """A pytree of `Slot`, laid out like a point."""
+        example = jax.eval_shape(lambda: self.random_point(jax.random.key(0)))
+        return jax.tree.map(
+            lambda leaf: Slot(leaf.shape, "complex" if jnp.iscomplexobj(leaf) else "real"), example
+        )
+
+    def _complaint(self, name: str, x: Point) -> str:
+        """Why `contains` refused the finite, concrete `x`."""
+        nearby = self.retract(x, jax.tree.map(jnp.zeros_like, x))
+        offset = float(norm(flatten(nearby) - flatten(x)))
+        measure = f": it is off by {offset:.3g}" if offset > 0 else ": `contains` refuses it"
+        return f"{name} is not on {self!r}{measure}."
+
+    def _check_sizes(self, **least: int) -> None:
+        """Validate the named fields of a frozen dataclass, and store them as plain integers."""
+        for field, bound in least.items():
+            name = f"{type(self).__name__}'s {field}"
+            object.__setattr__(self, field, as_count(name, getattr(self, field), bound))
+
+
+def rounding_allowance(x: Array) -> float:
+    """How far off a constraint a point may be: half its digits, lost in earlier arithmetic."""
+    return math.sqrt(epsilon(x))

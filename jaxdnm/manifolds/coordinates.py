@@ -1,0 +1,154 @@
+"""Local coordinates: the only view of a manifold that solvers have.
+
+A *frame* is a point together with a way to write its tangent vectors as flat real vectors
+whose plain dot product is the metric. The coordinates may be redundant, and then
+`tangent_part` is the orthogonal projector on those in use.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.arrays import flat_size, flatten, real_dtype, unflatten
+from jaxdnm.linalg.basic import eigh, epsilon, generic_array, nonzero, norm
+
+if TYPE_CHECKING:
+    from jaxdnm.manifolds.base import Manifold
+
+Point = Any
+Tangent = Any
+Frame = Any
+Path = Any
+
+# Just under a quarter turn: on a compact manifold no linear model means anything beyond it.
+COMPACT_REACH = 1.5
+
+
+class Coordinates(abc.ABC):
+    """The defaults suit a manifold whose frame is just the point."""
+
+    # Whether `probes` and `preconditioner` do more than rescale.
+    preconditioned = False
+    # Whether rounding in one coordinate stays out of the others.
+    separable = False
+
+    def __init__(self, manifold: "Manifold") -> None:
+        self.manifold = manifold
+
+    @abc.abstractmethod
+    def to_local(self, frame: Frame, v: Tangent) -> Array:
+        """The coordinates of the tangent part of `v`."""
+
+    @abc.abstractmethod
+    def from_local(self, frame: Frame, s: Array) -> Tangent:
+        """The tangent vector with coordinates `s`."""
+
+    def frame(self, x: Point) -> Frame:
+        """A frame at `x`, differentiable in `x`."""
+        return x
+
+    def point(self, frame: Frame) -> Point:
+        return frame
+
+    def velocity(self, frame: Frame, s: Array) -> Frame:
+        """How the frame changes when carried in parallel along `s`; linear in `s`.
+
+        The derivative of a field's coordinates along it is the covariant derivative.
+        """
+        return self.from_local(frame, s)
+
+    def tangent_part(self, frame: Frame, s: Array) -> Array:
+        return s
+
+    def size(self, frame: Frame) -> int:
+        """The number of coordinates."""
+        return flat_size(frame)
+
+    def dim(self, frame: Frame) -> int:
+        return self.manifold.dim
+
+    def basis(self, frame: Frame) -> Array:
+        """`dim` orthonormal rows that span the coordinates in use."""
+        return jnp.eye(self.size(frame), dtype=real_dtype(frame))
+
+    def path(self, frame: Frame, s: Array, geodesic: bool) -> Path:
+        """The work that all trials along `s` share."""
+        return self.from_local(frame, s)
+
+    def walk(self, frame: Frame, path: Path, step_size: Array, geodesic: bool) -> Frame:
+        move = self.manifold.exp if geodesic else self.manifold.retract
+        x = self.point(frame)
+        y = move(x, jax.tree.map(lambda leaf: step_size * leaf, path))
+        return self.frame(jax.tree.map(lambda new, old: new.astype(old.dtype), y, x))
+
+    def carry(self, origin: Frame, target: Frame, s: Array, parallel: bool) -> Array:
+        """Transport `s` to a frame that `walk` reached from `origin`.
+
+        Unless `parallel`, projection will do.
+        """
+        v = self.from_local(origin, s)
+        if parallel:
+            v = self.manifold.transport(self.point(origin), self.point(target), v)
+        return self.to_local(target, v)
+
+    def overreach(self, frame: Frame, s: Array) -> Array:
+        """The length of `s` over that of the longest first trial worth making."""
+        return norm(s) / COMPACT_REACH
+
+    def magnitudes(self, frame: Frame) -> Array:
+        """For each coordinate, the length against which a step counts as small."""
+        return jnp.ones(self.size(frame), real_dtype(frame))
+
+    def probes(self, frame: Frame) -> list[Array]:
+        """The directions along which the preconditioner samples the derivative."""
+        generic = generic_array((self.size(frame),), real_dtype(frame))
+        probe = self.tangent_part(frame, generic)
+        return [probe / nonzero(norm(probe))]
+
+    def spectrum(self, frame: Frame, responses: Sequence[Array], typical: Array) -> Any:
+        """What `precondition` needs, from the derivative along each probe.
+
+        `typical` is the derivative's rough norm. It stands in for a response that is noise.
+        """
+        return guard_curvatures(norm(responses[0]), typical)
+
+    def precondition(self, frame: Frame, spectrum: Any, s: Array) -> Array:
+        """A positive definite guess at the derivative's inverse, applied to `s`."""
+        return s / spectrum
+
+
+def guard_curvatures(curvatures: Array, typical: Array) -> Array:
+    """Positive stand-ins for measured curvatures, which may be zero or mere rounding."""
+    noise = epsilon(curvatures) ** 0.8
+    largest = jnp.max(jnp.abs(curvatures))
+    floored = jnp.maximum(jnp.abs(curvatures), noise * largest)
+    return jnp.where(largest > noise * typical, floored, nonzero(typical))
+
+
+class EmbeddedCoordinates(Coordinates):
+    """For the Frobenius metric: the coordinates are the entries of the ambient array."""
+
+    def to_local(self, frame: Frame, v: Tangent) -> Array:
+        return flatten(self.manifold.project(frame, v)).astype(real_dtype(frame))
+
+    def from_local(self, frame: Frame, s: Array) -> Tangent:
+        return unflatten(self.tangent_part(frame, s), frame)
+
+    def tangent_part(self, frame: Frame, s: Array) -> Array:
+        return self.to_local(frame, unflatten(s, frame))
+
+    def basis(self, frame: Frame) -> Array:
+        return range_basis(
+            lambda s: self.tangent_part(frame, s), super().basis(frame), self.dim(frame)
+        )
+
+
+def range_basis(projector: Callable[[Array], Array], identity: Array, rank: int) -> Array:
+    """Orthonormal rows that span the range of a projector, orthogonal or not."""
+    images = jax.vmap(projector)(identity)
+    values, vectors = eigh(images.T @ images)
+    return vectors.T[jnp.argsort(-values)[:rank]]

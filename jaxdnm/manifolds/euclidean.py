@@ -1,0 +1,75 @@
+"""Flat space."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.arrays import as_count, flat_size, flatten, unflatten
+from jaxdnm.manifolds.base import Manifold, Slot
+from jaxdnm.manifolds.coordinates import Coordinates
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Euclidean(Manifold):
+    """Arrays of the given shape, with the Frobenius metric. `Euclidean()` is the scalars.
+
+    A complex start makes the solve complex.
+    """
+
+    shape: tuple[int, ...]
+
+    def __init__(self, *shape: int) -> None:
+        sizes = tuple(as_count("Each size of Euclidean's shape", size) for size in shape)
+        object.__setattr__(self, "shape", sizes)
+
+    def __repr__(self) -> str:
+        return f"Euclidean({', '.join(map(str, self.shape))})"
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.shape)
+
+    def project(self, x: Array, v: Array) -> Array:
+        return jnp.asarray(v)
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return jnp.add(x, v)
+
+    def log(self, x: Array, y: Array) -> Array:
+        return jnp.subtract(y, x)
+
+    def random_point(self, key: Array) -> Array:
+        return jax.random.normal(key, self.shape)
+
+    def contains(self, x: Array) -> Array:
+        return jnp.all(jnp.isfinite(x)) & (jnp.shape(x) == self.shape)
+
+    def _coordinates(self) -> Coordinates:
+        return _FlatCoordinates(self)
+
+    def _slots(self) -> Slot:
+        return Slot(self.shape, "either")
+
+
+class _FlatCoordinates(Coordinates):
+    separable = True
+
+    def to_local(self, frame: Array, v: Array) -> Array:
+        return flatten(v)
+
+    def from_local(self, frame: Array, s: Array) -> Array:
+        return unflatten(s, frame)
+
+    def dim(self, frame: Array) -> int:
+        return flat_size(frame)
+
+    def overreach(self, frame: Array, s: Array) -> Array:
+        """Flat space has no length of its own, and a linear problem takes one step."""
+        return jnp.zeros((), s.dtype)
+
+    def magnitudes(self, frame: Array) -> Array:
+        sizes = jnp.abs(frame).ravel()
+        return jnp.tile(sizes, 2) if jnp.iscomplexobj(frame) else sizes

@@ -1,0 +1,166 @@
+"""Positive definite matrices with the affine-invariant metric."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxdnm.linalg import basic, expm, inv, sqrtm
+from jaxdnm.linalg.basic import cholesky, congruence, dot, hermitian_part, invert_lower, matmul
+from jaxdnm.linalg.divided_differences import LOGARITHM
+from jaxdnm.linalg.frechet import matrix_function
+from jaxdnm.manifolds.base import Manifold, Slot, rounding_allowance
+from jaxdnm.manifolds.coordinates import Coordinates
+from jaxdnm.manifolds.factor_coordinates import FactorCoordinates, approximate_half_exponential
+
+MATRIX_AXES = (-2, -1)
+
+
+@dataclass(frozen=True, repr=False)
+class _PositiveDefinite(Manifold):
+    """⟨U, V⟩ = tr(P⁻¹ U P⁻¹ V). With P = L Lᴴ, every formula is the one at I, moved by L."""
+
+    n: int
+    _complex: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        self._check_sizes(n=1)
+
+    def inner(self, x: Array, u: Array, v: Array) -> Array:
+        whitener = invert_lower(cholesky(x))
+        return dot(congruence(whitener, u), congruence(whitener, v), MATRIX_AXES)
+
+    def project(self, x: Array, v: Array) -> Array:
+        return hermitian_part(v)
+
+    def exp(self, x: Array, v: Array) -> Array:
+        factor = cholesky(x)
+        return hermitian_part(congruence(factor, expm(congruence(invert_lower(factor), v))))
+
+    def retract(self, x: Array, v: Array) -> Array:
+        factor = cholesky(x)
+        local = hermitian_part(congruence(invert_lower(factor), v))
+        moved = matmul(factor, approximate_half_exponential(local, matmul(local, local)))
+        return hermitian_part(matmul(moved, basic.adjoint(moved)))
+
+    def log(self, x: Array, y: Array) -> Array:
+        factor = cholesky(x)
+        return hermitian_part(congruence(factor, _local_log(x, y, invert_lower(factor))))
+
+    def squared_dist(self, x: Array, y: Array) -> Array:
+        dtype = jnp.result_type(x, y, float)
+        return _squared_dist(jnp.asarray(x, dtype), jnp.asarray(y, dtype))
+
+    def transport(self, x: Array, y: Array, v: Array) -> Array:
+        factor = cholesky(x)
+        whitener = invert_lower(factor)
+        carrier = matmul(factor, sqrtm(congruence(whitener, y)))
+        return hermitian_part(congruence(carrier, congruence(whitener, v)))
+
+    def random_point(self, key: Array) -> Array:
+        noise = jax.random.normal(key, (self.n, self.n), complex if self._complex else float)
+        return expm(noise / math.sqrt(self.n))
+
+    def contains(self, x: Array) -> Array:
+        if jnp.shape(x) != (self.n, self.n) or (jnp.iscomplexobj(x) and not self._complex):
+            return jnp.asarray(False)
+        x = jnp.asarray(x, jnp.result_type(x, float))
+        # Scaled to a unit diagonal, the test is blind to the units of each channel. The
+        # trace of that matrix's inverse reveals a lost rank that Cholesky alone can miss.
+        scales = jnp.sqrt(basic.diagonal(x).real)
+        whitener = invert_lower(cholesky(x)) * scales
+        definite = dot(whitener, whitener) * basic.epsilon(x) * math.sqrt(self.n) < 0.5
+        return _is_hermitian(x) & definite
+
+    def _coordinates(self) -> Coordinates:
+        return FactorCoordinates(self)
+
+    def _slots(self) -> Slot:
+        return Slot((self.n, self.n), "complex" if self._complex else "real")
+
+    def _complaint(self, name: str, x: Array) -> str:
+        if not _is_hermitian(x):
+            kind = "Hermitian (conjugate symmetric)" if self._complex else "symmetric"
+            gaps = np.abs(x - basic.adjoint(x))
+            i, j = np.unravel_index(np.argmax(gaps), gaps.shape)
+            return (
+                f"{name} is not {kind}: its entries ({i}, {j}) and ({j}, {i}) are off by "
+                f"{gaps[i, j]:.3g}. Check the order of the axes."
+            )
+        values = np.linalg.eigvalsh(np.asarray(x))
+        rounding = f", mere rounding beside its largest, {values[-1]:.2g}" if values[0] > 0 else ""
+        return (
+            f"{name} is not positive definite: its smallest eigenvalue is {values[0]:.2g}"
+            f"{rounding}. If the data is rank deficient, add a small multiple of the identity."
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class SPD(_PositiveDefinite):
+    """Real symmetric positive definite n × n matrices, with the affine-invariant metric."""
+
+    _complex = False
+
+    @property
+    def dim(self) -> int:
+        return self.n * (self.n + 1) // 2
+
+
+@dataclass(frozen=True, repr=False)
+class HPD(_PositiveDefinite):
+    """Complex Hermitian positive definite n × n matrices, with the affine-invariant metric."""
+
+    _complex = True
+
+    @property
+    def dim(self) -> int:
+        return self.n**2
+
+
+def _is_hermitian(x: Array) -> Array:
+    scales = jnp.sqrt(jnp.abs(basic.diagonal(x)))
+    allowed = rounding_allowance(x) * scales[:, None] * scales
+    return jnp.all(jnp.abs(x - basic.adjoint(x)) <= allowed)
+
+
+def _local_log(x: Array, y: Array, whitener: Array) -> Array:
+    """logm(W y Wᴴ), where W x Wᴴ = I.
+
+    For close points it is log1p of W (y − x) Wᴴ, which keeps the digits of the difference.
+    """
+    columns = jnp.sqrt(dot(whitener, whitener, axis=-2))
+    bound = jnp.sum(jnp.abs(y - x) * columns[..., :, None] * columns[..., None, :], MATRIX_AXES)
+    close = (bound < 0.5)[..., None]
+    whitened = hermitian_part(congruence(whitener, jnp.where(close[..., None], y - x, y)))
+    values, vectors = basic.eigh(whitened)
+    logs = jnp.where(close, jnp.log1p(values), jnp.log(values))
+    return matrix_function(LOGARITHM, whitened, values + close, vectors, logs)
+
+
+@jax.custom_jvp
+def _squared_dist(x: Array, y: Array) -> Array:
+    local = _local_log(x, y, invert_lower(cholesky(x)))
+    return dot(local, local, MATRIX_AXES)
+
+
+def _squared_dist_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
+    """The gradient is −2 log, so one `eigh` gives it and every product with the Hessian."""
+    (x, y), (dx, dy) = primals, tangents
+    whitener = invert_lower(cholesky(x))
+    local = _local_log(x, y, whitener)
+    terms = []
+    if not isinstance(dx, SymbolicZero):
+        terms.append(-2 * dot(local, congruence(whitener, dx), MATRIX_AXES))
+    if not isinstance(dy, SymbolicZero):
+        gradient = hermitian_part(matmul(inv(congruence(whitener, y)), local))
+        terms.append(2 * dot(gradient, congruence(whitener, dy), MATRIX_AXES))
+    value = dot(local, local, MATRIX_AXES)
+    return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
+
+
+_squared_dist.defjvp(_squared_dist_jvp, symbolic_zeros=True)

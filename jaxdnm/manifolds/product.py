@@ -1,0 +1,184 @@
+"""Products of manifolds."""
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.arrays import split
+from jaxdnm.manifolds.base import Manifold
+from jaxdnm.manifolds.coordinates import Coordinates, Frame, Path, Point, Tangent
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Product(Manifold):
+    """The product of a dict or tuple of manifolds, in the sum of their metrics.
+
+    Points and tangent vectors are dicts or tuples of the same form. Products nest.
+    """
+
+    _factors: tuple[Manifold, ...]
+    _keys: tuple[Any, ...] | None
+
+    def __init__(self, parts: Mapping[Any, Manifold] | Sequence[Manifold]) -> None:
+        if not isinstance(parts, Mapping | tuple | list):
+            raise TypeError(f"parts must be a dict or a tuple of manifolds, not {parts!r}.")
+        if not parts:
+            raise ValueError("parts is empty: a Product needs at least one manifold.")
+        object.__setattr__(
+            self, "_keys", tuple(sorted(parts)) if isinstance(parts, Mapping) else None
+        )
+        factors = self._unpack(parts)
+        for label, factor in zip(self._keys or itertools.count(), factors, strict=False):
+            if not isinstance(factor, Manifold):
+                raise TypeError(f"parts[{label!r}] must be a Manifold, not {factor!r}.")
+        object.__setattr__(self, "_factors", tuple(factors))
+
+    def __repr__(self) -> str:
+        return f"Product({self.parts!r})"
+
+    @property
+    def parts(self) -> Any:
+        """The factors, as a dict or a tuple."""
+        return self._pack(self._factors)
+
+    @property
+    def dim(self) -> int:
+        return sum(factor.dim for factor in self._factors)
+
+    def inner(self, x: Point, u: Tangent, v: Tangent) -> Array:
+        return functools.reduce(jnp.add, self._each("inner", x, u, v))
+
+    def project(self, x: Point, v: Tangent) -> Tangent:
+        return self._pack(self._each("project", x, v))
+
+    def exp(self, x: Point, v: Tangent) -> Point:
+        return self._pack(self._each("exp", x, v))
+
+    def retract(self, x: Point, v: Tangent) -> Point:
+        return self._pack(self._each("retract", x, v))
+
+    def log(self, x: Point, y: Point) -> Tangent:
+        return self._pack(self._each("log", x, y))
+
+    def squared_dist(self, x: Point, y: Point) -> Array:
+        return functools.reduce(jnp.add, self._each("squared_dist", x, y))
+
+    def transport(self, x: Point, y: Point, v: Tangent) -> Tangent:
+        return self._pack(self._each("transport", x, y, v))
+
+    def random_point(self, key: Array) -> Point:
+        keys = self._pack(list(jax.random.split(key, len(self._factors))))
+        return self._pack(self._each("random_point", keys))
+
+    def contains(self, x: Point) -> Array:
+        return functools.reduce(jnp.logical_and, self._each("contains", x))
+
+    def _coordinates(self) -> Coordinates:
+        return _ProductCoordinates(self)
+
+    def _slots(self) -> Any:
+        return self._pack(self._each("_slots"))
+
+    def _complaint(self, name: str, x: Point) -> str:
+        index = [bool(inside) for inside in self._each("contains", x)].index(False)
+        label = self._keys[index] if self._keys else index
+        return self._factors[index]._complaint(f"{name}[{label!r}]", x[label])
+
+    def _pack(self, items: Sequence[Any]) -> Any:
+        return dict(zip(self._keys, items, strict=True)) if self._keys else tuple(items)
+
+    def _unpack(self, tree: Any) -> list[Any]:
+        return [tree[key] for key in self._keys] if self._keys else list(tree)
+
+    def _each(self, method: str, *trees: Any) -> list[Any]:
+        return _call_each(self._factors, method, *map(self._unpack, trees))
+
+
+def _call_each(owners: Sequence[Any], method: str, *columns: Any, **shared: Any) -> list[Any]:
+    rows = zip(owners, *columns, strict=True)
+    return [getattr(owner, method)(*arguments, **shared) for owner, *arguments in rows]
+
+
+class _ProductCoordinates(Coordinates):
+    """The frame is a list of the factors' frames, and their coordinates are concatenated."""
+
+    manifold: Product
+
+    def __init__(self, manifold: Product) -> None:
+        super().__init__(manifold)
+        self.parts = [factor._coordinates() for factor in manifold._factors]
+        self.each: Callable[..., list[Any]] = functools.partial(_call_each, self.parts)
+        self.preconditioned = any(part.preconditioned for part in self.parts)
+        self.separable = all(part.separable for part in self.parts)
+
+    def pieces(self, frame: Frame, s: Array) -> list[Array]:
+        return split(s, self.each("size", frame))
+
+    def frame(self, x: Point) -> Frame:
+        return self.each("frame", self.manifold._unpack(x))
+
+    def point(self, frame: Frame) -> Point:
+        return self.manifold._pack(self.each("point", frame))
+
+    def to_local(self, frame: Frame, v: Tangent) -> Array:
+        return jnp.concatenate(self.each("to_local", frame, self.manifold._unpack(v)))
+
+    def from_local(self, frame: Frame, s: Array) -> Tangent:
+        return self.manifold._pack(self.each("from_local", frame, self.pieces(frame, s)))
+
+    def velocity(self, frame: Frame, s: Array) -> Frame:
+        return self.each("velocity", frame, self.pieces(frame, s))
+
+    def tangent_part(self, frame: Frame, s: Array) -> Array:
+        return jnp.concatenate(self.each("tangent_part", frame, self.pieces(frame, s)))
+
+    def size(self, frame: Frame) -> int:
+        return sum(self.each("size", frame))
+
+    def dim(self, frame: Frame) -> int:
+        return sum(self.each("dim", frame))
+
+    def basis(self, frame: Frame) -> Array:
+        return jax.scipy.linalg.block_diag(*self.each("basis", frame))
+
+    def path(self, frame: Frame, s: Array, geodesic: bool) -> Path:
+        return self.each("path", frame, self.pieces(frame, s), geodesic=geodesic)
+
+    def walk(self, frame: Frame, path: Path, step_size: Array, geodesic: bool) -> Frame:
+        return self.each("walk", frame, path, step_size=step_size, geodesic=geodesic)
+
+    def carry(self, origin: Frame, target: Frame, s: Array, parallel: bool) -> Array:
+        pieces = self.pieces(origin, s)
+        return jnp.concatenate(self.each("carry", origin, target, pieces, parallel=parallel))
+
+    def overreach(self, frame: Frame, s: Array) -> Array:
+        return functools.reduce(jnp.maximum, self.each("overreach", frame, self.pieces(frame, s)))
+
+    def magnitudes(self, frame: Frame) -> Array:
+        return jnp.concatenate(self.each("magnitudes", frame))
+
+    def probes(self, frame: Frame) -> list[Array]:
+        """Each factor is probed alone, so that another's units cannot leak into it."""
+        sizes = self.each("size", frame)
+        return [
+            jnp.pad(probe, (sum(sizes[:i]), sum(sizes[i + 1 :])))
+            for i, probes in enumerate(self.each("probes", frame))
+            for probe in probes
+        ]
+
+    def spectrum(self, frame: Frame, responses: Sequence[Array], typical: Array) -> Any:
+        remaining = iter(responses)
+        own = [
+            [self.pieces(frame, next(remaining))[i] for _ in probes]
+            for i, probes in enumerate(self.each("probes", frame))
+        ]
+        return self.each("spectrum", frame, own, typical=typical)
+
+    def precondition(self, frame: Frame, spectrum: Any, s: Array) -> Array:
+        return jnp.concatenate(self.each("precondition", frame, spectrum, self.pieces(frame, s)))

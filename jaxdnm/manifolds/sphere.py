@@ -1,0 +1,75 @@
+"""The unit sphere."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.linalg.basic import dot, epsilon, nonzero, norm
+from jaxdnm.manifolds.angles import SERIES_RADIUS, angle_over_sine_near_zero, cosine_and_sinc
+from jaxdnm.manifolds.base import Manifold, Slot, rounding_allowance
+
+
+@dataclass(frozen=True, repr=False)
+class Sphere(Manifold):
+    """Real unit vectors with n entries."""
+
+    n: int
+
+    def __post_init__(self) -> None:
+        self._check_sizes(n=2)
+
+    @property
+    def dim(self) -> int:
+        return self.n - 1
+
+    def project(self, x: Array, v: Array) -> Array:
+        return v - dot(x, v) * x
+
+    def exp(self, x: Array, v: Array) -> Array:
+        cosine, sinc = cosine_and_sinc(dot(v, v), curvature=1)
+        return _normalise(cosine * x + sinc * v)
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return _normalise(x + v)
+
+    def log(self, x: Array, y: Array) -> Array:
+        # The shorter chord, from x or from its antipode, keeps the most digits.
+        cosine = dot(x, y)
+        across = self.project(x, jnp.where(cosine < 0, y + x, y - x))
+        haversine, sine = dot(y - x, y - x) / 4, norm(across)
+        near = haversine < SERIES_RADIUS
+        # Every direction leads to the antipode; take the axis most nearly tangent.
+        axis = jax.nn.one_hot(jnp.argmin(jnp.abs(x)), self.n, dtype=across.dtype)
+        heading = jnp.where(sine > epsilon(sine), across, axis)
+        heading = self.project(x, heading)
+        far = jnp.arctan2(sine, cosine) * heading / nonzero(norm(heading))
+        return jnp.where(near, angle_over_sine_near_zero(haversine) * across, far)
+
+    def transport(self, x: Array, y: Array, v: Array) -> Array:
+        # Two reflections: in the plane between x and −y, then in the tangent plane at y.
+        middle = x + y
+        middle = jnp.where(norm(middle) > epsilon(middle), middle, self.log(x, y))
+        return self.project(y, v - 2 * dot(middle, v) / dot(middle, middle) * middle)
+
+    def random_point(self, key: Array) -> Array:
+        return _normalise(jax.random.normal(key, (self.n,)))
+
+    def contains(self, x: Array) -> Array:
+        length = norm(jnp.asarray(x, jnp.result_type(x, float)))
+        return (jnp.abs(length - 1) <= rounding_allowance(length)) & (jnp.shape(x) == (self.n,))
+
+    def _slots(self) -> Slot:
+        return Slot((self.n,))
+
+    def _complaint(self, name: str, x: Array) -> str:
+        length = float(norm(x))
+        return (
+            f"{name} is not on {self!r}: its norm is {length:.9g}, off by "
+            f"{abs(length - 1):.3g}. Divide it by its norm."
+        )
+
+
+def _normalise(x: Array) -> Array:
+    return x / norm(x)

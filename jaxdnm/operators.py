@@ -1,0 +1,85 @@
+"""Choosing and setting up the linear solve for a derivative: dense, or by Krylov methods."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.linalg import krylov
+from jaxdnm.linalg.basic import generic_array, norm
+from jaxdnm.manifolds.coordinates import Frame
+from jaxdnm.problem import Derivative, Problem
+
+# Up to this dimension the matrix costs no more products than an iterative solve.
+ALWAYS_DENSE = 10
+# Up to this many coordinates it is the safer choice, if products are cheap or if there is
+# no preconditioner. Products are cheap when the function reads this few numbers.
+USUALLY_DENSE = 100
+LITTLE_DATA = 1000
+# The matrix and its factors then need about a gigabyte.
+DENSE_LIMIT = 5000
+# GMRES keeps its basis within this many numbers, but always has room for a few vectors.
+BASIS_BUDGET = 2**18
+RESTART_RANGE = (20, 80)
+
+
+def wants_dense(problem: Problem, frame: Frame, linear_solver: str = "auto") -> bool:
+    coordinates = problem.coordinates
+    size, dim = coordinates.size(frame), coordinates.dim(frame)
+    if linear_solver == "dense" and size > DENSE_LIMIT:
+        raise ValueError(
+            f'linear_solver="dense" would form a {size} × {size} matrix on '
+            f"{coordinates.manifold!r}, and the limit is {DENSE_LIMIT} × {DENSE_LIMIT}. "
+            'Use "auto" or "krylov".'
+        )
+    if linear_solver != "auto":
+        return linear_solver == "dense"
+    if size > USUALLY_DENSE:
+        return False
+    cheap_field = not problem.is_gradient and problem.data_size <= LITTLE_DATA
+    return dim <= ALWAYS_DENSE or cheap_field or not coordinates.preconditioned
+
+
+class KrylovSystem:
+    """A derivative with the preconditioner that its manifold offers.
+
+    `typical` is what is already known of the derivative's norm.
+    """
+
+    def __init__(
+        self, problem: Problem, frame: Frame, derivative: Derivative, typical: Array
+    ) -> None:
+        self.coordinates, self.frame, self.derivative = problem.coordinates, frame, derivative
+        self.dim = self.coordinates.dim(frame)
+        # Rounding delays Krylov methods past their `dim` steps, but not without end.
+        self.max_products = min(10 * self.dim + 20, 5000)
+        self.setup_products, self.spectrum = 0, None
+        if self.coordinates.preconditioned:
+            probes = self.coordinates.probes(frame)
+            responses = [derivative.apply(probe) for probe in probes]
+            for probe, response in zip(probes, responses, strict=True):
+                typical = jnp.maximum(typical, norm(response) / norm(probe))
+            self.setup_products = len(probes)
+            self.spectrum = self.coordinates.spectrum(frame, responses, typical)
+
+    def precondition(self, s: Array) -> Array:
+        if self.spectrum is None:
+            return s
+        return self.coordinates.precondition(self.frame, self.spectrum, s)
+
+    def solve(self, b: Array, limits: krylov.Limits, transposed: bool = False) -> krylov.Result:
+        """Solve with the derivative or its adjoint, which need not be definite."""
+        if self.derivative.symmetric:
+            return krylov.minres(self.derivative.apply, b, self.precondition, limits)
+        fewest, most = RESTART_RANGE
+        restart = min(self.dim, most, max(fewest, BASIS_BUDGET // b.size))
+        apply = self.derivative.adjoint if transposed else self.derivative.apply
+        return krylov.gmres(apply, b, self.precondition, limits, restart)
+
+    def generic_vector(self, like: Array) -> Array:
+        """A unit tangent vector with some part along every eigenvector."""
+        vector = self.coordinates.tangent_part(self.frame, generic_array(like.shape, like.dtype))
+        return vector / norm(vector)
+
+    @property
+    def probe_tolerance(self) -> float:
+        """A generic vector's part along a given direction is below this once in 1,000."""
+        return 1e-3 / self.dim**0.5

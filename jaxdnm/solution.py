@@ -1,0 +1,164 @@
+"""What a solve returns."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxdnm.control import is_traced
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.message` gives the cause and a remedy."""
+
+    CONVERGED = 0
+    """The point returned passed the stopping test."""
+    MAX_STEPS = 1
+    """The steps ran out first."""
+    STALLED = 2
+    """No step makes progress, yet the point fails the stopping test."""
+    NONFINITE = 3
+    """The function or its derivative gave NaN or infinity, and no way round was found."""
+    INVALID_INPUT = 4
+    """A traced start, tolerance or data set cannot be used."""
+
+
+class Cause(enum.IntEnum):
+    """The reason behind a status. Its tens digit is that status."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    DEGENERATE = 1
+    MAX_STEPS = 10
+    NO_DESCENT = 20
+    ROUNDING = 21
+    SINGULAR = 22
+    NONFINITE_START = 30
+    NONFINITE_DERIVATIVE = 31
+    NONFINITE_STEP = 32
+    INVALID_INPUT = 40
+
+
+_EXPLANATIONS = {
+    Cause.CONVERGED: "The point passed the stopping test.",
+    Cause.DEGENERATE: (
+        "The point passed the stopping test. The steps shrank only linearly, so the derivative "
+        "seems singular there, and the solution cannot be differentiated."
+    ),
+    Cause.MAX_STEPS: (
+        "The steps ran out. Raise max_steps or start closer. If the point keeps moving away, "
+        "the problem may be unbounded or have no solution."
+    ),
+    Cause.NO_DESCENT: (
+        "No step makes progress. The point may be a local minimum of the residual's norm that "
+        "is no zero, or the function may be unbounded, noisy or not smooth here. Check that a "
+        "solution exists, and try another start."
+    ),
+    Cause.ROUNDING: (
+        "Rounding in the function keeps the residual from falling further. Raise tol or omit "
+        "it, or rescale the problem to improve its conditioning."
+    ),
+    Cause.SINGULAR: (
+        "The Newton equation has no solution here, as the derivative is singular. Use "
+        "DampedNewton(), or try another start."
+    ),
+    Cause.NONFINITE_START: (
+        "The function or its gradient is not finite at the start. Look for NaN or infinity in "
+        "args, and start inside the function's domain."
+    ),
+    Cause.NONFINITE_DERIVATIVE: (
+        "The function's derivative is not finite at this point. Start where the function is "
+        "smooth, and use jaxdnm.linalg instead of eigh, whose derivative fails at equal "
+        "eigenvalues."
+    ),
+    Cause.NONFINITE_STEP: (
+        "The next step led to NaN or infinity, by overflow or by leaving the function's domain. "
+        "Check that a solution exists inside it. With an undamped solver, use DampedNewton() or "
+        "a smaller learning rate."
+    ),
+    Cause.INVALID_INPUT: (
+        "The start is not on the manifold, tol is negative or NaN, or an estimator's data or "
+        "weights cannot be used. Solve this instance outside jit and vmap for an error that "
+        "names the fault."
+    ),
+}
+_SINGLE_PRECISION = (
+    " The solve ran in float32, which holds about 7 digits. For more, call "
+    'jax.config.update("jax_enable_x64", True) and pass float64 input.'
+)
+
+
+class History(NamedTuple):
+    """Arrays of length `max_steps + 1`. Entry 0 is the start; entries past the end are NaN."""
+
+    residual_norm: Array
+    """The residual's Riemannian norm."""
+    value: Array
+    """The objective; all NaN for a field."""
+    step_size: Array
+    """The share of its direction that the step to this point took; zero for the start."""
+    fallback: Array
+    """Whether that direction was other than Newton's; False past the end."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The result of a solve, as a pytree. Under `vmap` every field gains a batch axis."""
+
+    point: Any
+    """The solution, or the last good point if the solve failed."""
+    status: Array
+    """A `Status`, as an integer array."""
+    success: Array
+    """Whether the status is `CONVERGED`."""
+    residual_norm: Array
+    """The Riemannian norm of the field or gradient at `point`."""
+    value: Array | None
+    """The objective at `point`; None for a field."""
+    steps: Array
+    """The number of steps taken."""
+    evaluations: Array
+    """Evaluations of the field or gradient: the start, and every line-search trial."""
+    products: Array
+    """Products of the derivative, or its adjoint, with a vector."""
+    history: History | None
+    """The course of the solve, if asked for."""
+    _cause: Array
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, one line for each kind of ending."""
+        if is_traced(self._cause):
+            return "The solve is being traced; read its message outside jit and vmap."
+        causes = np.asarray(self._cause)
+        lines = []
+        for cause in map(Cause, np.unique(causes)):
+            status = Status(cause // 10)
+            text = _EXPLANATIONS[cause]
+            if self.residual_norm.dtype == np.float32 and status in (
+                Status.STALLED,
+                Status.MAX_STEPS,
+            ):
+                text += _SINGLE_PRECISION
+            where = np.argwhere(causes == cause)
+            share = f" ({len(where)} of {causes.size}, first at {where[0].tolist()})"
+            lines.append(f"{status.name}{share if causes.ndim else ''}: {text}")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
+            return f"Solution(status={self.status!r})"
+        status = np.asarray(self.status)
+        if status.ndim == 0:
+            value = "" if self.value is None else f", value={float(self.value):.6g}"
+            return (
+                f"Solution({Status(int(status)).name}, steps={int(self.steps)}, "
+                f"residual_norm={float(self.residual_norm):.2e}{value})"
+            )
+        counts = [f"{np.sum(status == s)} {s.name}" for s in Status if np.any(status == s)]
+        most = np.max(np.asarray(self.steps), initial=0)
+        return f"Solution(batch of shape {status.shape}: {', '.join(counts)}; steps <= {most})"

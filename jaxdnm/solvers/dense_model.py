@@ -1,0 +1,121 @@
+"""Directions from the derivative as a matrix, for a few dozen unknowns.
+
+A factorisation serves while the matrix is plainly regular. Only otherwise does a spectral
+decomposition run, to tell flat directions, negative curvature and rounding apart.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdnm.control import when
+from jaxdnm.linalg import basic
+from jaxdnm.linalg.basic import matvec, nonzero, norm
+from jaxdnm.linalg.scaling import column_scales, equilibrated_inverse, row_scales
+from jaxdnm.problem import Derivative, Iterate, Problem
+from jaxdnm.solvers.model import Curvature, Direction, Model, Request
+
+# Newton's method on the secular equation rises monotonically, and a rough root will do.
+SECULAR_STEPS = 8
+
+
+class DenseModel(Model):
+    def __init__(
+        self, problem: Problem, iterate: Iterate, derivative: Derivative, request: Request
+    ) -> None:
+        super().__init__(problem, iterate, derivative, request)
+        self.basis = problem.coordinates.basis(iterate.frame)
+        self.matrix = derivative.matrix(self.basis)
+        self.residual = matvec(self.basis, iterate.residual)
+        self.size = jnp.max(jnp.abs(self.matrix))
+        self.separable = problem.coordinates.separable
+        self.lowest = Curvature.positive(self.residual)
+
+    def newton(self) -> Direction:
+        request, minimizing = self.request, self.problem.goal == "minimum"
+        if minimizing:
+            whitener = basic.invert_lower(basic.cholesky(self.matrix))
+            step = -matvec(whitener.T, matvec(whitener, self.residual))
+            condition = jnp.sum(whitener**2 * basic.diagonal(self.matrix))
+        else:
+            inverse, condition = equilibrated_inverse(self.matrix, separable=True)
+            step = -matvec(inverse, self.residual)
+        regular = (condition * self.precision.flat < 1) & jnp.isfinite(norm(step))
+        step, exact, self.lowest = when(
+            request.active & (request.troubled | ~regular),
+            self._modified_newton if minimizing else self._least_squares,
+            (step, regular, self.lowest),
+        )
+        return self._direction(step, exact, products=len(step))
+
+    def bend(self, radius: Array, active: Array) -> Direction:
+        """The Levenberg–Marquardt step of length `radius`."""
+        matrix, scale = self.matrix / nonzero(self.size), nonzero(self.iterate.residual_norm)
+        if self.problem.goal == "minimum":
+            values, vectors = basic.eigh(matrix)
+            pull, stiffness = vectors.T @ (self.residual / scale), jnp.abs(values)
+        else:
+            left, values, right = basic.svd(matrix)
+            vectors = right.T
+            pull, stiffness = values * (left.T @ (self.residual / scale)), values**2
+        shape = _shrink(pull, stiffness, radius * self.size / scale)
+        return self._direction(-radius * (vectors @ shape), jnp.asarray(False), products=0)
+
+    def lowest_curvature(self, active: Array) -> Curvature:
+        return self.lowest._replace(direction=matvec(self.basis.T, self.lowest.direction))
+
+    def _direction(self, step: Array, exact: Array, products: int) -> Direction:
+        image = matvec(self.basis.T, matvec(self.matrix, step))
+        return Direction(matvec(self.basis.T, step), image, exact, jnp.int32(products), self.size)
+
+    def _rows(self) -> Array:
+        """Row scales. A row of zeros is scaled so that its residual cannot pass for rounding."""
+        rows = row_scales(self.matrix, self.separable)
+        return nonzero(jnp.where(rows > 0, rows, jnp.abs(self.residual) / self.request.unit))
+
+    def _least_squares(self) -> tuple[Array, Array, Curvature]:
+        """The shortest step that explains all that the derivative can."""
+        rows = self._rows()
+        columns = column_scales(self.matrix / rows[:, None], self.separable)
+        left, values, right = basic.svd(self.matrix / rows[:, None] / columns)
+        parts = left.T @ (self.residual / rows)
+        null = values <= self.precision.rounding * values[0]
+        rounding = jnp.abs(parts) <= self.request.noise + self.precision.rounding * norm(parts)
+        ignored = null | (rounding & (values <= self.precision.flat * values[0]))
+        step = -(right.T @ jnp.where(ignored, 0, parts / values)) / columns
+        return step, jnp.all(rounding | ~null), self.lowest
+
+    def _modified_newton(self) -> tuple[Array, Array, Curvature]:
+        """Newton's step for |H|, and a full stride down the most negative curvature."""
+        roots = jnp.sqrt(self._rows())
+        values, vectors = basic.eigh(self.matrix / roots[:, None] / roots)
+        parts, directions = vectors.T @ (self.residual / roots), vectors / roots[:, None]
+        largest, lowest = jnp.max(jnp.abs(values)), jnp.argmin(values)
+        flat = jnp.abs(values) <= self.precision.flat * largest
+        negative = ~flat & (values < 0)
+        rounding = jnp.abs(parts) <= self.request.noise * (roots @ jnp.abs(vectors))
+
+        lengths = jnp.abs(parts) / jnp.maximum(jnp.abs(values), self.precision.rounding * largest)
+        lengths = jnp.where(flat & rounding, 0, lengths)
+        strides = self.request.reach / jnp.linalg.norm(directions, axis=0)
+        curved = values > self.precision.rounding * largest
+        clipped = ~curved & (lengths > strides)
+        lengths = jnp.where(clipped | (negative & (values == values[lowest])), strides, lengths)
+        step = directions @ jnp.where(parts > 0, -lengths, lengths)
+        curvature = Curvature(directions[:, lowest], negative[lowest], flat[lowest], jnp.int32(0))
+        return step, ~jnp.any(negative | clipped), curvature
+
+
+def _shrink(pull: Array, stiffness: Array, radius: Array) -> Array:
+    """pull / (stiffness + μ) / radius, for the least μ ≥ 0 that makes its norm at most one."""
+    stiffness = stiffness * radius
+
+    def shape(shift: Array) -> Array:
+        return pull / nonzero(stiffness + shift)
+
+    def improve(_: Array, shift: Array) -> Array:
+        length = norm(shape(shift))
+        rate = jnp.sum((shape(shift) / nonzero(length)) ** 2 / nonzero(stiffness + shift))
+        return shift + jnp.maximum(length - 1, 0) / nonzero(rate)
+
+    start = jnp.max(jnp.abs(pull) - stiffness, initial=0)
+    return shape(lax.fori_loop(0, SECULAR_STEPS, improve, start))

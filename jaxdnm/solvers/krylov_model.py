@@ -1,0 +1,108 @@
+"""Directions from products with the derivative alone, for many unknowns."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.control import when
+from jaxdnm.linalg import krylov
+from jaxdnm.linalg.basic import dot, nonzero, norm
+from jaxdnm.operators import KrylovSystem
+from jaxdnm.problem import Derivative, Iterate, Problem
+from jaxdnm.solvers.model import Curvature, Direction, Model, Request
+
+# A bent step is a heuristic, and this accuracy gives its shape.
+BEND_TOLERANCE = 1e-4
+
+
+class KrylovModel(Model):
+    def __init__(
+        self, problem: Problem, iterate: Iterate, derivative: Derivative, request: Request
+    ) -> None:
+        super().__init__(problem, iterate, derivative, request)
+        self.size = nonzero(iterate.residual_norm)
+        # At the start nothing is known of the derivative, and the residual gives a scale.
+        known = request.operator_norm
+        self.typical = jnp.where(known > 0, known, iterate.residual_norm / request.unit)
+        self.system = KrylovSystem(problem, iterate.frame, derivative, self.typical)
+
+    def newton(self) -> Direction:
+        request, residual = self.request, self.iterate.residual
+        limits = krylov.Limits(
+            self._tolerance, self.system.max_products, request.active & request.wants_step
+        )
+        if self.problem.goal == "minimum":
+            result, exit = krylov.cg(
+                self.derivative.apply, -residual, self.system.precondition, limits, request.radius
+            )
+            beyond = jnp.maximum(request.reach, norm(result.solution))
+            radius = jnp.where(exit.curvature > 0, request.radius, beyond)
+            step, image = _leave(result, exit, -residual, radius)
+        else:
+            result = self.system.solve(-residual, limits)
+            step, image = result.solution, -residual - result.residual
+        # A residual that is all rounding calls for no step, whatever the solve made of it.
+        spent = request.troubled & (self._rounding(result.operator_norm) >= 1)
+        return Direction(
+            jnp.where(spent, 0, step),
+            jnp.where(spent, 0, image),
+            result.solved | spent,
+            result.products + self.system.setup_products,
+            result.operator_norm,
+        )
+
+    def _rounding(self, operator_norm: Array) -> Array:
+        """The share of the residual that rounding explains."""
+        remembered = jnp.where(self.request.troubled, self.request.operator_norm, 0)
+        return self.request.noise * (jnp.maximum(operator_norm, remembered) / self.size)
+
+    def _tolerance(self, operator_norm: Array) -> Array:
+        """Of the order of the step's length, which keeps the rate quadratic."""
+        request = self.request
+        forcing = jnp.minimum(request.forcing, self.size / operator_norm / request.unit)
+        floor = jnp.maximum(request.enough / self.size, self._rounding(operator_norm))
+        return jnp.maximum(jnp.maximum(forcing, floor), self.precision.negligible**0.75)
+
+    def bend(self, radius: Array, active: Array) -> Direction:
+        """Conjugate gradients on the merit's quadratic model, stopped at `radius`."""
+        apply, adjoint = self.derivative.apply, self.derivative.adjoint
+        residual, scale = self.iterate.residual, nonzero(self.typical)
+        minimizing = self.problem.goal == "minimum"
+
+        def curvature(s: Array) -> Array:
+            return apply(s) / scale if minimizing else adjoint(apply(s) / scale) / scale
+
+        descent = -residual / scale if minimizing else -adjoint(residual / scale) / scale
+        limits = krylov.Limits(lambda _: BEND_TOLERANCE, self.system.max_products, active)
+        result, exit = krylov.cg(curvature, descent, lambda s: s, limits, radius)
+        step, image = _leave(result, exit, descent, radius)
+        image = scale * image if minimizing else apply(step)
+        products = result.products if minimizing else 2 * result.products + 2
+        return Direction(step, image, jnp.asarray(False), products, scale)
+
+    def lowest_curvature(self, active: Array) -> Curvature:
+        """CG cannot solve for a generic right-hand side without meeting any negative curvature."""
+        system, flat = self.system, self.precision.flat
+
+        def probe() -> Curvature:
+            limits = krylov.Limits(lambda _: system.probe_tolerance, system.max_products, active)
+            known = self.request.operator_norm
+            b = system.generic_vector(self.iterate.residual)
+            result, exit = krylov.cg(
+                self.derivative.apply, b, system.precondition, limits, 1 / (flat**1.5 * known)
+            )
+            negative = exit.taken & (exit.curvature < -flat * result.operator_norm)
+            direction = jnp.where(exit.taken, exit.direction, result.solution)
+            return Curvature(direction, negative, ~result.solved & ~negative, result.products)
+
+        return when(active, probe, Curvature.positive(self.iterate.residual))
+
+
+def _leave(
+    result: krylov.Result, exit: krylov.Exit, b: Array, radius: Array
+) -> tuple[Array, Array]:
+    """CG's solution and its image, carried along the exit direction to length `radius`."""
+    inside = result.solution / radius
+    along = dot(inside, exit.direction)
+    stride = radius * (jnp.sqrt(jnp.maximum(along**2 + 1 - dot(inside, inside), 0)) - along)
+    stride = jnp.where(exit.taken, stride, 0)
+    return result.solution + stride * exit.direction, b - result.residual + stride * exit.image
