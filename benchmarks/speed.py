@@ -181,7 +181,13 @@ def estimators() -> Iterator[Contest]:
 def first_order() -> Iterator[Contest]:
     x = problems.fmri_signals()
     solve = functools.partial(
-        dnm.minimize, student_t, dnm.SPD(28), jnp.eye(28), (jnp.asarray(x),), tol=TOL, max_steps=5000
+        dnm.minimize,
+        student_t,
+        dnm.SPD(28),
+        jnp.eye(28),
+        (jnp.asarray(x),),
+        tol=TOL,
+        max_steps=5000,
     )
     for name, optimizer in (
         ("momentum", optax.sgd(1.0, momentum=0.5)),

@@ -16,18 +16,28 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+@jax.custom_batching.custom_vmap
+def _in_any_instance(condition: Array) -> Array:
+    return condition
+
+
+@_in_any_instance.def_vmap
+def _reduce_over_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return _in_any_instance(jnp.any(condition)), False
+
+
 def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` if `condition` holds, and `otherwise` if not.
 
-    Under `vmap`, `lax.cond` always runs both branches. A loop of at most one trip skips
-    the work unless some instance needs it.
+    Under `vmap` a plain `lax.cond` always runs both branches, and XLA hoists the work out
+    of a loop of zero trips. This skips it unless some instance needs it.
     """
 
-    def run_once(_: tuple[Array, Tree]) -> tuple[Array, Tree]:
+    def run() -> Tree:
         result = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), compute(), otherwise)
-        return jnp.asarray(False), result
+        return select(condition, result, otherwise)
 
-    return lax.while_loop(lambda pending: pending[0], run_once, (condition, otherwise))[1]
+    return lax.cond(_in_any_instance(condition), run, lambda: otherwise)
 
 
 def all_finite(tree: Any) -> Array:

@@ -10,8 +10,8 @@ from jaxdnm.problem import Derivative, Problem
 
 # Up to this dimension the matrix costs no more products than an iterative solve.
 ALWAYS_DENSE = 10
-# Up to this many coordinates it is the safer choice, if products are cheap or if there is
-# no preconditioner. Products are cheap when the function reads this few numbers.
+# Up to this many coordinates it is the safer choice, for a field whose products are cheap, and
+# in flat space, where variables come in any units. Products are cheap when the function reads this few numbers.
 USUALLY_DENSE = 100
 LITTLE_DATA = 1000
 # The matrix and its factors then need about a gigabyte.
@@ -35,7 +35,7 @@ def wants_dense(problem: Problem, frame: Frame, linear_solver: str = "auto") -> 
     if size > USUALLY_DENSE:
         return False
     cheap_field = not problem.is_gradient and problem.data_size <= LITTLE_DATA
-    return dim <= ALWAYS_DENSE or cheap_field or not coordinates.preconditioned
+    return dim <= ALWAYS_DENSE or cheap_field or coordinates.separable
 
 
 class KrylovSystem:

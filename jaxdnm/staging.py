@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdnm.control import is_traced
+from jaxdnm.rewriting import with_cheap_derivatives
 
 # Each entry holds compiled code, so their number is bounded.
 MAX_ENTRIES = 128
@@ -94,9 +95,10 @@ def stage(function: Callable[..., Any], *arguments: Any) -> tuple[Staged, list[A
     # The fresh lambda gets past JAX's own cache, which knows nothing of rebinding.
     with jax.default_matmul_precision("highest"):
         closed, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*specs)
+        jaxpr = with_cheap_derivatives(closed.jaxpr)
     with jax.ensure_compile_time_eval():
         constants = [c if isinstance(c, jax.Array) else jnp.array(c) for c in closed.consts]
-    entry = Staged(closed.jaxpr, output), constants
+    entry = Staged(jaxpr, output), constants
 
     if not is_traced(constants):
         # Tracing may itself rebind a name, as a counter of calls does, so look again.

@@ -85,7 +85,7 @@ def _weighted_sum(weights: Array, mats: Array) -> Array:
 
 
 def _half_variance(p: Array, mats: Array, shares: Array) -> Array:
-    squares = jax.vmap(_manifold_of(p).squared_dist, (None, 0))(p, mats)
+    squares = _manifold_of(p).squared_dist(p, mats)
     return jnp.sum(shares * squares) / 2
 
 

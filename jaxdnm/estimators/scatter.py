@@ -13,6 +13,9 @@ from jaxdnm.estimators.common import entry_point, spoil_unless
 from jaxdnm.manifolds import SPD, Euclidean, Product
 from jaxdnm.solution import Solution
 
+# Enough to bring typical data within two Newton steps of the answer.
+REWEIGHTINGS = 6
+
 
 def student_t_scatter(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options: Any) -> Solution:
     """The maximum-likelihood scatter P of a Student-t distribution centred on zero.
@@ -22,13 +25,13 @@ def student_t_scatter(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options
     Args:
         x: Samples × n, real, with at least n rows.
         dof: The degrees of freedom, a positive number.
-        x0: A start. The default is a second moment that outliers cannot dominate.
+        x0: A start. The default is a reweighted second moment.
         **options: `solver`, `tol`, `max_steps`, `history` and `verbose`, as for `find_zero`.
     """
     x, x_valid = inputs.take_samples(x, spare=0, centre=False)
     dof, dof_valid = inputs.take_positive("dof", dof)
     manifold = SPD(x.shape[1])
-    start = _start(x, _given(manifold, x0), x_valid, dof_valid)
+    start = _start(x, dof, _given(manifold, x0), x_valid, dof_valid)
     return entry_point(options)(_student_t, manifold, start, (x, dof), **options)
 
 
@@ -94,10 +97,27 @@ def _tempered_moment(x: Array) -> Array:
     return jnp.matmul(near.T, near, precision="highest") / len(x)
 
 
+def _first_guess(x: Array, dof: Array | float) -> Array:
+    """A few rounds of reweighting, each a fraction of the cost of a Newton step.
+
+    Dividing by the sum of the weights, not their number, corrects the scale at once.
+    """
+    x, dof = lax.stop_gradient((x, jnp.asarray(dof, x.dtype)))
+    used, columns = jnp.any(x != 0, axis=1) | (dof > 0), x.T
+
+    def reweight(_: Array, p: Array) -> Array:
+        weights = jnp.where(used, 1 / (dof + _mahalanobis(p, x)), 0)
+        return (columns * (weights / jnp.sum(weights))) @ x
+
+    with jax.default_matmul_precision("highest"):
+        moment = _tempered_moment(x)
+        refined = lax.fori_loop(0, REWEIGHTINGS, reweight, moment)
+        return jnp.where(SPD(len(moment)).contains(refined), refined, moment)
+
+
 @jax.jit
-def _start(x: Array, x0: Array | None, x_valid: Array, dof_valid: Array) -> Array:
-    start = _tempered_moment(lax.stop_gradient(x)) if x0 is None else x0
-    return spoil_unless(x_valid & dof_valid, start)
+def _start(x: Array, dof: Array, x0: Array | None, x_valid: Array, dof_valid: Array) -> Array:
+    return spoil_unless(x_valid & dof_valid, _first_guess(x, dof) if x0 is None else x0)
 
 
 @jax.jit
@@ -128,7 +148,7 @@ def _directions(x: Array, x0: Array | None, valid: Array) -> tuple[Array, Array]
     """A start of determinant one, and the rows rescaled so that none can overflow."""
     largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis=1, keepdims=True))
     directions = x / jnp.where(valid & (largest > 0), largest, 1)
-    start = lax.stop_gradient(_tempered_moment(directions) if x0 is None else x0)
+    start = lax.stop_gradient(_first_guess(directions, 0.0) if x0 is None else x0)
     return spoil_unless(valid, start * jnp.exp(-linalg.logdet(start) / len(start))), directions
 
 

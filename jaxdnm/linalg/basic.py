@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdnm.linalg import small
+from jaxdnm.linalg import small, small_product
 
 # Up to this size the unrolled kernels beat LAPACK on a batch and still compile quickly.
 SMALL = 4
+# A single running sum of more terms than this loses too many digits.
+ONE_PASS_LIMIT = 2**12
 
 
 def epsilon(a: Array) -> float:
@@ -51,7 +53,7 @@ def _is_small(*matrices: Array) -> bool:
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` for matrices, never in the reduced precision that accelerators default to."""
     if _is_small(a, b):
-        return small.matmul(a, b)
+        return small_product.matmul(a, b)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -72,14 +74,30 @@ def compose(values: Array, vectors: Array) -> Array:
 
 def dot(u: Array, v: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """The real Frobenius inner product."""
+    if axis is None and jnp.size(u) > SMALL**2:
+        return jnp.vdot(u, v, precision=lax.Precision.HIGHEST).real
     return jnp.sum((u.conj() * v).real, axis=axis)
 
 
+@jax.jit
 def norm(v: Array) -> Array:
-    """The Frobenius norm, without overflow or underflow in the squares."""
-    largest = lax.stop_gradient(jnp.max(jnp.abs(v), initial=0))
-    scaled = v / nonzero(largest)
-    return largest * safe_sqrt(dot(scaled, scaled))
+    """The Frobenius norm, without overflow or underflow in the squares. Not differentiable.
+
+    Blue's method: one pass sums the squares at three scales, and one of them is in range.
+    """
+    sizes = jnp.abs(lax.stop_gradient(v)).ravel()
+    shift = jnp.finfo(sizes.dtype).maxexp * 5 // 8
+    scales = (2.0**-shift, 1.0, 2.0**shift)
+    squares = tuple((sizes * scale) ** 2 for scale in scales)
+    if sizes.size > ONE_PASS_LIMIT:
+        shrunk, plain, grown = map(jnp.sum, squares)
+    else:
+        zeros = (jnp.zeros((), sizes.dtype),) * 3
+        shrunk, plain, grown = lax.reduce(
+            squares, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,)
+        )
+    fallback = jnp.where(plain < jnp.inf, jnp.sqrt(plain), jnp.sqrt(shrunk) / scales[0])
+    return jnp.where(grown < jnp.inf, jnp.sqrt(grown) / scales[2], fallback)
 
 
 def nonzero(divisor: Array) -> Array:
@@ -144,3 +162,17 @@ def inverse(a: Array) -> Array:
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = inverse(primals[0])
     return result, -matmul(matmul(result, tangents[0]), result)
+
+
+@jax.custom_jvp
+def slogdet(a: Array) -> tuple[Array, Array]:
+    """As `jnp.linalg.slogdet`, for real matrices."""
+    sign, logarithm = small.slogdet(a) if _is_small(a) else jnp.linalg.slogdet(a)
+    return sign, logarithm
+
+
+@slogdet.defjvp
+def _slogdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+    sign, logarithm = slogdet(primals[0])
+    change = dot(transpose(inverse(primals[0])), tangents[0], axis=(-2, -1))
+    return (sign, logarithm), (jnp.zeros_like(sign), change)

@@ -15,6 +15,9 @@ from jaxdnm.linalg.basic import nonzero
 CLUSTER_WIDTH = 0.04
 # CLUSTER_WIDTH ** TAYLOR_TERMS is below the rounding of float64.
 TAYLOR_TERMS = 12
+# So is ARTANH_RADIUS ** (2 * ARTANH_TERMS), with the factor that the next term carries.
+ARTANH_RADIUS = 0.15
+ARTANH_TERMS = 9
 
 
 @dataclass(frozen=True)
@@ -26,9 +29,11 @@ class Exponential:
     def scale(self, values: Array) -> Array:
         return jnp.ones_like(values[..., :1])
 
-    def first_difference(self, low: Array, high: Array) -> Array:
+    def first_differences(self, values: Array) -> Array:
+        """The table f[λᵢ, λⱼ]."""
+        low, high = _ordered_pairs(values)
         gap = high - low
-        return jnp.exp(high) * jnp.where(gap == 0, 1, -jnp.expm1(-gap) / nonzero(gap))
+        return _ordered_pairs(jnp.exp(values))[1] * jnp.where(gap == 0, 1, -jnp.expm1(-gap) / gap)
 
     def unit(self, x: Array) -> Array:
         return jnp.ones_like(x)
@@ -48,14 +53,23 @@ class Power:
         low, high = jnp.min(values, -1, keepdims=True), jnp.max(values, -1, keepdims=True)
         return nonzero(jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high))
 
-    def first_difference(self, low: Array, high: Array) -> Array:
-        p, gap = self.degree, high - low
-        log_ratio = jnp.log1p(gap / low)
+    def first_differences(self, values: Array) -> Array:
+        """The table f[λᵢ, λⱼ]."""
+        p, (low, high) = self.degree, _ordered_pairs(values)
+        gap = high - low
+        # ln(high/low) = 2 artanh z. Its series spares n² logarithms, and close pairs need it.
+        z = gap / (high + low)
+        series = functools.reduce(
+            lambda total, k: total * z**2 + 1 / (2 * k + 1), reversed(range(ARTANH_TERMS)), z * 0
+        )
+        logs = jnp.log(values / self.scale(values))
+        apart = jnp.abs(logs[..., :, None] - logs[..., None, :]) / gap
+        log_slope = jnp.where((z < ARTANH_RADIUS) & (low > 0), 2 * series / (high + low), apart)
         if p == 0:
-            return jnp.where(gap == 0, 1 / jnp.where(low > 0, low, jnp.nan), log_ratio / gap)
-        dominant = high if p > 0 else low
-        rise = -math.copysign(1, p) * dominant**p * jnp.expm1(-abs(p) * log_ratio)
-        return jnp.where(gap == 0, p * low ** (p - 1), rise / gap)
+            return log_slope
+        dominant = _ordered_pairs(values**p)[1]
+        rise = -math.copysign(1, p) * dominant * jnp.expm1(-abs(p) * (gap * log_slope))
+        return jnp.where(gap == 0, p * (values ** (p - 1))[..., None], rise / gap)
 
     @property
     def _steepness(self) -> float:
@@ -80,10 +94,9 @@ ScalarFunction = Exponential | Power
 LOGARITHM = Power(0.0)
 
 
-def first_differences(function: ScalarFunction, values: Array) -> Array:
-    """The table f[λᵢ, λⱼ]."""
+def _ordered_pairs(values: Array) -> tuple[Array, Array]:
     row, column = values[..., :, None], values[..., None, :]
-    return function.first_difference(jnp.minimum(row, column), jnp.maximum(row, column))
+    return jnp.minimum(row, column), jnp.maximum(row, column)
 
 
 def divided_difference(

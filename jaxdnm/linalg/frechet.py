@@ -21,16 +21,15 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxdnm.linalg.basic import adjoint, compose, congruence, transpose
+from jaxdnm.linalg.basic import adjoint, compose, matmul, transpose
 from jaxdnm.linalg.divided_differences import (
     ScalarFunction,
     divided_difference,
-    first_differences,
 )
 
-# The operands are the matrix, its eigenvalues and eigenvectors, the table of first
-# differences, and then the directions. Only the first and the directions carry tangents.
-FIXED_OPERANDS = 4
+# The operands are the matrix, its eigenvalues, its eigenvectors and their adjoint, the table
+# of first differences, and then the directions. Only the first and the directions carry tangents.
+FIXED_OPERANDS = 5
 _derivative = Primitive("matrix_function_derivative")
 
 
@@ -48,8 +47,10 @@ def _matrix_function_jvp(
 ) -> tuple[Array, Array]:
     a, values, vectors, _ = primals
     values, vectors = lax.stop_gradient((values, vectors))
-    table = first_differences(function, values)
-    tangent = _derivative.bind(a, values, vectors, table, tangents[0], function=function)
+    table = function.first_differences(values)
+    tangent = _derivative.bind(
+        a, values, vectors, adjoint(vectors), table, tangents[0], function=function
+    )
     return matrix_function(function, *primals), tangent
 
 
@@ -57,23 +58,24 @@ def _evaluate(
     a: Array,
     values: Array,
     vectors: Array,
+    inverse: Array,
     table: Array,
     *directions: Array,
     function: ScalarFunction,
 ) -> Array:
-    rotated = [congruence(adjoint(vectors), direction) for direction in directions]
+    rotated = [matmul(matmul(inverse, direction), vectors) for direction in directions]
     if len(rotated) == 1:
-        return congruence(vectors, table * rotated[0])
+        return matmul(matmul(vectors, table * rotated[0]), inverse)
     scale = function.scale(values)
     scaled = [direction / scale[..., None] for direction in rotated]
     total = _sum_over_paths(function, values / scale, scaled)
-    return congruence(vectors, total * scale[..., None] ** function.degree)
+    return matmul(matmul(vectors, total * scale[..., None] ** function.degree), inverse)
 
 
 def _sum_over_paths(function: ScalarFunction, values: Array, directions: list[Array]) -> Array:
     """The Daleckii–Krein sum of order two or more, one choice of inner indices at a time."""
     n, order = values.shape[-1], len(directions)
-    table = first_differences(function, values)
+    table = function.first_differences(values)
 
     def add_path(count: Array, total: Array) -> Array:
         path = [None, *(count // n**position % n for position in range(order - 1)), None]

@@ -7,6 +7,8 @@ every operation is elementwise and vectorises across the batch.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdnm.control import select
+
 Entries = list[list[Array]]
 
 # Jacobi converges quadratically; these counts leave one sweep to spare on hard matrices.
@@ -20,10 +22,6 @@ def split(a: Array) -> Entries:
 def join(entries: Entries) -> Array:
     flat = jnp.stack([entry for row in entries for entry in row], axis=-1)
     return flat.reshape(*flat.shape[:-1], len(entries), len(entries[0]))
-
-
-def matmul(a: Array, b: Array) -> Array:
-    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
 
 
 def cholesky(a: Array) -> Array:
@@ -54,23 +52,39 @@ def invert_lower(a: Array) -> Array:
     return join(inverse)
 
 
+def _eliminate(a: Array, right: Entries) -> tuple[Entries, Array]:
+    """The rows of [a, right] in echelon form, by partial pivoting, and the pivoting's sign."""
+    rows = [left + rest for left, rest in zip(split(a), right, strict=True)]
+    sign = jnp.ones_like(rows[0][0].real)
+    for j in range(len(rows)):
+        for i in range(j + 1, len(rows)):
+            swap = jnp.abs(rows[i][j]) > jnp.abs(rows[j][j])
+            rows[j], rows[i] = select(swap, (rows[i], rows[j]), (rows[j], rows[i]))
+            sign = jnp.where(swap, -sign, sign)
+        for i in range(j + 1, len(rows)):
+            ratio = jnp.where(rows[i][j] == 0, 0, rows[i][j] / rows[j][j])
+            rows[i] = [own - ratio * above for own, above in zip(rows[i], rows[j], strict=True)]
+    return rows, sign
+
+
 def inverse(a: Array) -> Array:
-    """The inverse, by Gaussian elimination with partial pivoting."""
     n = a.shape[-1]
-    augmented = jnp.concatenate([a, jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), a.shape)], -1)
-    rows = [augmented[..., i, :] for i in range(n)]
-    for j in range(n):
-        for i in range(j + 1, n):
-            swap = jnp.abs(rows[i][..., j, None]) > jnp.abs(rows[j][..., j, None])
-            rows[j], rows[i] = jnp.where(swap, rows[i], rows[j]), jnp.where(swap, rows[j], rows[i])
-        rows[j] = rows[j] / rows[j][..., j, None]
-        for i in range(j + 1, n):
-            rows[i] = rows[i] - rows[i][..., j, None] * rows[j]
-    solved = [row[..., n:] for row in rows]
+    rows, _ = _eliminate(a, split(jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), a.shape)))
+    solved = [row[n:] for row in rows]
     for j in reversed(range(n)):
+        solved[j] = [entry / rows[j][j] for entry in solved[j]]
         for i in range(j):
-            solved[i] = solved[i] - rows[i][..., j, None] * solved[j]
-    return jnp.stack(solved, axis=-2)
+            solved[i] = [x - rows[i][j] * y for x, y in zip(solved[i], solved[j], strict=True)]
+    return join(solved)
+
+
+def slogdet(a: Array) -> tuple[Array, Array]:
+    """The sign and the logarithm of the absolute value of a real determinant."""
+    rows, sign = _eliminate(a, [[]] * a.shape[-1])
+    logarithm = jnp.zeros_like(sign)
+    for j, row in enumerate(rows):
+        sign, logarithm = sign * jnp.sign(row[j]), logarithm + jnp.log(jnp.abs(row[j]))
+    return sign, logarithm
 
 
 def eigh(a: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ The frame is any L with P = L Lᴴ, and the coordinates of V = L S Lᴴ are the 
 import itertools
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,6 +27,17 @@ def approximate_half_exponential(s: Array, square: Array) -> Array:
     return matmul(root, root)
 
 
+@jax.custom_jvp
+def gram(factor: Array) -> Array:
+    """L Lᴴ, exactly Hermitian. Its rule takes one product, where autodiff would take two."""
+    return hermitian_part(matmul(factor, adjoint(factor)))
+
+
+@gram.defjvp
+def _gram_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return gram(primals[0]), 2 * hermitian_part(matmul(tangents[0], adjoint(primals[0])))
+
+
 class FactorCoordinates(Coordinates):
     preconditioned = True
 
@@ -33,7 +45,7 @@ class FactorCoordinates(Coordinates):
         return basic.cholesky(x)
 
     def point(self, frame: Array) -> Array:
-        return hermitian_part(matmul(frame, adjoint(frame)))
+        return gram(frame)
 
     def to_local(self, frame: Array, v: Array) -> Array:
         return flatten(hermitian_part(congruence(basic.inverse(frame), v)))

@@ -16,7 +16,11 @@ from jaxdnm.linalg.divided_differences import LOGARITHM
 from jaxdnm.linalg.frechet import matrix_function
 from jaxdnm.manifolds.base import Manifold, Slot, rounding_allowance
 from jaxdnm.manifolds.coordinates import Coordinates
-from jaxdnm.manifolds.factor_coordinates import FactorCoordinates, approximate_half_exponential
+from jaxdnm.manifolds.factor_coordinates import (
+    FactorCoordinates,
+    approximate_half_exponential,
+    gram,
+)
 
 MATRIX_AXES = (-2, -1)
 
@@ -45,16 +49,14 @@ class _PositiveDefinite(Manifold):
     def retract(self, x: Array, v: Array) -> Array:
         factor = cholesky(x)
         local = hermitian_part(congruence(invert_lower(factor), v))
-        moved = matmul(factor, approximate_half_exponential(local, matmul(local, local)))
-        return hermitian_part(matmul(moved, basic.adjoint(moved)))
+        return gram(matmul(factor, approximate_half_exponential(local, matmul(local, local))))
 
     def log(self, x: Array, y: Array) -> Array:
-        factor = cholesky(x)
-        return hermitian_part(congruence(factor, _local_log(x, y, invert_lower(factor))))
+        x, y = _in_common_type(x, y)
+        return hermitian_part(congruence(cholesky(x), _local_log(x, y)))
 
     def squared_dist(self, x: Array, y: Array) -> Array:
-        dtype = jnp.result_type(x, y, float)
-        return _squared_dist(jnp.asarray(x, dtype), jnp.asarray(y, dtype))
+        return _squared_dist(*_in_common_type(x, y))
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
         factor = cholesky(x)
@@ -122,29 +124,60 @@ class HPD(_PositiveDefinite):
         return self.n**2
 
 
+def _in_common_type(x: Array, y: Array) -> tuple[Array, Array]:
+    dtype = jnp.result_type(x, y, float)
+    return jnp.asarray(x, dtype), jnp.asarray(y, dtype)
+
+
 def _is_hermitian(x: Array) -> Array:
     scales = jnp.sqrt(jnp.abs(basic.diagonal(x)))
     allowed = rounding_allowance(x) * scales[:, None] * scales
     return jnp.all(jnp.abs(x - basic.adjoint(x)) <= allowed)
 
 
-def _local_log(x: Array, y: Array, whitener: Array) -> Array:
-    """logm(W y Wᴴ), where W x Wᴴ = I.
+def _local_log(x: Array, y: Array) -> Array:
+    """logm(L⁻¹ y L⁻ᴴ), where x = L Lᴴ.
 
-    For close points it is log1p of W (y − x) Wᴴ, which keeps the digits of the difference.
+    For close points it is log1p of L⁻¹ (y − x) L⁻ᴴ, which keeps the digits of the difference.
     """
+    factor = cholesky(x)
+    whitener, x, fixed_y = jax.lax.stop_gradient((invert_lower(factor), x, y))
     columns = jnp.sqrt(dot(whitener, whitener, axis=-2))
-    bound = jnp.sum(jnp.abs(y - x) * columns[..., :, None] * columns[..., None, :], MATRIX_AXES)
-    close = (bound < 0.5)[..., None]
-    whitened = hermitian_part(congruence(whitener, jnp.where(close[..., None], y - x, y)))
-    values, vectors = basic.eigh(whitened)
+    gaps = jnp.abs(fixed_y - x) * columns[..., :, None] * columns[..., None, :]
+    close = (jnp.sum(gaps, MATRIX_AXES) < 0.5)[..., None]
+    shifted = hermitian_part(congruence(whitener, fixed_y - close[..., None] * x))
+    values, vectors = basic.eigh(shifted)
     logs = jnp.where(close, jnp.log1p(values), jnp.log(values))
+    whitened = _as_whitened(factor, y, shifted + close[..., None] * basic.identity_like(x))
     return matrix_function(LOGARITHM, whitened, values + close, vectors, logs)
 
 
 @jax.custom_jvp
+def _as_whitened(factor: Array, y: Array, known: Array) -> Array:
+    """L⁻¹ y L⁻ᴴ, whose value is `known`. Its rule costs one product for each y, not three."""
+    return known
+
+
+def _as_whitened_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    whitened, whitener = _as_whitened(*primals), invert_lower(primals[0])
+    terms = []
+    if not isinstance(tangents[0], SymbolicZero):
+        terms.append(matmul(whitened, -2 * basic.adjoint(matmul(whitener, tangents[0]))))
+    if not isinstance(tangents[1], SymbolicZero):
+        terms.append(congruence(whitener, tangents[1]))
+    return whitened, hermitian_part(_total(terms, whitened))
+
+
+_as_whitened.defjvp(_as_whitened_jvp, symbolic_zeros=True)
+
+
+def _total(terms: list[Array], like: Array) -> Array:
+    return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(like)
+
+
+@jax.custom_jvp
 def _squared_dist(x: Array, y: Array) -> Array:
-    local = _local_log(x, y, invert_lower(cholesky(x)))
+    local = _local_log(x, y)
     return dot(local, local, MATRIX_AXES)
 
 
@@ -152,7 +185,7 @@ def _squared_dist_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -
     """The gradient is −2 log, so one `eigh` gives it and every product with the Hessian."""
     (x, y), (dx, dy) = primals, tangents
     whitener = invert_lower(cholesky(x))
-    local = _local_log(x, y, whitener)
+    local = _local_log(x, y)
     terms = []
     if not isinstance(dx, SymbolicZero):
         terms.append(-2 * dot(local, congruence(whitener, dx), MATRIX_AXES))
@@ -160,7 +193,7 @@ def _squared_dist_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -
         gradient = hermitian_part(matmul(inv(congruence(whitener, y)), local))
         terms.append(2 * dot(gradient, congruence(whitener, dy), MATRIX_AXES))
     value = dot(local, local, MATRIX_AXES)
-    return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
+    return value, _total(terms, value)
 
 
 _squared_dist.defjvp(_squared_dist_jvp, symbolic_zeros=True)

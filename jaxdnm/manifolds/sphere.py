@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.linalg.basic import dot, epsilon, nonzero, norm
+from jaxdnm.linalg.basic import dot, epsilon, nonzero, norm, safe_sqrt
 from jaxdnm.manifolds.angles import SERIES_RADIUS, angle_over_sine_near_zero, cosine_and_sinc
 from jaxdnm.manifolds.base import Manifold, Slot, rounding_allowance
 
@@ -38,13 +38,13 @@ class Sphere(Manifold):
         # The shorter chord, from x or from its antipode, keeps the most digits.
         cosine = dot(x, y)
         across = self.project(x, jnp.where(cosine < 0, y + x, y - x))
-        haversine, sine = dot(y - x, y - x) / 4, norm(across)
+        haversine, sine = dot(y - x, y - x) / 4, safe_sqrt(dot(across, across))
         near = haversine < SERIES_RADIUS
         # Every direction leads to the antipode; take the axis most nearly tangent.
         axis = jax.nn.one_hot(jnp.argmin(jnp.abs(x)), self.n, dtype=across.dtype)
         heading = jnp.where(sine > epsilon(sine), across, axis)
         heading = self.project(x, heading)
-        far = jnp.arctan2(sine, cosine) * heading / nonzero(norm(heading))
+        far = jnp.arctan2(sine, cosine) * heading / jnp.sqrt(nonzero(dot(heading, heading)))
         return jnp.where(near, angle_over_sine_near_zero(haversine) * across, far)
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
@@ -72,4 +72,4 @@ class Sphere(Manifold):
 
 
 def _normalise(x: Array) -> Array:
-    return x / norm(x)
+    return x / jnp.sqrt(dot(x, x))

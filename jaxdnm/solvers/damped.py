@@ -89,7 +89,7 @@ def _search(plan: Plan, **changes: Array | int | bool) -> Plan:
 
 
 class _Damped(NewtonMethod):
-    forcing = 0.01
+    forcing = 0.25
 
     def __init__(self, problem: Problem, tol: Array, settings: DampedNewton) -> None:
         super().__init__(problem, tol, not settings.retraction, settings.linear_solver)

@@ -12,6 +12,8 @@ from jaxdnm.solvers.model import Curvature, Direction, Model, Request
 
 # A bent step is a heuristic, and this accuracy gives its shape.
 BEND_TOLERANCE = 1e-4
+# The model's relative error for each unit of length, until a step has measured it.
+FIRST_ERROR = 0.01
 
 
 class KrylovModel(Model):
@@ -56,9 +58,10 @@ class KrylovModel(Model):
         return self.request.noise * (jnp.maximum(operator_norm, remembered) / self.size)
 
     def _tolerance(self, operator_norm: Array) -> Array:
-        """Of the order of the step's length, which keeps the rate quadratic."""
-        request = self.request
-        forcing = jnp.minimum(request.forcing, self.size / operator_norm / request.unit)
+        """No tighter than the model is true, and of the order of the step, to stay quadratic."""
+        request, length = self.request, self.size / operator_norm / self.request.unit
+        error = jnp.where(jnp.isnan(request.model_error), FIRST_ERROR * length, request.model_error)
+        forcing = jnp.minimum(request.forcing, jnp.minimum(length, error))
         floor = jnp.maximum(request.enough / self.size, self._rounding(operator_norm))
         return jnp.maximum(jnp.maximum(forcing, floor), self.precision.negligible**0.75)
 

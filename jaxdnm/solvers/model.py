@@ -16,6 +16,7 @@ class Request(NamedTuple):
     active: Array
     wants_step: Array
     forcing: float  # The loosest relative residual of an iterative solve.
+    model_error: Array  # The share of the residual that an exact step would leave, or NaN.
     enough: Array  # A residual norm that need not be beaten.
     unit: Array  # The point's own length.
     noise: Array  # Residuals below noise × ‖derivative‖ are rounding.

@@ -231,10 +231,14 @@ class NewtonMethod(Method):
         # While steps leave the residual as it was, none of it is put down to rounding.
         steady = trial.reached.residual_norm > trial.origin.residual_norm / 2
         noise = jnp.where(steady, 0, precision.rounding)
+        # The last step showed the error of the linear model, which is quadratic in the residual.
+        predicted = trial.origin.residual + plan.step_size * plan.memory.heading.image
+        miss = norm(trial.reached.residual - predicted) / trial.origin.residual_norm
         return Request(
             active=trial.active,
             wants_step=~arrived,
             forcing=self.forcing,
+            model_error=miss * (trial.reached.residual_norm / trial.origin.residual_norm),
             enough=jnp.maximum(self.tol, 0) / 4 if self.forcing else jnp.zeros_like(unit),
             unit=unit,
             noise=unit * jnp.where(troubled, precision.coarse_rounding, noise),

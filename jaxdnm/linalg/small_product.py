@@ -1,0 +1,54 @@
+"""The product of tiny matrices, as a reduction that fuses with its neighbours.
+
+It is a primitive so that its derivatives and its transpose are such products too.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+# The operands have one dtype and one rank; their batch axes broadcast.
+_product = Primitive("small_matmul")
+
+
+def matmul(a: Array, b: Array) -> Array:
+    dtype, rank = jnp.result_type(a, b), max(a.ndim, b.ndim)
+    return _product.bind(*(jnp.array(x, dtype, copy=None, ndmin=rank) for x in (a, b)))
+
+
+def _evaluate(a: Array, b: Array) -> Array:
+    terms = a[..., :, :, None] * b[..., None, :, :]
+    # Spelt as a plain sum, this would go to a CPU library that is slow on such short axes.
+    return lax.reduce(terms, jnp.zeros((), terms.dtype), lambda x, y: x - (-y), (terms.ndim - 2,))
+
+
+def _result_type(a: Any, b: Any) -> Any:
+    shape = (*jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], b.shape[-1])
+    return (a if a.size >= b.size else b).update(shape=shape, weak_type=False)
+
+
+def _sum_to(cotangent: Array, operand: Any) -> Array:
+    sizes = zip(operand.aval.shape, cotangent.shape, strict=True)
+    spread = tuple(axis for axis, (own, full) in enumerate(sizes) if own != full)
+    return jnp.sum(cotangent, spread, keepdims=True) if spread else cotangent
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
+    pairs = zip(operands, axes, strict=True)
+    return _product.bind(*(x[None] if i is None else jnp.moveaxis(x, i, 0) for x, i in pairs)), 0
+
+
+_product.def_impl(jax.jit(_evaluate))
+_product.def_abstract_eval(_result_type)
+mlir.register_lowering(_product, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.defbilinear(
+    _product,
+    lambda cotangent, a, b: _sum_to(_product.bind(cotangent, b.mT), a),
+    lambda cotangent, a, b: _sum_to(_product.bind(a.mT, cotangent), b),
+)
+batching.primitive_batchers[_product] = _batch
