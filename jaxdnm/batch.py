@@ -126,8 +126,8 @@ def _map_local(
         return kept
 
     # XLA runs small kernels on one core, so on a CPU each core takes blocks of its own.
-    # Elsewhere a second worker copies while the first computes.
-    workers = max(2, _cores() // len(devices)) if devices[0].platform == "cpu" else 2
+    # Twice as many workers let one copy while another computes.
+    workers = 2 * max(1, _cores() // len(devices)) if devices[0].platform == "cpu" else 2
     hidden = True if progress is False or jax.process_index() > 0 else (False if progress else None)
     delay = 0 if progress else PROGRESS_DELAY_SECONDS
     with tqdm(total=count, disable=hidden, delay=delay, unit="instance") as bar:

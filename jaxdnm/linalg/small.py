@@ -4,6 +4,7 @@ A matrix is held as a nested list of its entries, each an array over the batch a
 every operation is elementwise and vectorises across the batch.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,6 +25,7 @@ def join(entries: Entries) -> Array:
     return flat.reshape(*flat.shape[:-1], len(entries), len(entries[0]))
 
 
+@jax.jit
 def cholesky(a: Array) -> Array:
     """The lower Cholesky factor, which holds NaN unless `a` is positive definite."""
     n = a.shape[-1]
@@ -40,6 +42,7 @@ def cholesky(a: Array) -> Array:
     return join(factor)
 
 
+@jax.jit
 def invert_lower(a: Array) -> Array:
     """The inverse of a lower triangular matrix, by forward substitution."""
     n = a.shape[-1]
@@ -67,6 +70,7 @@ def _eliminate(a: Array, right: Entries) -> tuple[Entries, Array]:
     return rows, sign
 
 
+@jax.jit
 def inverse(a: Array) -> Array:
     n = a.shape[-1]
     rows, _ = _eliminate(a, split(jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), a.shape)))
@@ -78,6 +82,7 @@ def inverse(a: Array) -> Array:
     return join(solved)
 
 
+@jax.jit
 def slogdet(a: Array) -> tuple[Array, Array]:
     """The sign and the logarithm of the absolute value of a real determinant."""
     rows, sign = _eliminate(a, [[]] * a.shape[-1])
@@ -87,6 +92,7 @@ def slogdet(a: Array) -> tuple[Array, Array]:
     return sign, logarithm
 
 
+@jax.jit
 def eigh(a: Array) -> tuple[Array, Array]:
     """Eigenvalues, in no order, and eigenvectors, by cyclic Jacobi rotations.
 

@@ -110,15 +110,7 @@ class _Damped(NewtonMethod):
         plan = _search(
             plan, radius=radius, reach=request.reach, trials=jnp.where(moved, 0, search.trials)
         )
-        # On a curved manifold no step beyond the reach is tried, so none need be computed.
-        bounded = (
-            self.coordinates.overreach(trial.reached.frame, jnp.ones_like(plan.memory.heading.step))
-            > 0
-        )
-        limit = jnp.where(bounded & ~self.coordinates.preconditioned, request.reach, jnp.inf)
-        return plan, request._replace(
-            radius=jnp.minimum(radius, limit), reach=jnp.minimum(radius, request.reach)
-        )
+        return plan, request._replace(radius=radius, reach=jnp.minimum(radius, request.reach))
 
     def aim(self, plan: Plan, model: Model, newton: Direction, ruler: Ruler) -> Plan:
         search, iterate = plan.memory.search, model.iterate
@@ -130,7 +122,7 @@ class _Damped(NewtonMethod):
         bends = running & (search.must_bend | ~trusted)
         radius = jnp.where(jnp.isfinite(search.radius), search.radius, search.reach)
         unbent = newton._replace(products=jnp.int32(0))
-        direction = when(bends, lambda: model.bend(radius, bends), unbent)
+        direction = when(bends, lambda: model.bend(unbent, radius, bends), unbent)
 
         near = newton.exact & (ruler.lenient(newton.step) <= self.precision.small)
         plan = _search(
@@ -163,7 +155,9 @@ class _Damped(NewtonMethod):
         unit = model.request.unit
         look = LOOK_DISTANCE * jnp.maximum(unit, 1)
         step = way * jnp.where(escapes, plan.memory.search.reach, look)
-        challenge = direction._replace(step=step, exact=jnp.asarray(False))
+        challenge = direction._replace(
+            step=step, exact=jnp.asarray(False), condition=unit * jnp.inf
+        )
         reopened = _search(
             plan.end(jnp.asarray(True), Cause.RUNNING),
             move=jnp.where(escapes, _Move.ESCAPE, _Move.LOOK),
@@ -190,7 +184,8 @@ class _Damped(NewtonMethod):
         size, move = plan.step_size / 2, search.move
         lost = size * heading.strict_length <= self.precision.eps
         if not self.minimizing:
-            lost |= (move == _Move.BENT) & (size * -heading.slope < self.precision.eps)
+            futile = (size * -heading.slope < self.precision.eps) & (heading.length <= search.reach)
+            lost |= (move == _Move.BENT) & futile
         cut = jnp.where(move == _Move.BENT, BENT_CUT, NEWTON_CUT)
         bends = (move <= _Move.BENT) & (lost | (size < cut * search.first_size))
         # A wildly long step is brought back by halving its exponent.

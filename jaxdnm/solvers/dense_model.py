@@ -45,9 +45,13 @@ class DenseModel(Model):
             self._modified_newton if minimizing else self._least_squares,
             (step, regular, self.lowest),
         )
-        return self._direction(step, exact, products=len(step))
+        direction = self._direction(step, exact, products=len(step))
+        if minimizing:
+            unscaled = jnp.sum(whitener**2) * self.size
+            return direction._replace(condition=jnp.where(regular, unscaled, jnp.inf))
+        return direction
 
-    def bend(self, radius: Array, active: Array) -> Direction:
+    def bend(self, newton: Direction, radius: Array, active: Array) -> Direction:
         """The Levenberg–Marquardt step of length `radius`."""
         matrix, scale = self.matrix / nonzero(self.size), nonzero(self.iterate.residual_norm)
         if self.problem.goal == "minimum":
@@ -56,6 +60,7 @@ class DenseModel(Model):
         else:
             left, values, right = basic.svd(matrix)
             vectors = right.T
+            values = jnp.where(values > self.precision.eps * values[0], values, 0)
             pull, stiffness = values * (left.T @ (self.residual / scale)), values**2
         shape = _shrink(pull, stiffness, radius * self.size / scale)
         return self._direction(-radius * (vectors @ shape), jnp.asarray(False), products=0)
@@ -65,7 +70,8 @@ class DenseModel(Model):
 
     def _direction(self, step: Array, exact: Array, products: int) -> Direction:
         image = matvec(self.basis.T, matvec(self.matrix, step))
-        return Direction(matvec(self.basis.T, step), image, exact, jnp.int32(products), self.size)
+        step, unknown = matvec(self.basis.T, step), jnp.full_like(self.size, jnp.inf)
+        return Direction(step, image, exact, jnp.int32(products), self.size, unknown)
 
     def _rows(self) -> Array:
         """Row scales. A row of zeros is scaled so that its residual cannot pass for rounding."""

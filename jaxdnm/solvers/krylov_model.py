@@ -24,8 +24,8 @@ class KrylovModel(Model):
         self.size = nonzero(iterate.residual_norm)
         # At the start nothing is known of the derivative, and the residual gives a scale.
         known = request.operator_norm
-        self.typical = jnp.where(known > 0, known, iterate.residual_norm / request.unit)
-        self.system = KrylovSystem(problem, iterate.frame, derivative, self.typical)
+        typical = jnp.where(known > 0, known, iterate.residual_norm / request.unit)
+        self.system = KrylovSystem(problem, iterate.frame, derivative, typical)
 
     def newton(self) -> Direction:
         request, residual = self.request, self.iterate.residual
@@ -50,6 +50,7 @@ class KrylovModel(Model):
             result.solved | spent,
             result.products + self.system.setup_products,
             result.operator_norm,
+            jnp.full_like(self.size, jnp.inf),
         )
 
     def _rounding(self, operator_norm: Array) -> Array:
@@ -65,22 +66,22 @@ class KrylovModel(Model):
         floor = jnp.maximum(request.enough / self.size, self._rounding(operator_norm))
         return jnp.maximum(jnp.maximum(forcing, floor), self.precision.negligible**0.75)
 
-    def bend(self, radius: Array, active: Array) -> Direction:
+    def bend(self, newton: Direction, radius: Array, active: Array) -> Direction:
         """Conjugate gradients on the merit's quadratic model, stopped at `radius`."""
+        if self.problem.goal == "minimum":
+            # `newton` was found in just this way, within the request's radius.
+            return newton._replace(exact=jnp.asarray(False))
         apply, adjoint = self.derivative.apply, self.derivative.adjoint
-        residual, scale = self.iterate.residual, nonzero(self.typical)
-        minimizing = self.problem.goal == "minimum"
-
-        def curvature(s: Array) -> Array:
-            return apply(s) / scale if minimizing else adjoint(apply(s) / scale) / scale
-
-        descent = -residual / scale if minimizing else -adjoint(residual / scale) / scale
+        scale = nonzero(jnp.maximum(self.request.operator_norm, newton.operator_norm))
+        descent = -adjoint(self.iterate.residual / scale) / scale
         limits = krylov.Limits(lambda _: BEND_TOLERANCE, self.system.max_products, active)
-        result, exit = krylov.cg(curvature, descent, lambda s: s, limits, radius)
-        step, image = _leave(result, exit, descent, radius)
-        image = scale * image if minimizing else apply(step)
-        products = result.products if minimizing else 2 * result.products + 2
-        return Direction(step, image, jnp.asarray(False), products, scale)
+        result, exit = krylov.cg(
+            lambda s: adjoint(apply(s) / scale) / scale, descent, lambda s: s, limits, radius
+        )
+        step, _ = _leave(result, exit, descent, radius)
+        return newton._replace(
+            step=step, image=apply(step), exact=jnp.asarray(False), products=2 * result.products + 2
+        )
 
     def lowest_curvature(self, active: Array) -> Curvature:
         """CG cannot solve for a generic right-hand side without meeting any negative curvature."""

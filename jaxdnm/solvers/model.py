@@ -32,6 +32,7 @@ class Direction(NamedTuple):
     exact: Array  # The step solves Newton's equation, and is fit for the goal.
     products: Array
     operator_norm: Array  # Not finite if the derivative is not.
+    condition: Array  # Bounds that of a Hessian known to be definite; otherwise infinite.
 
 
 class Curvature(NamedTuple):
@@ -60,7 +61,7 @@ class Model(abc.ABC):
         """Newton's step, or the nearest thing to it that descends."""
 
     @abc.abstractmethod
-    def bend(self, radius: Array, active: Array) -> Direction:
+    def bend(self, newton: Direction, radius: Array, active: Array) -> Direction:
         """A step of at most `radius`, turned from Newton's toward steepest descent."""
 
     @abc.abstractmethod

@@ -31,6 +31,8 @@ CONTRACTION = 0.4
 CONSISTENCY = 0.1
 # This many full steps in a row that shrink only linearly betray a singular solution.
 CREEPING_STEPS = 3
+# A step may move a Hessian by this share of its least curvature and leave it definite.
+DEFINITE_MARGIN = 0.01
 # A step that leaves more than this share of the residual has made no headway on it.
 IDLE_RATIO = 1 - 1e-5
 
@@ -45,6 +47,7 @@ class Heading(NamedTuple):
     length: Array
     strict_length: Array
     lenient_length: Array
+    condition: Array
 
 
 class Progress(NamedTuple):
@@ -100,7 +103,7 @@ class NewtonMethod(Method):
         zeros = jnp.zeros(self.coordinates.size(frame), zero.dtype)
         extent = jnp.max(self.coordinates.magnitudes(frame))
         return Memory(
-            Heading(zeros, zeros, zero, no, zero, zero, zero),
+            Heading(zeros, zeros, zero, no, zero, zero, zero, zero + jnp.inf),
             Progress(zero, extent, extent, zero, zero + jnp.inf, count, count, no, no),
             self.initial_search(zero),
         )
@@ -116,6 +119,7 @@ class NewtonMethod(Method):
             norm(step),
             ruler.strict(step),
             ruler.lenient(step),
+            direction.condition,
         )
         return plan._replace(
             path=self.coordinates.path(iterate.frame, step, self.geodesic),
@@ -197,8 +201,12 @@ class NewtonMethod(Method):
             informed = informed.end(broken, Cause.NONFINITE_DERIVATIVE)
             return self.aim(informed, model, newton, ruler)
 
-        # A minimum must still show that it is no saddle.
-        return when(trial.active & (self.minimizing | ~arrived), consult_model, plan)
+        # A minimum must still show that it is no saddle, unless the Hessian one short step
+        # back was too definite to have changed its sign.
+        heading = plan.memory.heading
+        definite = heading.condition * heading.strict_length < DEFINITE_MARGIN
+        suspect = self.minimizing & ~(definite & (success == Cause.CONVERGED))
+        return when(trial.active & (suspect | ~arrived), consult_model, plan)
 
     def _record(self, plan: Plan, trial: Trial, magnitudes: Array) -> Progress:
         heading, progress = plan.memory.heading, plan.memory.progress
