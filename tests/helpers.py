@@ -1,0 +1,72 @@
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from hypothesis import strategies
+
+ROOT = Path(__file__).parent.parent
+seeds = strategies.integers(0, 2**31)
+
+
+def barrier(p, scale=1.0):
+    """tr P − ln det P, least at the identity."""
+    return scale * (jnp.trace(p) - jnp.linalg.slogdet(p)[1])
+
+
+def random_matrix(seed, *shape, dtype=float):
+    rng = np.random.default_rng(seed)
+    real = rng.normal(size=shape)
+    return real + 1j * rng.normal(size=shape) if dtype is complex else real
+
+
+def random_hermitian(seed, *shape, dtype=float):
+    a = random_matrix(seed, *shape, dtype=dtype)
+    return (a + a.conj().swapaxes(-1, -2)) / 2
+
+
+def random_definite(seed, *shape, dtype=float, spread=1.0):
+    values, vectors = np.linalg.eigh(random_hermitian(seed, *shape, dtype=dtype))
+    a = (vectors * np.exp(spread * values / shape[-1] ** 0.5)[..., None, :]) @ vectors.conj().mT
+    return (a + a.conj().mT) / 2
+
+
+def assert_close(actual, expected, tolerance=1e-10):
+    """Leaf by leaf, relative to the largest expected entry, or absolute if that is zero."""
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        assert np.all(np.isfinite(b))
+        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * (np.max(np.abs(b)) or 1))
+
+
+def assert_solved(solution, expected, tolerance=1e-10):
+    assert np.all(solution.success), solution.message
+    assert_close(solution.point, expected, tolerance)
+
+
+def start_python(code, *arguments, cwd=ROOT, **environment):
+    """A fresh interpreter, with XLA's default flags."""
+    return subprocess.Popen(
+        [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)],
+        cwd=cwd,
+        env={**os.environ, "XLA_FLAGS": "", **environment},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def output_of(process, timeout=300):
+    try:
+        output, errors = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output.strip()
+
+
+def run_python(code, *arguments, **options):
+    return output_of(start_python(code, *arguments, **options))

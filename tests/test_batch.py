@@ -1,0 +1,160 @@
+import re
+import socket
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdnm as dnm
+from benchmarks.problems import student_t, student_t_samples
+from tests.helpers import assert_close, barrier, output_of, run_python, start_python
+
+FACTOR = 2.0
+
+
+def mixed(instance):
+    noise = jax.random.normal(instance["key"])
+    return {"sum": instance["a"].sum() + noise, "rest": (instance["b"] > 2, None, 1.5)}
+
+
+@pytest.mark.parametrize("length", [0, 1, 4, 11])
+def test_batch_map_equals_vmap_for_any_pytree_and_length(length):
+    keys = jax.random.split(jax.random.key(0), length)
+    xs = {"a": np.ones((length, 2)), "b": jnp.arange(length), "key": keys}
+    ours, theirs = dnm.batch_map(mixed, xs, chunk_size=4), jax.vmap(mixed)(xs)
+    assert jax.tree.structure(ours) == jax.tree.structure(theirs)
+    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        assert a.dtype == b.dtype and a.shape == b.shape
+        np.testing.assert_allclose(a, b, rtol=1e-14)
+
+
+def test_solutions_are_batched_and_a_second_call_compiles_nothing(caplog):
+    def root(a):
+        return dnm.find_zero(lambda x: x**2 - a, dnm.Euclidean(), 1.0)
+
+    a = np.r_[np.arange(1.0, 10), -1]
+    dnm.batch_map(root, a + 1, chunk_size=4)
+    with jax.log_compiles():
+        found = dnm.batch_map(root, a, chunk_size=4)
+    assert not caplog.records
+    assert found.success.tolist() == [True] * 9 + [False]
+    assert_close(found.point[:9], np.sqrt(a[:9]))
+
+
+def test_batch_map_works_under_transformations_and_sees_rebinding():
+    global FACTOR
+    xs = np.arange(7.0)
+
+    def total(scale):
+        return dnm.batch_map(lambda x: scale * x**2, xs, chunk_size=3).sum()
+
+    def scaled(x):
+        return FACTOR * x
+
+    assert_close(jax.jit(jax.grad(total))(1.0), np.sum(xs**2))
+    assert_close(jax.jit(lambda: dnm.batch_map(scaled, xs, chunk_size=3))(), 2 * xs)
+    FACTOR = 3.0
+    assert_close(dnm.batch_map(scaled, xs), 3 * xs)
+
+
+def test_progress_shows_only_when_asked_or_long(capsys):
+    dnm.batch_map(jnp.sin, np.ones(10), chunk_size=3)
+    assert capsys.readouterr().err == ""
+    dnm.batch_map(jnp.sin, np.ones(10), chunk_size=3, progress=True)
+    assert "10/10" in capsys.readouterr().err
+
+
+SPREAD = """
+    import sys, jax, numpy as np
+    jax.config.update("jax_enable_x64", True)
+    if len(sys.argv) > 1:
+        jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+    import jaxdnm as dnm
+
+    def root(a):
+        found = dnm.find_zero(lambda x: x**2 - a, dnm.Euclidean(), 1.0)
+        return found.point, jax.process_index()
+
+    a = np.arange(1.0, 24)
+    points, owners = dnm.batch_map(root, a, chunk_size=2)
+    np.testing.assert_allclose(points, np.sqrt(a), rtol=1e-13)
+    shapes = set()
+    def note(x):
+        shapes.add(x.shape)
+        return x
+    dnm.batch_map(
+        lambda x: jax.pure_callback(note, x, x, vmap_method="expand_dims"), a[:6], chunk_size=64
+    )
+    print(jax.device_count(), np.bincount(owners).tolist(), shapes)
+"""
+
+
+def test_every_local_device_takes_a_share():
+    output = run_python(SPREAD, XLA_FLAGS="--xla_force_host_platform_device_count=3")
+    assert output == "3 [23] {(2,)}"
+
+
+def test_two_processes_share_the_work_and_both_get_all_of_it():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    processes = [start_python(SPREAD, address, rank) for rank in range(2)]
+    try:
+        assert [output_of(p).splitlines()[-1] for p in processes] == ["2 [12, 11] {(3,)}"] * 2
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_ten_thousand_solves_under_vmap_do_not_deadlock():
+    code = """
+        import jax, numpy as np
+        jax.config.update("jax_enable_x64", True)
+        import jaxdnm as dnm
+        from benchmarks.problems import f1
+        b = np.logspace(-3, 3, 10_000)
+        found = jax.vmap(lambda b: dnm.minimize(f1, dnm.SPD(3), np.eye(3), (1.0, b)))(b)
+        np.testing.assert_allclose(found.point / b[:, None, None] - np.eye(3), 0, atol=1e-10)
+        print(int(found.success.sum()))
+    """
+    assert run_python(code) == "10000"
+
+
+def test_a_solve_at_n_1000_needs_under_two_gigabytes():
+    code = """
+        import jax
+        jax.config.update("jax_enable_x64", True)
+        from benchmarks.growth import large_solve
+        print(large_solve()[0])
+    """
+    assert int(run_python(code)) < 2e9
+
+
+def fit(x):
+    n = x.shape[1]
+    return dnm.minimize(student_t, dnm.SPD(n), jnp.eye(n, dtype=x.dtype), (x,)).point
+
+
+def on_stiefel(x):
+    start, solver = jnp.eye(6, 2, dtype=x.dtype), dnm.DampedNewton(retraction=False)
+    return dnm.find_zero(lambda q: x.T @ x @ q, dnm.Stiefel(6, 2), start, solver=solver).point
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    "function",
+    [
+        jax.grad(lambda x: barrier(fit(x))),
+        lambda x: jax.vmap(fit)(x.reshape(2, -1, 3)),
+        lambda x: dnm.karcher_mean(x.reshape(-1, 6, 6)).point,
+        lambda x: (dnm.tyler_scatter(x).point, on_stiefel(x)),
+    ],
+    ids=["gradient", "batch", "mean", "others"],
+)
+def test_solve_lowers_for_accelerators_in_full_precision_with_no_callback(platform, function):
+    x = student_t_samples(36, 6).astype(np.float32)
+    text = jax.export.export(jax.jit(function), platforms=[platform])(x).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("[HIGHEST, HIGHEST]" in product for product in products)
+    assert not re.search(r"@\w*callback|stablehlo\.(send|recv|outfeed)", text)

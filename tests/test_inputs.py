@@ -1,0 +1,157 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas
+import pytest
+
+import jaxdnm as dnm
+from benchmarks.problems import load
+from tests.helpers import assert_close, assert_solved, barrier, random_matrix
+
+PAIR = np.array([np.eye(2), np.diag([4.0, 9.0])])
+TRIPLE = np.concatenate([PAIR, [[[2.0, 1], [1, 2]]]])
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        [[2, 1], [1, 2]],
+        np.array([[2, 1], [1, 2]], np.uint8),
+        np.asfortranarray([[2.0, 1], [1, 2]]),
+        pandas.DataFrame({"a": [2, 1], "b": [1.0, 2.0]}),
+        pandas.DataFrame({"a": [2, 1], "b": [1.0, 2.0]}).convert_dtypes(),
+        *(scale * np.array([[2, 1 + 1e-13], [1, 2]]) for scale in (1, 1e11, 1e-13)),
+    ],
+)
+def test_starts_come_in_any_form(start):
+    assert_solved(dnm.minimize(barrier, dnm.SPD(2), start), np.eye(2))
+
+
+def test_data_and_weights_come_in_any_form():
+    assert_solved(dnm.karcher_mean([m.astype(int) for m in TRIPLE], (5, 5, 0)), np.diag([2.0, 3]))
+    assert_solved(dnm.karcher_mean(TRIPLE.tolist(), [1e308, 1e308, 0]), np.diag([2.0, 3]))
+
+
+@pytest.mark.parametrize(
+    ("manifold", "start", "words"),
+    [
+        (dnm.SPD(2), [[1, 2], [2, 1]], "x0 is not positive definite.* -1"),
+        (dnm.SPD(2), [[2, 1], [0, 2]], "x0 is not symmetric"),
+        (dnm.SPD(2), 1e-30 * np.array([[2, 1], [0, 2]]), "x0 is not symmetric"),
+        (dnm.SPD(2), np.eye(3), r"x0 has shape \(3, 3\)"),
+        (dnm.SPD(2), [[1, np.nan], [0, 1]], r"not finite: x0\[0, 1\] is nan"),
+        (dnm.SPD(2), [[np.inf, 0], [0, 1]], "not finite"),
+        (dnm.SPD(2), [[1, 0], [0]], "differ in shape"),
+        (dnm.SPD(2), 1j * np.eye(2), "HPD"),
+        (dnm.SPD(2), "identity", "only numbers"),
+        (dnm.HPD(2), [[2, 1j], [1j, 2]], "not Hermitian"),
+        (dnm.Sphere(2), [1.5, 0], "off by 0.5"),
+        (dnm.Stiefel(3, 2), 2 * np.eye(3, 2), "off the identity by 3"),
+        (dnm.Grassmann(3, 2), np.ones((3, 2)), "off the identity by 3"),
+        (dnm.SpecialOrthogonal(2), np.diag([1, -1]), "determinant is -1"),
+        (dnm.Hyperbolic(2), [-1, 0], "off by 2"),
+        (dnm.Power(dnm.Sphere(2), 2), [[1, 0], [0, 3]], r"x0\[1\] is not on Sphere\(2\)"),
+        (dnm.Product({"a": dnm.Sphere(2)}), {"a": [0, 3]}, r"x0\['a'\] is not on"),
+        (dnm.Product({"a": dnm.Sphere(2)}), {"b": [0, 1]}, r"keys \['a'\]"),
+        (dnm.Product((dnm.Sphere(2),)), np.ones(2), "tuple of 1"),
+        (dnm.SPD, np.eye(2), "manifold must be"),
+    ],
+)
+def test_a_bad_start_is_explained(manifold, start, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        dnm.minimize(barrier, manifold, start)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"tol": -1}, "tol"),
+        ({"tol": np.nan}, "tol"),
+        ({"tol": "tight"}, "tol"),
+        ({"max_steps": -1}, "max_steps"),
+        ({"max_steps": 2.5}, "max_steps"),
+        ({"history": "yes"}, "history"),
+        ({"solver": dnm.DampedNewton}, "solver"),
+        ({"solver": dnm.Newton()}, "find_stationary"),
+        ({"solver": dnm.DampedNewton.published()}, "find_stationary"),
+        ({"args": np.ones(2)}, "args must be a tuple"),
+        ({"args": ("name",)}, r"args\[0\]"),
+    ],
+)
+def test_a_bad_option_is_named(options, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        dnm.minimize(barrier, dnm.SPD(2), np.eye(2), **options)
+
+
+SAMPLES = random_matrix(0, 10, 3)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: dnm.minimize(lambda p: p, dnm.SPD(2), np.eye(2)), "scalar"),
+        (lambda: dnm.minimize(jnp.trace, dnm.HPD(2), np.eye(2)), "real scalar"),
+        (lambda: dnm.find_zero(barrier, dnm.SPD(2), np.eye(2)), "tangent vector"),
+        (lambda: dnm.DampedNewton(sigma=0.5), "sigma"),
+        (lambda: dnm.DampedNewton(linear_solver="lu"), "linear_solver"),
+        (lambda: dnm.FirstOrder("adam"), "Optax"),
+        (lambda: dnm.SPD(0), "at least 1"),
+        (lambda: dnm.Stiefel(2, 3), "at least 3"),
+        (lambda: dnm.Product([]), "empty"),
+        (lambda: dnm.karcher_mean([]), "empty"),
+        (lambda: dnm.karcher_mean(np.zeros((0, 2, 2))), "empty"),
+        (lambda: dnm.karcher_mean(np.moveaxis(TRIPLE, 0, -1)), "moveaxis"),
+        (lambda: dnm.karcher_mean(TRIPLE * [[[1]], [[np.nan]], [[1]]]), r"mats\[1, 0, 0\] is nan"),
+        (lambda: dnm.karcher_mean(PAIR, [1, -1]), r"weights\[1\] is negative"),
+        (lambda: dnm.karcher_mean(PAIR, [0, 0]), "weights are all zero"),
+        (lambda: dnm.karcher_mean(PAIR, [1, np.inf]), "weights is not finite"),
+        (lambda: dnm.karcher_mean(PAIR, [1, 2, 3]), "weights has shape"),
+        (lambda: dnm.karcher_mean(PAIR, x0=-np.eye(2)), "x0 is not positive definite"),
+        (lambda: dnm.student_t_scatter(SAMPLES.T, 4), "too few samples"),
+        (lambda: dnm.student_t_fit(SAMPLES[:3], 4), "too few samples"),
+        (lambda: dnm.tyler_scatter(SAMPLES * (np.arange(10) < 3)[:, None]), "too few samples"),
+        (lambda: dnm.tyler_scatter(SAMPLES[:, [0, 1, 1]]), "rank deficient"),
+        (lambda: dnm.student_t_scatter(SAMPLES, 0), "dof must be positive"),
+        (lambda: dnm.batch_map(jnp.sum, (np.ones(2), np.ones(3))), r"xs\[1\] has length 3"),
+        (lambda: dnm.batch_map(jnp.sum, np.ones(2), chunk_size=0), "chunk_size"),
+    ],
+)
+def test_bad_input_is_explained(call, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        call()
+
+
+def test_a_dense_solve_that_cannot_fit_is_refused_with_the_limit():
+    solver = dnm.DampedNewton(linear_solver="dense")
+    with pytest.raises(ValueError, match="limit is 5000"):
+        dnm.minimize(barrier, dnm.SPD(1000), np.eye(1000), solver=solver)
+
+
+def test_the_indefinite_tensor_is_named():
+    data = load("dti_small64")
+    for bad in data["tensors_nonpd"]:
+        with pytest.raises(ValueError, match=r"mats\[17\] is not positive definite"):
+            dnm.karcher_mean([*data["tensors"][:17], bad])
+
+
+@pytest.mark.parametrize("n", [3, 16])
+def test_rank_deficient_covariances_are_refused_whatever_their_rounding(n):
+    for seed in range(100):
+        signals = random_matrix(seed, n, 200)
+        average_referenced = np.cov(signals - signals.mean(axis=0))
+        with pytest.raises(ValueError, match=r"mats\[0\] is not positive definite.*rank deficient"):
+            dnm.karcher_mean([average_referenced])
+
+
+def test_a_constant_start_is_checked_even_under_jit():
+    with pytest.raises(ValueError, match="positive definite"):
+        jax.jit(lambda scale: dnm.minimize(barrier, dnm.SPD(2), -np.eye(2), (scale,)))(1.0)
+
+
+def test_traced_faults_mark_only_their_own_instance():
+    mats, weights, tol = np.stack([PAIR] * 5), np.ones((5, 2)), np.full(5, 1e-10)
+    mats[1, 0, 0, 0], mats[2, 1, 0, 1], weights[3, 0], tol[4] = -1, np.inf, -1, -1
+    found = jax.jit(jax.vmap(lambda m, w, t: dnm.karcher_mean(m, w, tol=t)))(mats, weights, tol)
+    assert found.status.tolist() == [dnm.Status.CONVERGED] + [dnm.Status.INVALID_INPUT] * 4
+    assert_close(found.point[0], np.diag([2.0, 3]))
+    assert "outside jit" in found.message

@@ -1,0 +1,176 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from pymanopt import manifolds as peers
+
+import jaxdnm as dnm
+from jaxdnm.arrays import flatten
+from jaxdnm.problem import Problem
+from tests.helpers import assert_close, random_definite, random_hermitian
+from tests.user_manifolds import Oblique, Simplex
+
+NESTED = dnm.Product(
+    {"a": dnm.SpecialOrthogonal(2), "b": dnm.Product((dnm.SPD(2), dnm.Euclidean()))}
+)
+GEODESIC = [
+    dnm.SPD(5),
+    dnm.HPD(2),
+    dnm.Euclidean(2, 3),
+    dnm.Sphere(4),
+    dnm.Grassmann(5, 2),
+    dnm.SpecialOrthogonal(5),
+    dnm.Hyperbolic(4),
+    dnm.Power(dnm.Sphere(3), 2),
+    NESTED,
+]
+MANIFOLDS = [*GEODESIC, dnm.Stiefel(5, 2), Oblique(3, 2), Simplex(3)]
+
+
+def narrowed(tree, dtype):
+    wide = np.result_type(dtype, np.complex64)
+    return jax.tree.map(lambda a: a.astype(wide if jnp.iscomplexobj(a) else dtype), tree)
+
+
+def draw(manifold, seed=0, count=4):
+    """Points, each with two unit tangent vectors."""
+
+    def one(key):
+        keys = jax.random.split(key, 3)
+        x = manifold.random_point(keys[0])
+        return x, manifold.random_tangent(keys[1], x), manifold.random_tangent(keys[2], x)
+
+    return jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(seed), count))
+
+
+@pytest.mark.parametrize("manifold", MANIFOLDS, ids=repr)
+def test_contract_holds_under_jit_and_vmap_in_both_precisions(manifold):
+    m = manifold
+
+    def identities(x, u, v):
+        y = m.retract(x, v)
+        carried = m.transport(x, y, u)
+        pairs = [(m.norm(x, v), 1.0), (m.project(x, v), v), (m.project(y, carried), carried)]
+        pairs.append((m.inner(x, u, v), m.inner(x, v, u)))
+        if m in GEODESIC:
+            y = m.exp(x, v)
+            back = jax.tree.map(jnp.negative, m.log(y, x))
+            pairs += [(m.log(x, y), v), (m.dist(x, y), 1.0), (m.transport(x, y, v), back)]
+            pairs.append((m.inner(y, m.transport(x, y, u), back), m.inner(x, u, v)))
+        spoilt = jax.tree.map(lambda a: a * jnp.nan, x)
+        return pairs, m.contains(x) & m.contains(y) & ~m.contains(spoilt)
+
+    drawn = draw(m)
+    for dtype, tolerance in ((np.float64, 1e-11), (np.float32, 1e-4)):
+        pairs, inside = jax.jit(jax.vmap(identities))(*narrowed(drawn, dtype))
+        assert np.all(inside)
+        for actual, expected in pairs:
+            assert flatten(actual).dtype == dtype
+            np.testing.assert_allclose(flatten(actual), flatten(expected), atol=tolerance)
+
+
+@pytest.mark.parametrize("manifold", MANIFOLDS, ids=repr)
+def test_geometry_agrees_with_the_connection_that_solvers_derive(manifold):
+    verdict = dnm.check_manifold(manifold)
+    assert verdict.passed, verdict.message
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (dnm.SPD(5), peers.SymmetricPositiveDefinite(5)),
+        (dnm.HPD(2), peers.HermitianPositiveDefinite(2)),
+        (dnm.Euclidean(2, 3), peers.Euclidean(2, 3)),
+        (dnm.Sphere(4), peers.Sphere(4)),
+        (dnm.Grassmann(5, 2), peers.Grassmann(5, 2)),
+        (dnm.Stiefel(5, 2), peers.Stiefel(5, 2)),
+        (dnm.SpecialOrthogonal(3), peers.SpecialOrthogonalGroup(3)),
+    ],
+    ids=lambda m: type(m).__name__,
+)
+def test_geometry_matches_pymanopt(ours, theirs):
+    x, u, v = (np.asarray(a[0]) for a in draw(ours, count=1))
+
+    def peer(w):
+        return x.T @ w if isinstance(ours, dnm.SpecialOrthogonal) else w
+
+    y, expected = jax.jit(ours.exp)(x, v), theirs.exp(x, peer(v))
+    assert ours.dim == theirs.dim or isinstance(ours, dnm.HPD)
+    assert_close(jax.jit(ours.inner)(x, u, v), theirs.inner_product(x, peer(u), peer(v)))
+    assert_close(y @ y.conj().T, expected @ expected.conj().T)
+    if not isinstance(ours, dnm.Grassmann):
+        assert_close(y, expected)
+    if not isinstance(ours, dnm.Stiefel):
+        assert_close(peer(jax.jit(ours.log)(x, expected)), theirs.log(x, expected), 1e-8)
+
+
+def test_stiefel_offers_no_logarithm():
+    with pytest.raises(NotImplementedError, match="no log or dist"):
+        dnm.Stiefel(3, 2).dist(np.eye(3, 2), np.eye(3, 2))
+
+
+def test_hessian_on_spd_is_the_textbook_formula():
+    p, s = random_definite(0, 3, 3), random_hermitian(1, 3, 3)
+
+    def objective(p):
+        return jnp.sum(jnp.sin(p))
+
+    factor = np.linalg.cholesky(p)
+    problem = Problem(objective, dnm.SPD(3)._coordinates(), "minimum")
+    product = jax.jit(lambda: problem.linearize(factor)[1].apply(s.ravel()))()
+    gradient = factor.T @ np.cos(p) @ factor
+    second = factor.T @ (-np.sin(p) * (factor @ s @ factor.T)) @ factor
+    assert_close(product.reshape(3, 3), second + (s @ gradient + gradient @ s) / 2)
+
+
+@pytest.mark.parametrize("manifold", [dnm.Sphere(5), dnm.Stiefel(5, 3)], ids=repr)
+def test_a_thousand_steps_stay_on_the_manifold(manifold):
+    def step(x, key):
+        return manifold.retract(y := manifold.exp(x, manifold.random_tangent(key, x)), 0 * y), None
+
+    keys = jax.random.split(jax.random.key(0), 1000)
+    x = jax.lax.scan(step, manifold.random_point(keys[0]), keys)[0].reshape(5, -1)
+    assert_close(x.T @ x, np.eye(x.shape[1]), 1e-15)
+
+
+def test_antipode_has_a_logarithm():
+    sphere = dnm.Sphere(3)
+    for x in (np.eye(3)[0], np.ones(3) / 3**0.5):
+        v = jax.jit(sphere.log)(x, -x)
+        assert_close((np.linalg.norm(v), v @ x, sphere.exp(x, v)), (np.pi, 0.0, -x), 1e-14)
+
+
+@pytest.mark.parametrize("n", [2, 3, 4, 5])
+def test_half_turns_have_a_logarithm(n):
+    group = dnm.SpecialOrthogonal(n)
+    there_and_back = jax.jit(lambda y: (v := group.log(np.eye(n), y), group.exp(np.eye(n), v)))
+    for seed in range(10):
+        axes = np.linalg.eigh(random_hermitian(seed, n, n))[1] if seed else np.eye(n)
+        for gap in (0, 1e-15, 3e-14, 1e-12, 1e-8, 1e-3):
+            turn, c, s = np.eye(n), -np.cos(gap), np.sin(gap)
+            for i in range(0, n - 1, 2):
+                turn[i : i + 2, i : i + 2] = [[c, -s], [s, c]]
+            v, y = there_and_back(axes @ turn @ axes.T)
+            assert_close(y, axes @ turn @ axes.T, 1e-12)
+            assert_close(np.linalg.norm(v), (np.pi - gap) * (2 * (n // 2)) ** 0.5, 1e-12)
+
+
+def test_orthogonal_planes_are_a_finite_distance_apart():
+    x, y = np.eye(4)[:, :2], np.eye(4)[:, 2:]
+    assert_close(jax.jit(dnm.Grassmann(4, 2).dist)(x, y), np.pi / 2**0.5)
+
+
+@pytest.mark.parametrize("manifold", GEODESIC[:7], ids=repr)
+def test_distance_keeps_its_digits_and_derivatives_nearby(manifold):
+    x, _, v = (a[0] for a in draw(manifold, count=1))
+
+    @jax.jit
+    def measure(y):
+        slope = jax.grad(lambda y: manifold.dist(x, y) ** 2)(x)
+        along = jax.grad(lambda t: manifold.squared_dist(x, manifold.retract(x, t * v)))
+        chord = manifold.norm(x, manifold.project(x, y - x))
+        return manifold.dist(x, y), chord, slope, jax.jvp(along, (0.0,), (1.0,))[1]
+
+    distance, chord, slope, curvature = measure(x + 1e-12 * v)
+    assert_close(distance, chord, 1e-7)
+    assert_close((slope, curvature), (np.zeros(x.shape), 2.0), 1e-12)
