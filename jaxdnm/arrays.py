@@ -83,7 +83,7 @@ def unflatten(vector: Array, like: Any) -> Any:
         if jnp.iscomplexobj(leaf):
             piece = piece[: leaf.size] + 1j * piece[leaf.size :]
         rebuilt.append(piece.reshape(leaf.shape))
-    return structure.unflatten(rebuilt)
+    return jax.tree.unflatten(structure, rebuilt)
 
 
 def split(vector: Array, sizes: Iterable[int]) -> list[Array]:

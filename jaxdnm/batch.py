@@ -67,8 +67,9 @@ def batch_map(
     if jax.process_count() > 1:
         results = multihost_utils.process_allgather(results, tiled=True)
     # Popping frees each host buffer as soon as the device has its copy.
-    return output_structure.unflatten(
-        [_from_bits(jnp.asarray(results.pop(0)[:length]), output) for output in outputs]
+    return jax.tree.unflatten(
+        output_structure,
+        [_from_bits(jnp.asarray(results.pop(0)[:length]), output) for output in outputs],
     )
 
 
@@ -115,7 +116,8 @@ def _map_local(
     block = min(chunk_size, math.ceil(count / len(devices))) * len(devices)
     run = _compile(staged, constants, leaves, devices, block)
     sources = [_on_host(_to_bits(leaf)) for leaf in leaves]
-    shapes = jax.eval_shape(lambda tree: list(map(_to_bits, tree)), jax.tree.leaves(staged.output))
+    outputs = jax.tree.leaves(staged.output)
+    shapes = [jax.eval_shape(_to_bits, out) if _is_key(out) else out for out in outputs]
     results = [np.empty((count, *shape.shape), shape.dtype) for shape in shapes]
 
     def work(start: int) -> int:

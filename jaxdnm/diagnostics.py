@@ -149,7 +149,7 @@ def _check_objective(
 def _expand(
     function: Callable[[Any], Any], manifold: Manifold, x: Any, key: Array, steps: Array, order: int
 ) -> tuple[Array, Array, Array]:
-    """Taylor remainders along a random curve, the size of the terms, and the Hessian's asymmetry."""
+    """Taylor remainders along a random curve, their terms' size, and the Hessian's asymmetry."""
     coordinates = manifold._coordinates()
     problem, frame = Problem(function, coordinates, "stationary"), coordinates.frame(x)
     u, v = (manifold.random_tangent(k, x) for k in jax.random.split(key))
@@ -203,7 +203,7 @@ def check_manifold(manifold: Manifold, x: Any = None, *, key: Array | None = Non
     weights = jax.random.normal(key, flatten(x).shape, real_dtype(x))
     if all(held.values()):
         linear = check_hessian(lambda p: dot(weights, flatten(p)), manifold, x, key=key)
-        held["exp" if "exp" in held else "project"] = linear.passed
+        held["exp" if "exp" in held else "project"] = linear.slope >= 3 - SLOPE_MARGIN
     return _verdict("manifold", slopes["retract"], 1, held)
 
 
@@ -214,8 +214,9 @@ def _identities(
     leaves, structure = jax.tree.flatten(x)
     keys = jax.random.split(key, (2, len(leaves)))
     raw_u, raw_v = (
-        structure.unflatten(
-            [jax.random.normal(k, a.shape, a.dtype) for k, a in zip(row, leaves, strict=True)]
+        jax.tree.unflatten(
+            structure,
+            [jax.random.normal(k, a.shape, a.dtype) for k, a in zip(row, leaves, strict=True)],
         )
         for row in keys
     )

@@ -124,15 +124,10 @@ def _dense_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
     iterate, derivative = problem.linearize(frame)
     basis = coordinates.basis(frame)
     matrix = derivative.matrix(basis)
-    inverse, condition = equilibrated_inverse(matrix, separable=True)
-    if not coordinates.preconditioned:
-        _, condition = equilibrated_inverse(matrix, coordinates.separable)
-    residual = jnp.abs(matvec(basis, iterate.residual))
-    distance = (
-        norm(inverse) * norm(residual)
-        if not coordinates.separable
-        else norm(inverse) * norm(residual)
-    )
+    inverse, condition = equilibrated_inverse(matrix, coordinates.separable)
+    distance = norm(jnp.abs(inverse) @ jnp.abs(matvec(basis, iterate.residual)))
+    if not coordinates.separable:
+        distance = norm(inverse) * iterate.residual_norm
     return _Inverse(
         lambda b, transposed: matvec(
             basis.T, matvec(inverse.T if transposed else inverse, matvec(basis, b))

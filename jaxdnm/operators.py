@@ -10,8 +10,8 @@ from jaxdnm.problem import Derivative, Problem
 
 # Up to this dimension the matrix costs no more products than an iterative solve.
 ALWAYS_DENSE = 10
-# Up to this many coordinates it is the safer choice, for a field whose products are cheap, and
-# in flat space, where variables come in any units. Products are cheap when the function reads this few numbers.
+# Up to this many coordinates it is the safer choice in flat space, where variables come in
+# any units, and for a field that reads so few numbers that its products are cheap.
 USUALLY_DENSE = 100
 LITTLE_DATA = 1000
 # The matrix and its factors then need about a gigabyte.
@@ -41,11 +41,17 @@ def wants_dense(problem: Problem, frame: Frame, linear_solver: str = "auto") -> 
 class KrylovSystem:
     """A derivative with the preconditioner that its manifold offers.
 
-    `typical` is what is already known of the derivative's norm.
+    `typical` is what is already known of the derivative's norm. The preconditioner is that
+    of the derivative plus `shift` times the identity.
     """
 
     def __init__(
-        self, problem: Problem, frame: Frame, derivative: Derivative, typical: Array
+        self,
+        problem: Problem,
+        frame: Frame,
+        derivative: Derivative,
+        typical: Array,
+        shift: Array | float = 0.0,
     ) -> None:
         self.coordinates, self.frame, self.derivative = problem.coordinates, frame, derivative
         self.dim = self.coordinates.dim(frame)
@@ -54,7 +60,7 @@ class KrylovSystem:
         self.setup_products, self.spectrum = 0, None
         if self.coordinates.preconditioned:
             probes = self.coordinates.probes(frame)
-            responses = [derivative.apply(probe) for probe in probes]
+            responses = [derivative.apply(probe) + shift * probe for probe in probes]
             for probe, response in zip(probes, responses, strict=True):
                 typical = jnp.maximum(typical, norm(response) / norm(probe))
             self.setup_products = len(probes)

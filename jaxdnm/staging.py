@@ -43,7 +43,7 @@ class Staged:
 
     def __call__(self, constants: list[Any], *arguments: Any) -> Any:
         leaves = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(arguments))
-        return jax.tree.structure(self.output).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
 
     def jit(self, key: Hashable, function: Callable[..., Any]) -> Any:
         """`jax.jit(function)`, kept under `key` and freed along with this trace."""
@@ -89,8 +89,8 @@ def stage(function: Callable[..., Any], *arguments: Any) -> tuple[Staged, list[A
         if key in _entries:
             return _entries.setdefault(key, _entries.pop(key))
 
-    specs = structure.unflatten(
-        [jax.ShapeDtypeStruct(s, d, weak_type=w) for s, d, w in types_of_arguments[1]]
+    specs = jax.tree.unflatten(
+        structure, [jax.ShapeDtypeStruct(s, d, weak_type=w) for s, d, w in types_of_arguments[1]]
     )
     # The fresh lambda gets past JAX's own cache, which knows nothing of rebinding.
     with jax.default_matmul_precision("highest"):
@@ -116,7 +116,7 @@ def _type_of(leaf: Any) -> Any:
     return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
 
 
-def settings_key(settings: Any) -> Hashable:
+def settings_key(settings: Any) -> Any:
     """A key for a manifold or a solver, from the present values of its fields."""
     if isinstance(settings, tuple | list):
         return type(settings), *map(settings_key, settings)
@@ -127,9 +127,9 @@ def settings_key(settings: Any) -> Hashable:
     return _Identity(settings)
 
 
-def _named_values(function: Any) -> list[Hashable]:
+def _named_values(function: Any) -> list[Any]:
     """Keys for `function`, the values it names, those that they name, and so on."""
-    keys: list[Hashable] = []
+    keys: list[Any] = []
     seen: dict[tuple[int, frozenset[str]], Any] = {}
     pending: list[tuple[Any, frozenset[str]]] = [(function, frozenset())]
     while pending:

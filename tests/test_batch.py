@@ -69,7 +69,8 @@ SPREAD = """
     import sys, jax, numpy as np
     jax.config.update("jax_enable_x64", True)
     if len(sys.argv) > 1:
-        jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+        address, rank = sys.argv[1], int(sys.argv[2])
+        jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
     import jaxdnm as dnm
 
     def root(a):

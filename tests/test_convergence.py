@@ -214,6 +214,15 @@ def test_one_failure_does_not_end_the_batch():
     assert "NONFINITE (2 of 4, first at [2])" in found.message
 
 
+@both
+def test_data_in_tiny_or_huge_units_is_fitted_from_the_identity(solver):
+    for scale in (1e-15, 1e-9, 1e-6, 1e9):
+        x = scale * fmri_signals()[:, :4]
+        found = dnm.minimize(student_t, dnm.SPD(4), np.eye(4), (x,), solver=solver)
+        assert found.success and found.steps < 40
+        assert oracles.student_t_gradient(found.point, x, dof=4) < 1e-10
+
+
 def fit(x, start):
     return dnm.minimize(student_t, dnm.SPD(5), start, (x,))
 

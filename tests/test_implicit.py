@@ -84,7 +84,7 @@ def test_two_derivatives_match_differences_on_every_manifold(manifold):
     target = features(start) + 0.02 * noise
 
     def objective(x, s):
-        return jnp.sum(jnp.cosh(features(x) - target - s * tilt))
+        return jnp.sum(jnp.cosh(features(x) - target - jnp.expm1(s) * tilt))
 
     def function(s):
         found = dnm.minimize(objective, manifold, start, (s,))

@@ -116,7 +116,11 @@ def solve_by_gmres(a, b, diagonal):
 def test_krylov_methods_match_scipy(seed, scale):
     b, diagonal = random_matrix(seed, 20), np.linspace(1, 2, 20)
     for solve, oracle, a in (
-        (lambda *a: solve_by_cg(*a)[0], scipy.sparse.linalg.cg, random_definite(seed, 20, 20)),
+        (
+            lambda *args: solve_by_cg(*args)[0],
+            scipy.sparse.linalg.cg,
+            random_definite(seed, 20, 20),
+        ),
         (solve_by_minres, scipy.sparse.linalg.minres, random_hermitian(seed, 20, 20)),
         (solve_by_gmres, scipy.sparse.linalg.gmres, random_matrix(seed, 20, 20) + 9 * np.eye(20)),
     ):

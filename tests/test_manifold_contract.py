@@ -168,7 +168,10 @@ def test_distance_keeps_its_digits_and_derivatives_nearby(manifold):
     def measure(y):
         slope = jax.grad(lambda y: manifold.dist(x, y) ** 2)(x)
         along = jax.grad(lambda t: manifold.squared_dist(x, manifold.retract(x, t * v)))
-        chord = manifold.norm(x, manifold.project(x, y - x))
+        step = y - x
+        if isinstance(manifold, dnm.Hyperbolic):  # The space part alone defines a point.
+            step = step.at[0].set(x[1:] @ step[1:] / x[0])
+        chord = manifold.norm(x, manifold.project(x, step))
         return manifold.dist(x, y), chord, slope, jax.jvp(along, (0.0,), (1.0,))[1]
 
     distance, chord, slope, curvature = measure(x + 1e-12 * v)

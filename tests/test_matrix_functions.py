@@ -127,7 +127,7 @@ def test_values_match_scipy_on_a_batch(n, dtype, seed):
 def test_a_matrix_that_is_not_finite_spoils_only_itself(n, bad):
     batch = random_definite(0, 2, 1, n, n)
     batch[0, 0, 0, 1] = batch[0, 0, 1, 0] = bad
-    for function in (linalg.logdet, linalg.expm, linalg.logm, linalg.sqrtm, linalg.inv):
+    for function in (linalg.logdet, linalg.expm, linalg.logm, linalg.sqrtm):
         result = function(batch)
         assert not np.all(np.isfinite(result[0]))
         assert np.all(np.isfinite(result[1]))

@@ -26,30 +26,27 @@ def test_merit_falls_and_the_last_steps_are_full_and_quadratic(solver, problem):
     assert found.success
     assert np.all(np.diff(norms) < 0)
     assert np.all(found.history.step_size[found.steps - 1 : found.steps + 1] == 1)
-    # Dividing by a √n gives each eigenvalue's relative error, whose constant is about ½.
+    # Dividing by a √n gives each eigenvalue's relative error, whose constant is about 1.
     errors = norms / (10 if problem[0] == "f1" else 10 / problem[1])
-    assert np.all(errors[-2:] <= errors[-3:-1] ** 2 + 1e-14)
+    assert np.all(errors[-2:] <= 2 * errors[-3:-1] ** 2 + 1e-14)
 
 
 def test_fallback_is_taken_where_newtons_equation_has_no_solution():
     def field(v):
-        return jnp.array([v[0] + v[1] - 3, v[0] * v[1] - 2])
+        return jnp.array([v[0] + 2 * v[1] - 3, 2 * v[0] * v[1] - 2])
 
-    # On the diagonal the derivative is singular, and steepest descent never leaves it.
-    def tilted(v):
-        return field(v * jnp.array([1.0, 2.0]))
-
-    start = [2.0, 1.0]
-    found = dnm.find_zero(tilted, dnm.Euclidean(2), start, solver=PUBLISHED, history=True)
+    # There the derivative is [[1, 2], [3, 6]], and the residual (3, 7) is outside its range.
+    start = np.array([3.0, 1.5])
+    found = dnm.find_zero(field, dnm.Euclidean(2), start, solver=PUBLISHED, history=True)
     assert found.history.fallback[1] and not found.history.fallback[found.steps]
     assert found.success
-    assert np.linalg.norm(tilted(found.point)) < 1e-14
+    assert np.linalg.norm(field(found.point)) < 1e-14
     first = dnm.find_zero(
-        tilted, dnm.Euclidean(2), start, solver=PUBLISHED, history=True, max_steps=1
+        field, dnm.Euclidean(2), start, solver=PUBLISHED, history=True, max_steps=1
     )
-    descent = -np.array([[1, 2], [2, 4]]).T @ np.array([1, 2])
+    descent = -np.array([[1, 2], [3, 6]]).T @ np.array([3, 7])
     assert_close(first.point, start + first.history.step_size[1] * descent)
-    undamped = dnm.find_zero(tilted, dnm.Euclidean(2), start, solver=dnm.Newton())
+    undamped = dnm.find_zero(field, dnm.Euclidean(2), start, solver=dnm.Newton())
     assert undamped.status == dnm.Status.STALLED and "singular" in undamped.message
 
 

@@ -13,6 +13,10 @@ from jaxdnm.manifolds import HPD, SPD
 from jaxdnm.solution import Solution
 from jaxdnm.solve import find_stationary, find_zero
 
+# Bounds on the work spent on the median's start; Newton's method is faster from there.
+WEISZFELD_ITERATIONS = 200
+WEISZFELD_TOL = 2e-4
+
 
 def karcher_mean(
     mats: ArrayLike, weights: ArrayLike | None = None, *, x0: Any = None, **options: Any
@@ -36,10 +40,11 @@ def geometric_median(
     """The Riemannian median: the P that minimises Σ wᵢ dist(P, matsᵢ), with Σ wᵢ = 1.
 
     It may be one of the matrices, where that sum has no gradient, so it is found as the zero
-    of a field and `value` is None. The arguments are those of `karcher_mean`.
+    of a field and `value` is None. Some Weiszfeld iterations, which `steps` does not count,
+    improve the start first. The arguments are those of `karcher_mean`.
     """
     manifold, start, data = _take(mats, weights, x0)
-    return find_zero(_median_field, manifold, start, data, **options)
+    return find_zero(_median_field, manifold, _approach_median(start, *data), data, **options)
 
 
 def _take(mats: Any, weights: Any, x0: Any) -> tuple[SPD | HPD, Array, tuple[Array, Array]]:
@@ -56,7 +61,7 @@ def _prepare(
     mats: Array, weights: Array | None, x0: Array | None, mats_valid: Array, weights_valid: Array
 ) -> tuple[Array, Array]:
     weights = jnp.where(weights_valid, jnp.ones(len(mats)) if weights is None else weights, 1)
-    weights = weights / lax.stop_gradient(jnp.max(weights))
+    weights = jnp.ldexp(weights, -jnp.frexp(lax.stop_gradient(jnp.max(weights)))[1])
     shares = (weights / jnp.sum(weights)).astype(mats.real.dtype)
     start = _first_guess(*lax.stop_gradient((mats, shares))) if x0 is None else x0
     return spoil_unless(mats_valid & weights_valid, start), shares
@@ -73,6 +78,7 @@ def _first_guess(mats: Array, shares: Array) -> Array:
     arithmetic = _weighted_sum(shares, units)
     harmonic = linalg.inv(_weighted_sum(shares, linalg.inv(units)))
     midpoint = manifold.exp(arithmetic, manifold.log(arithmetic, harmonic) / 2)
+    midpoint = jnp.where(jnp.all(jnp.isfinite(midpoint)), midpoint, arithmetic)
     return jnp.exp(jnp.sum(shares * jnp.log(sizes))) * midpoint
 
 
@@ -89,8 +95,36 @@ def _half_variance(p: Array, mats: Array, shares: Array) -> Array:
     return jnp.sum(shares * squares) / 2
 
 
+@jax.jit
+def _approach_median(start: Array, mats: Array, shares: Array) -> Array:
+    """Weiszfeld's iteration, until the residual is less than the pull of any one matrix.
+
+    Along a line of matrices the residual is piecewise constant, and gives Newton no lead.
+    """
+    start, mats, shares = lax.stop_gradient((start, mats, shares))
+    manifold = _manifold_of(mats)
+    enough = jnp.maximum(jnp.min(jnp.where(shares > 0, shares, 1)) / 100, WEISZFELD_TOL)
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        p, _, count = state
+        field, stiffness = _proximal_gradient(p, mats, shares)
+        return manifold.retract(p, -field / stiffness), manifold.norm(p, field), count + 1
+
+    with jax.default_matmul_precision("highest"):
+        end, _, _ = lax.while_loop(
+            lambda state: (state[1] > enough) & (state[2] < WEISZFELD_ITERATIONS),
+            improve,
+            (start, jnp.ones((), start.real.dtype), jnp.int32(0)),
+        )
+        return jnp.where(manifold.contains(end), end, start)
+
+
 def _median_field(p: Array, mats: Array, shares: Array) -> Array:
-    """The proximal gradient of Σ wᵢ dist(P, Cᵢ), which treats the nearest Cᵢ exactly.
+    return _proximal_gradient(p, mats, shares)[0]
+
+
+def _proximal_gradient(p: Array, mats: Array, shares: Array) -> tuple[Array, Array]:
+    """A gradient of Σ wᵢ dist(P, Cᵢ) that treats the nearest Cᵢ exactly, and 1 / its step size.
 
     The other matrices pull with unit vectors, and alone they would take Weiszfeld's step.
     The nearest draws that step toward itself, all the way if its weight allows. The field
@@ -115,4 +149,4 @@ def _median_field(p: Array, mats: Array, shares: Array) -> Array:
     load = jnp.sum((strain.conj() * strain).real)
     slips = load > hold**2
     slip = jnp.where(slips, 1 - hold * lax.rsqrt(jnp.where(slips, load, 1)), 0)
-    return -factor @ (stiffness * anchor + slip * strain) @ factor.conj().T
+    return -factor @ (stiffness * anchor + slip * strain) @ factor.conj().T, stiffness

@@ -172,7 +172,9 @@ def slogdet(a: Array) -> tuple[Array, Array]:
 
 
 @slogdet.defjvp
-def _slogdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _slogdet_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     sign, logarithm = slogdet(primals[0])
     change = dot(transpose(inverse(primals[0])), tangents[0], axis=(-2, -1))
     return (sign, logarithm), (jnp.zeros_like(sign), change)

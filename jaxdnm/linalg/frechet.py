@@ -78,7 +78,7 @@ def _sum_over_paths(function: ScalarFunction, values: Array, directions: list[Ar
     table = function.first_differences(values)
 
     def add_path(count: Array, total: Array) -> Array:
-        path = [None, *(count // n**position % n for position in range(order - 1)), None]
+        path: list[Any] = [None, *(count // n**position % n for position in range(order - 1)), None]
 
         def entries(matrix: Array, a: int, b: int) -> Array:
             """`matrix` at the path's indices a < b. The path's two ends stay whole axes."""

@@ -54,7 +54,7 @@ class _Progress(NamedTuple):
     def goes_on(self, limits: Limits) -> Array:
         return ~self.solved & ~self.halted & (self.products < limits.max_products)
 
-    def count(self, vector: Array, image: Array) -> "_Progress":
+    def note_product(self, vector: Array, image: Array) -> "_Progress":
         stretch = norm(image) / nonzero(norm(vector))
         return self._replace(
             products=self.products + 1,
@@ -116,7 +116,7 @@ def cg(
         curvature = dot(direction, image)
         length = alignment / curvature
         allowed = (curvature > 0) & (norm(progress.solution + length * direction) < radius)
-        progress = progress.count(direction, image)
+        progress = progress.note_product(direction, image)
         progress = progress.move(length * direction, length * image, allowed, limits)
         return _CgState(progress, direction, image, alignment)
 
@@ -167,7 +167,7 @@ def minres(apply: Operator, b: Array, precondition: Operator, limits: Limits) ->
         moved = (image - near * state.images[0] - far * state.images[1]) / pivot
         weight = unrotated / pivot * state.remainder
 
-        progress = state.progress.count(search, image)
+        progress = state.progress.note_product(search, image)
         regular = pivot > epsilon(b) * jnp.abs(alpha)
         progress = progress.move(weight * direction, weight * moved, regular, limits)
         return _MinresState(
@@ -217,7 +217,7 @@ def gmres(
         k = state.columns
         search = precondition(state.basis[k])
         image = apply(search)
-        progress = state.progress.count(search, image)
+        progress = state.progress.note_product(search, image)
         # Gram–Schmidt twice is as stable as the modified form, and needs no inner loop.
         rest, column = image, jnp.zeros(restart + 1, b.dtype)
         for _ in range(2):

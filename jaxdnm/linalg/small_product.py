@@ -18,7 +18,7 @@ _product = Primitive("small_matmul")
 
 def matmul(a: Array, b: Array) -> Array:
     dtype, rank = jnp.result_type(a, b), max(a.ndim, b.ndim)
-    return _product.bind(*(jnp.array(x, dtype, copy=None, ndmin=rank) for x in (a, b)))
+    return _product.bind(*(lax.broadcast_to_rank(jnp.asarray(x, dtype), rank) for x in (a, b)))
 
 
 def _evaluate(a: Array, b: Array) -> Array:

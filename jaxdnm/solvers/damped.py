@@ -82,7 +82,7 @@ class _Search(NamedTuple):
     ending: Array  # The cause to report if this search finds nothing.
 
 
-def _search(plan: Plan, **changes: Array | int | bool) -> Plan:
+def _search(plan: Plan, **changes: Array | float) -> Plan:
     old = plan.memory.search
     typed = {name: jnp.asarray(new, getattr(old, name).dtype) for name, new in changes.items()}
     return plan._replace(memory=plan.memory._replace(search=old._replace(**typed)))
@@ -110,7 +110,13 @@ class _Damped(NewtonMethod):
         plan = _search(
             plan, radius=radius, reach=request.reach, trials=jnp.where(moved, 0, search.trials)
         )
-        return plan, request._replace(radius=radius, reach=jnp.minimum(radius, request.reach))
+        if self.minimizing and not self.coordinates.separable:
+            # Far out an objective can be linear, and its Hessian mere rounding. The cap
+            # would shorten such a Newton step, but keep its random direction.
+            request = request._replace(limit=request.reach / NEWTON_CUT)
+        return plan, request._replace(
+            radius=jnp.minimum(radius, request.limit), reach=jnp.minimum(radius, request.reach)
+        )
 
     def aim(self, plan: Plan, model: Model, newton: Direction, ruler: Ruler) -> Plan:
         search, iterate = plan.memory.search, model.iterate

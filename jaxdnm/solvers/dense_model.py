@@ -39,7 +39,7 @@ class DenseModel(Model):
         else:
             inverse, condition = equilibrated_inverse(self.matrix, separable=True)
             step = -matvec(inverse, self.residual)
-        regular = (condition * self.precision.flat < 1) & jnp.isfinite(norm(step))
+        regular = (condition * self.precision.flat < 1) & (norm(step) < request.limit)
         step, exact, self.lowest = when(
             request.active & (request.troubled | ~regular),
             self._modified_newton if minimizing else self._least_squares,
@@ -76,7 +76,10 @@ class DenseModel(Model):
     def _rows(self) -> Array:
         """Row scales. A row of zeros is scaled so that its residual cannot pass for rounding."""
         rows = row_scales(self.matrix, self.separable)
-        return nonzero(jnp.where(rows > 0, rows, jnp.abs(self.residual) / self.request.unit))
+        stand_in = jnp.maximum(
+            jnp.abs(self.residual) / self.request.unit, jnp.finfo(rows.dtype).tiny
+        )
+        return jnp.where(rows > 0, rows, jnp.where(self.residual == 0, 1, stand_in))
 
     def _least_squares(self) -> tuple[Array, Array, Curvature]:
         """The shortest step that explains all that the derivative can."""
@@ -97,18 +100,19 @@ class DenseModel(Model):
         parts, directions = vectors.T @ (self.residual / roots), vectors / roots[:, None]
         largest, lowest = jnp.max(jnp.abs(values)), jnp.argmin(values)
         flat = jnp.abs(values) <= self.precision.flat * largest
-        negative = ~flat & (values < 0)
+        least = norm(parts / roots) / self.request.limit
+        negative = ~flat & (values < -least)
         rounding = jnp.abs(parts) <= self.request.noise * (roots @ jnp.abs(vectors))
 
-        lengths = jnp.abs(parts) / jnp.maximum(jnp.abs(values), self.precision.rounding * largest)
+        floor = jnp.maximum(least, self.precision.rounding * largest)
+        lengths = jnp.abs(parts) / jnp.maximum(jnp.abs(values), floor)
         lengths = jnp.where(flat & rounding, 0, lengths)
         strides = self.request.reach / jnp.linalg.norm(directions, axis=0)
-        curved = values > self.precision.rounding * largest
-        clipped = ~curved & (lengths > strides)
+        clipped = (negative | ((values <= floor) & (least == 0))) & (lengths > strides)
         lengths = jnp.where(clipped | (negative & (values == values[lowest])), strides, lengths)
         step = directions @ jnp.where(parts > 0, -lengths, lengths)
         curvature = Curvature(directions[:, lowest], negative[lowest], flat[lowest], jnp.int32(0))
-        return step, ~jnp.any(negative | clipped), curvature
+        return step, ~jnp.any(negative | ((values <= floor) & (lengths >= strides))), curvature
 
 
 def _shrink(pull: Array, stiffness: Array, radius: Array) -> Array:

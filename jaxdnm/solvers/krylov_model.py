@@ -25,7 +25,9 @@ class KrylovModel(Model):
         # At the start nothing is known of the derivative, and the residual gives a scale.
         known = request.operator_norm
         typical = jnp.where(known > 0, known, iterate.residual_norm / request.unit)
-        self.system = KrylovSystem(problem, iterate.frame, derivative, typical)
+        self.system = KrylovSystem(
+            problem, iterate.frame, derivative, typical, iterate.residual_norm / request.limit
+        )
 
     def newton(self) -> Direction:
         request, residual = self.request, self.iterate.residual

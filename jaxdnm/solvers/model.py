@@ -23,6 +23,7 @@ class Request(NamedTuple):
     troubled: Array  # Progress has stopped, so look hard for singularity.
     operator_norm: Array  # The derivative's norm as last seen.
     radius: Array  # Beyond this length a step is not trusted.
+    limit: Array  # No step this long is of use; curvature that asks for one counts as none.
     reach: Array  # How far to follow curvature that is not positive.
 
 

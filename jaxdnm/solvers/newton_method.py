@@ -238,7 +238,13 @@ class NewtonMethod(Method):
         troubled = (revisited & ~arrived) | (progress.idle >= 2)
         # While steps leave the residual as it was, none of it is put down to rounding.
         steady = trial.reached.residual_norm > trial.origin.residual_norm / 2
-        noise = jnp.where(steady, 0, precision.rounding)
+        noise = jnp.where(
+            troubled, precision.coarse_rounding, jnp.where(steady, 0, precision.rounding)
+        )
+        # Nor is it far out on an unbounded problem, where any residual is small beside the point.
+        growth = progress.extent / (1 + progress.initial_extent)
+        reduced = trial.reached.residual_norm <= precision.flat * progress.initial_norm
+        runaway = growth > jnp.where(reduced, 1 / precision.eps, 1 / precision.short)
         # The last step showed the error of the linear model, which is quadratic in the residual.
         predicted = trial.origin.residual + plan.step_size * plan.memory.heading.image
         miss = norm(trial.reached.residual - predicted) / trial.origin.residual_norm
@@ -249,9 +255,10 @@ class NewtonMethod(Method):
             model_error=miss * (trial.reached.residual_norm / trial.origin.residual_norm),
             enough=jnp.maximum(self.tol, 0) / 4 if self.forcing else jnp.zeros_like(unit),
             unit=unit,
-            noise=unit * jnp.where(troubled, precision.coarse_rounding, noise),
+            noise=unit * jnp.where(runaway, 0, noise),
             troubled=troubled,
             operator_norm=progress.operator_norm,
             radius=jnp.full_like(unit, jnp.inf),
+            limit=jnp.full_like(unit, jnp.inf),
             reach=norm(self.coordinates.magnitudes(trial.reached.frame)) + 1,
         )

@@ -1,0 +1,29 @@
+import re
+
+import pytest
+
+import jaxdnm as dnm
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if code_blocks(p)], ids=lambda p: p.name)
+def test_code_runs_and_prints_what_its_comments_say(page, monkeypatch, tmp_path, capsys):
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "page"}
+    for block in code_blocks(page):
+        exec(compile(block, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        for promise in re.findall(r"^\s*print\(.*\)  # (.*)$", block, re.MULTILINE):
+            assert promise.removesuffix("...") in printed
+
+
+def test_every_public_name_is_in_the_api_page():
+    page = (ROOT / "docs" / "api.md").read_text()
+    assert set(re.findall(r"^::: jaxdnm\.(\w+)", page, re.MULTILINE)) == {*dnm.__all__, "plot"}

@@ -1,0 +1,77 @@
+import re
+import runpy
+
+import jax
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jaxdnm as dnm
+from benchmarks import oracles
+from tests.helpers import ROOT, assert_close, barrier
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield lambda name: runpy.run_path(ROOT / "examples" / f"{name}.py")
+    pyplot.close("all")
+
+
+def test_demo_solves_everything_and_saves_a_plot(run, capsys, tmp_path):
+    run("demo")
+    solved = re.findall(r" (\d+) +\d+ +\de[-+]\d\d ", capsys.readouterr().out)
+    assert solved == ["1", "1", "1", "1", "1000"]
+    assert (tmp_path / "build" / "demo.png").exists()
+
+
+def test_hand_signs_beat_chance_on_every_held_out_recording(run):
+    accuracy = run("hand_signs")["accuracy"]
+    assert len(accuracy) == 4 and min(accuracy.values()) > 0.4
+
+
+def test_smoothed_tensors_are_means(run):
+    names = run("smooth_tensors")
+    interior = np.all(names["neighbours"] >= 0, axis=1)
+    sets = names["tensors"][names["neighbours"][interior]]
+    assert np.all(names["means"].success)
+    assert np.all(oracles.mean_gradient(names["means"].point[interior], sets) < 1e-10)
+
+
+def test_grasp_balances_the_load_inside_the_friction_cones(run):
+    names = run("grasping")
+    assert_close(names["imbalance"](names["found"].point["cones"], names["load"]), np.zeros(6))
+    assert np.all(np.abs(names["tangential"]) < names["FRICTION"] * names["normal"])
+
+
+def test_riccati_solution_and_slope_match_the_closed_form(run):
+    def exact(effort):
+        root = effort**0.5
+        side = (1 + 2 * root) ** 0.5
+        return jax.numpy.array([[side, root], [root, root * side]])
+
+    names = run("riccati")
+    assert_close((names["solution"], names["slope"]), jax.jvp(exact, (1.0,), (1.0,)))
+
+
+def test_damping_widens_the_basin_to_the_whole_map(run):
+    share = run("basins")["share"]
+    assert share["Undamped"] < 0.6 and share["Damped"] == 1
+
+
+def test_history_plots_show_the_solve():
+    found = dnm.minimize(barrier, dnm.SPD(2), 1e-4 * np.eye(2), history=True)
+    end = int(found.steps) + 1
+    sizes = dnm.plot.step_sizes(found).lines[0].get_ydata()
+    norms = dnm.plot.convergence(found).lines[0].get_ydata()
+    assert_close(sizes, found.history.step_size[1:end])
+    assert_close(np.nan_to_num(norms), found.history.residual_norm[:end])
+    with pytest.raises(ValueError, match="batch"):
+        dnm.plot.convergence(jax.tree.map(lambda a: a[None], found))
+
+
+def test_an_ellipse_is_the_unit_level_set_of_the_inverse():
+    p, centre = np.array([[3.0, 1], [1, 2]]), np.array([1.0, -2])
+    (patch,) = dnm.plot.ellipses(p, centre).patches
+    rim = patch.get_patch_transform().transform([[1, 0], [0, 1], [0.6, 0.8]]) - centre
+    assert_close(np.sum(rim @ np.linalg.inv(p) * rim, axis=1), np.ones(3))

@@ -1,0 +1,106 @@
+import ast
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import jaxdnm as dnm
+from tests.helpers import ROOT, run_python
+
+# A module may import from its own entry and from those after it.
+LAYERS = [
+    "plot",
+    "diagnostics",
+    "estimators",
+    "batch",
+    "solve",
+    "inputs",
+    "staging",
+    "rewriting",
+    "implicit",
+    "solvers",
+    "operators",
+    "problem",
+    "solution",
+    "manifolds",
+    "linalg",
+    "arrays",
+    "control",
+]
+# What is public stays public: names may join this list, and none may leave it.
+PUBLIC = {
+    *("find_zero", "find_stationary", "minimize", "Solution", "Status", "batch_map", "linalg"),
+    *("DampedNewton", "Newton", "FirstOrder", "check_gradient", "check_hessian", "check_manifold"),
+    *("Manifold", "SPD", "HPD", "Euclidean", "Sphere", "Stiefel", "Grassmann"),
+    *("SpecialOrthogonal", "Hyperbolic", "Product", "Power"),
+    *("karcher_mean", "geometric_median", "student_t_scatter", "student_t_fit", "tyler_scatter"),
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (name.split(".")[1:] for name in names if name.startswith("jaxdnm."))
+
+
+def test_imports_run_one_way_and_no_solver_knows_a_geometry():
+    package = ROOT / "jaxdnm"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        layer = path.relative_to(package).with_suffix("").parts[0]
+        for target in imports(path):
+            assert LAYERS.index(target[0]) >= LAYERS.index(layer), (path, target)
+            if layer == "solvers" and target[0] == "manifolds":
+                assert target[1] == "coordinates", path
+
+
+def test_public_names_are_the_promised_ones():
+    assert set(dnm.__all__) == PUBLIC
+    assert all(hasattr(dnm, name) for name in PUBLIC)
+
+
+def test_importing_changes_no_setting_and_starts_no_backend():
+    code = """
+        import sys, jax
+        before = dict(jax.config.values)
+        import jaxdnm
+        changed = [name for name in before if jax.config.values[name] != before[name]]
+        jax.config.update("jax_num_cpu_devices", 3)  # Raises once a backend has started.
+        print(changed, "matplotlib" in sys.modules)
+    """
+    assert run_python(code) == "[] False"
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_an_installed_copy_computes_a_mean_outside_the_checkout(route, tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "jaxdnm", source / "jaxdnm", ignore=shutil.ignore_patterns("*.pyc"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+
+    def run(*command):
+        subprocess.run(command, cwd=source, check=True, capture_output=True)
+
+    def pip(verb, *arguments):
+        run(sys.executable, "-m", "pip", verb, "--no-deps", "--no-build-isolation", *arguments)
+
+    if route == "wheel":
+        pip("wheel", "--wheel-dir", tmp_path, ".")
+        pip("install", "--target", site, *tmp_path.glob("*.whl"))
+    else:
+        run("git", "init")
+        run("git", "add", ".")
+        run("git", "-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m", "Add")
+        pip("install", "--target", site, f"git+{source.as_uri()}")
+    code = """
+        import jaxdnm
+        found = jaxdnm.karcher_mean([[[1]], [[9]]])
+        print(jaxdnm.__file__, found.success, round(float(found.point[0, 0]), 4))
+    """
+    output = run_python(code, cwd=tmp_path, PYTHONPATH=str(site))
+    assert output == f"{site / 'jaxdnm' / '__init__.py'} True 3.0"
+    assert (site / "jaxdnm" / "py.typed").exists()
