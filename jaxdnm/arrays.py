@@ -63,6 +63,12 @@ def real_dtype(tree: Any) -> np.dtype:
     return jnp.finfo(jnp.result_type(*(leaf.dtype for leaf in jax.tree.leaves(tree)))).dtype
 
 
+def typical_sizes(x: Array) -> Array:
+    """The geometric mean of each column's nonzero magnitudes, which outliers barely move."""
+    logs = jnp.log(jnp.where(x == 0, 1, jnp.abs(x)))
+    return jnp.exp(jnp.sum(logs, axis=0) / jnp.sum(x != 0, axis=0, dtype=x.dtype))
+
+
 def flatten(tree: Any) -> Array:
     """All the real and imaginary parts of a pytree, as one real vector."""
     parts = []

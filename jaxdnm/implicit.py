@@ -17,16 +17,16 @@ from jaxdnm.arrays import real_dtype
 from jaxdnm.control import select
 from jaxdnm.linalg import krylov
 from jaxdnm.linalg.basic import epsilon, matvec, nonzero, norm
-from jaxdnm.linalg.scaling import equilibrated_inverse
+from jaxdnm.linalg.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
 from jaxdnm.manifolds.coordinates import Frame, Point
-from jaxdnm.operators import KrylovSystem, wants_dense
+from jaxdnm.operators import KrylovSystem, pool_in_basis, wants_dense
 from jaxdnm.problem import Problem
 
 Pose = Callable[[list[Array]], Problem]
 
 # Past a condition number of eps to the minus this power, a derivative counts as singular.
 SINGULAR_POWER = 0.8
-# Iterative solves go to a relative residual of eps to this power.
+# Iterative solves go to a relative residual of eps to this power, if conditioning allows.
 ACCURACY_POWER = 0.7
 # The residual leaves a small curvature in directions that are truly flat. Beyond this
 # condition number, a curvature that the residual can explain counts as none.
@@ -124,10 +124,13 @@ def _dense_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
     iterate, derivative = problem.linearize(frame)
     basis = coordinates.basis(frame)
     matrix = derivative.matrix(basis)
-    inverse, condition = equilibrated_inverse(matrix, coordinates.separable)
-    distance = norm(jnp.abs(inverse) @ jnp.abs(matvec(basis, iterate.residual)))
-    if not coordinates.separable:
-        distance = norm(inverse) * iterate.residual_norm
+    pool = pool_in_basis(problem, frame, basis)
+    if problem.is_gradient:
+        rows = columns = symmetric_scales(matrix, pool)
+    else:
+        rows, columns = row_and_column_scales(matrix, pool)
+    inverse, condition = scaled_inverse(matrix, rows, columns)
+    distance = norm(jnp.abs(inverse) @ pool(jnp.abs(matvec(basis, iterate.residual))))
     return _Inverse(
         lambda b, transposed: matvec(
             basis.T, matvec(inverse.T if transposed else inverse, matvec(basis, b))
@@ -147,7 +150,8 @@ def _krylov_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
     growth = norm(probe.solution)
     condition, distance = growth * probe.operator_norm, growth * iterate.residual_norm
     regular = wanted & probe.solved & _is_regular(problem, frame, condition, distance)
-    accuracy = epsilon(growth) ** ACCURACY_POWER
+    eps = epsilon(growth)
+    accuracy = jnp.maximum(eps**ACCURACY_POWER, eps * condition * system.dim**0.5)
 
     def apply(b: Array, transposed: bool) -> Array:
         limits = krylov.Limits(lambda _: accuracy, system.max_products, regular)

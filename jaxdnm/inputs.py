@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdnm.arrays import as_float_array, real_dtype
+from jaxdnm.arrays import as_float_array, real_dtype, typical_sizes
 from jaxdnm.control import all_finite, is_traced
 from jaxdnm.manifolds import HPD, SPD, Manifold, Power
 from jaxdnm.manifolds.base import Slot
@@ -277,10 +277,11 @@ def take_positive(name: str, value: Any) -> tuple[Array, Array]:
 
 @functools.partial(jax.jit, static_argnames=("spare", "centre"))
 def _usable_samples(x: Array, spare: int, centre: bool) -> Array:
-    x = x - jnp.mean(x, axis=0) if centre else x
+    if centre:
+        x = jnp.column_stack([x - jnp.median(x, axis=0), jnp.ones_like(x[:, 0])])
     used = jnp.any(x != 0, axis=1)
     # Scaling columns and then rows keeps an outlier from hiding the other samples.
-    x = x / jnp.max(jnp.abs(x), axis=0)
+    x = x / typical_sizes(x)
     x = x / jnp.where(used, jnp.max(jnp.abs(x), axis=1), 1)[:, None]
     spans = SPD(x.shape[1]).contains(jnp.matmul(x.T, x, precision="highest"))
     return spans & (centre | (jnp.sum(used) >= x.shape[1] + spare))

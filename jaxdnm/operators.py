@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg import krylov
-from jaxdnm.linalg.basic import generic_array, norm
+from jaxdnm.linalg.basic import generic_array, matvec, norm
+from jaxdnm.linalg.scaling import Pool
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.problem import Derivative, Problem
 
@@ -21,8 +22,8 @@ BASIS_BUDGET = 2**18
 RESTART_RANGE = (20, 80)
 
 
-def wants_dense(problem: Problem, frame: Frame, linear_solver: str = "auto") -> bool:
-    coordinates = problem.coordinates
+def wants_dense(problem: Problem, frame: Frame) -> bool:
+    coordinates, linear_solver = problem.coordinates, problem.linear_solver
     size, dim = coordinates.size(frame), coordinates.dim(frame)
     if linear_solver == "dense" and size > DENSE_LIMIT:
         raise ValueError(
@@ -35,7 +36,17 @@ def wants_dense(problem: Problem, frame: Frame, linear_solver: str = "auto") -> 
     if size > USUALLY_DENSE:
         return False
     cheap_field = not problem.is_gradient and problem.data_size <= LITTLE_DATA
-    return dim <= ALWAYS_DENSE or cheap_field or coordinates.separable
+    return dim <= ALWAYS_DENSE or cheap_field or coordinates.flat
+
+
+def pool_in_basis(problem: Problem, frame: Frame, basis: Array) -> Pool:
+    """The manifold's `pool`, for sizes given in `basis`. No row of it spans two groups."""
+
+    def pool(sizes: Array) -> Array:
+        spread = jnp.max(jnp.abs(basis) * sizes[:, None], axis=0)
+        return matvec(basis**2, problem.coordinates.pool(frame, spread))
+
+    return pool
 
 
 class KrylovSystem:

@@ -55,6 +55,7 @@ class Problem:
     coordinates: Coordinates
     goal: Goal
     data_size: int = 0  # How many numbers the function reads, as a guide to its cost.
+    linear_solver: str = "auto"
 
     @property
     def is_gradient(self) -> bool:

@@ -156,7 +156,13 @@ def _run(
         def function(x: Any) -> Any:
             return staged(values[:closed_over], x, values[closed_over:])
 
-        return Problem(function, coordinates, goal, sum(value.size for value in values))
+        return Problem(
+            function,
+            coordinates,
+            goal,
+            sum(value.size for value in values),
+            getattr(solver, "linear_solver", "auto"),
+        )
 
     with jax.default_matmul_precision("highest"):
         method = solver._method(pose(lax.stop_gradient(parameters)), tol)

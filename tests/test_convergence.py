@@ -96,6 +96,38 @@ def test_singular_and_badly_scaled_derivatives_are_survived():
         assert_solved(dnm.find_zero(plane_field, dnm.Euclidean(2), start, (which,)), np.array(root))
 
 
+def unlike_units(v, variable, row):
+    return jnp.array([row * (jnp.exp(v[0] / variable) - 2), v[1] ** 3 + v[1] - 2])
+
+
+@both
+def test_success_is_true_when_variables_or_equations_have_unlike_units(solver):
+    for variable, row in ((1e-9, 1.0), (1e9, 1.0), (1.0, 1e-12), (1.0, 1e12)):
+        start, args = [5 * variable, 3], (variable, row)
+        found = dnm.find_zero(unlike_units, dnm.Euclidean(2), start, args, solver=solver)
+        assert found.success or solver.linear_solver == "krylov"
+        if found.success:
+            assert_close(found.point / np.array([variable, 1]), np.array([np.log(2), 1]), 1e-8)
+
+
+def test_one_stiff_coordinate_does_not_hide_the_others_from_a_krylov_solve():
+    def loss(w, x):
+        return jnp.mean(jnp.logaddexp(0, x @ w))
+
+    x, units = np.random.default_rng(0).normal(size=(600, 120)), np.r_[1e9, np.ones(119)]
+    plain, stiff = (
+        dnm.minimize(loss, dnm.Euclidean(120), np.zeros(120), (a,)) for a in (x, x * units)
+    )
+    assert_solved(stiff, plain.point / units, 1e-8)
+
+
+@both
+def test_a_shallow_saddle_beside_a_stiff_direction_is_left(solver):
+    diagonal = np.r_[np.arange(1.0, 12), 1e9]
+    found = dnm.minimize(quadratic_form, dnm.Sphere(12), np.eye(12)[1], (diagonal,), solver=solver)
+    assert_close(found.value, 1.0, 1e-6)
+
+
 def rosenbrock(v):
     return (1 - v[0]) ** 2 + 100 * (v[1] - v[0] ** 2) ** 2
 
@@ -110,6 +142,7 @@ MINIMA = [
     (lambda v: (v[0] + v[1] - 1) ** 2, [3, 4], lambda v: v[0] + v[1] - 1),
     (lambda v: jnp.sum(v**4), [1, 1], lambda v: v),
     (lambda v: jnp.sum(v**4), [0, 0], lambda v: v),
+    (lambda v: (v[0] / 1e-9 - 1) ** 4 + (v[1] - 2) ** 2, [3e-9, 1], lambda v: v / [1e-9, 2] - 1),
     (lambda v: jnp.sum(v - jnp.log(v)), [100, 1e-3], lambda v: v - 1),
 ]
 UNBOUNDED = [
@@ -120,6 +153,12 @@ UNBOUNDED = [
     (lambda v: v[0] ** 2 - v[1] ** 4, [0, 0]),
     (lambda v: jnp.sum(jnp.exp(-v)), [0, 0]),
     (lambda v: -jnp.sum(jnp.log(v)), [1, 1]),
+    (lambda v: v[0] ** 2 - jnp.log(v[1]), [1, 1]),
+    (lambda v: (v[0] / 1e9) ** 2 + (v[1] / 1e9) ** 3, [1e9, 1e9]),
+    (
+        lambda v: jnp.sum(jnp.logaddexp(0, jnp.array([[-1, -1], [-1, 2], [0, 1], [0, -1]]) @ v)),
+        [0, 0],
+    ),
 ]
 plane_objective = family(*(row[0] for row in MINIMA + UNBOUNDED))
 
@@ -133,6 +172,12 @@ def test_minimize_copes_with_saddles_flatness_and_constants_and_never_runs_off_t
         assert found.success == bool(defect), (which, found.message)
         if defect:
             assert np.max(np.abs(defect[0](np.asarray(found.point)))) < 1e-8, which
+
+
+def test_no_unbounded_problem_succeeds_in_float32():
+    for which, (_, start) in enumerate(UNBOUNDED, len(MINIMA)):
+        found = dnm.minimize(plane_objective, dnm.Euclidean(2), np.float32(start), (which,))
+        assert not found.success, which
 
 
 def quadratic_form(x, diagonal):

@@ -62,6 +62,7 @@ def test_median_may_lie_on_a_data_point():
     ones = np.ones(5)
     assert_solved(dnm.geometric_median(line, ones), line[2])
     assert_solved(dnm.geometric_median(line, ones, x0=line[0]), line[2])
+    assert_solved(dnm.geometric_median(mats, [0.501, 0.499, 0, 0, 0]), mats[0])
     assert_solved(dnm.geometric_median(mats, [1, 1, 5, 1, 1]), mats[2])
     assert_solved(dnm.geometric_median(mats[[0, 1, 1, 2, 1]], ones), mats[1])
     assert_solved(dnm.geometric_median(mats[[1] * 5], ones), mats[1])
@@ -115,6 +116,26 @@ def test_scatter_that_does_not_exist_is_no_success():
     x = random_matrix(0, 20, 2)
     x[:15, 1] = 0
     assert not dnm.tyler_scatter(x).success
+    x[:18, 1] = 0
+    assert not dnm.student_t_fit(x, 3).success
+
+
+def test_one_huge_outlier_changes_little():
+    x = random_matrix(0, 20, 2)
+    for estimator in (dnm.student_t_scatter, dnm.student_t_fit):
+        far, huge = (estimator(np.vstack([[o, 0.7 * o], x[1:]]), 3) for o in (1e8, 1e20))
+        assert_solved(huge, far.point, 1e-6)
+
+
+def test_median_of_scalars_is_a_weighted_median():
+    rng = np.random.default_rng(0)
+    values, weights = np.exp(3 * rng.normal(size=(300, 4))), rng.dirichlet(np.ones(4), 300)
+    weights[:100] = 0.25
+    found = jax.vmap(dnm.geometric_median)(values[..., None, None], weights)
+    assert np.all(found.success)
+    ratios = values / found.point[:, 0]
+    for side in (ratios < 1 - 1e-9, ratios > 1 + 1e-9):
+        assert np.all(np.sum(weights * side, axis=1) <= 0.5 + 1e-12)
 
 
 def test_estimators_take_any_solver_and_keep_float32():

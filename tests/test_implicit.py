@@ -151,6 +151,21 @@ def test_a_flat_direction_gives_nan_for_the_point_but_not_for_the_value(n):
     assert_close(value, 1.0)
 
 
+def test_a_double_root_gives_nan_after_a_warm_start_too():
+    def root(t):
+        return dnm.find_zero(lambda x: (x - 1) ** 2 - t, dnm.Euclidean(), 1.0002, tol=1e-8).point
+
+    assert np.isnan(jax.grad(root)(0.0))
+
+
+def test_a_narrow_eigenvalue_gap_is_not_taken_for_none():
+    def tilt(s):
+        a = jnp.diag(np.r_[1, 1 + 1e-6, np.arange(2, 20)]).at[0, 1].set(2 * s)
+        return dnm.minimize(lambda x: x @ a @ x, dnm.Sphere(20), np.ones(20) / 20**0.5).point[1]
+
+    assert_close(np.abs(jax.grad(tilt)(0.0)), 1e6, 1e-6)
+
+
 def test_gradient_memory_does_not_grow_with_the_steps():
     def residuals(max_steps):
         def point(a):

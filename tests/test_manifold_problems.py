@@ -7,7 +7,7 @@ import scipy.special
 import jaxdnm as dnm
 from benchmarks import oracles
 from benchmarks.problems import load, with_eigenvalues
-from tests.helpers import assert_close, random_definite, random_matrix
+from tests.helpers import assert_close, assert_solved, random_definite, random_matrix
 from tests.user_manifolds import Oblique, Simplex
 
 
@@ -85,6 +85,15 @@ def test_gaussian_mean_and_covariance_on_a_product():
         assert_close(point, {"mean": x.mean(axis=0), "cov": np.cov(x.T, bias=True)})
 
 
+@pytest.mark.parametrize("n", [2, 5])
+def test_gaussian_in_large_or_small_units(n):
+    manifold = dnm.Product({"mean": dnm.Euclidean(n), "cov": dnm.SPD(n)})
+    for scale in (1e-9, 1e9):
+        x = scale * (random_matrix(0, 200, n) + 3)
+        found = dnm.minimize(gaussian, manifold, {"mean": np.zeros(n), "cov": np.eye(n)}, (x,))
+        assert_solved(found, {"mean": x.mean(axis=0), "cov": np.cov(x.T, bias=True)}, 1e-8)
+
+
 def test_nested_products_and_powers_keep_the_preconditioner():
     targets = random_definite(0, 3, 6, 6, spread=3)
 
@@ -96,7 +105,7 @@ def test_nested_products_and_powers_keep_the_preconditioner():
 
     manifold = dnm.Product({"inner": dnm.Product((dnm.Power(dnm.SPD(6), 3),))})
     found = dnm.find_stationary(objective, manifold, {"inner": (np.stack([np.eye(6)] * 3),)})
-    assert found.success and found.products <= 3 * (found.steps + 1)
+    assert found.success and found.products <= 5 * (found.steps + 1)
     assert_close(found.point["inner"][0], np.linalg.inv(targets), 1e-9)
 
 

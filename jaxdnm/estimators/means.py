@@ -1,6 +1,6 @@
 """The mean and the median of positive definite matrices."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,11 @@ from jaxdnm.manifolds import HPD, SPD
 from jaxdnm.solution import Solution
 from jaxdnm.solve import find_stationary, find_zero
 
-# Bounds on the work spent on the median's start; Newton's method is faster from there.
+# The median's start gets so many iterations to reach this residual; then Newton is faster.
 WEISZFELD_ITERATIONS = 200
-WEISZFELD_TOL = 2e-4
+NEAR = 0.02
+# A residual that a step changes by less than this share is on a plateau.
+LEVEL = 1e-3
 
 
 def karcher_mean(
@@ -95,28 +97,41 @@ def _half_variance(p: Array, mats: Array, shares: Array) -> Array:
     return jnp.sum(shares * squares) / 2
 
 
+class _Approach(NamedTuple):
+    point: Array
+    residual: Array
+    stride: Array
+    rounds: Array
+    unfinished: Array
+
+
 @jax.jit
 def _approach_median(start: Array, mats: Array, shares: Array) -> Array:
-    """Weiszfeld's iteration, until the residual is less than the pull of any one matrix.
+    """Weiszfeld's iteration, until the residual is small and still falling.
 
     Along a line of matrices the residual is piecewise constant, and gives Newton no lead.
+    There the stride doubles until the residual changes.
     """
     start, mats, shares = lax.stop_gradient((start, mats, shares))
     manifold = _manifold_of(mats)
-    enough = jnp.maximum(jnp.min(jnp.where(shares > 0, shares, 1)) / 100, WEISZFELD_TOL)
 
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        p, _, count = state
-        field, stiffness = _proximal_gradient(p, mats, shares)
-        return manifold.retract(p, -field / stiffness), manifold.norm(p, field), count + 1
+    def improve(state: _Approach) -> _Approach:
+        field, stiffness = _proximal_gradient(state.point, mats, shares)
+        residual = manifold.norm(state.point, field)
+        level = jnp.abs(residual - state.residual) < LEVEL * residual
+        stride = jnp.where(level, 2 * state.stride, 1)
+        point = manifold.retract(state.point, -stride / stiffness * field)
+        unfinished = (residual > 0) & (level | (jnp.maximum(residual, state.residual) > NEAR))
+        return _Approach(point, residual, stride, state.rounds + 1, unfinished)
 
+    one = jnp.ones((), start.real.dtype)
     with jax.default_matmul_precision("highest"):
-        end, _, _ = lax.while_loop(
-            lambda state: (state[1] > enough) & (state[2] < WEISZFELD_ITERATIONS),
+        end = lax.while_loop(
+            lambda state: state.unfinished & (state.rounds < WEISZFELD_ITERATIONS),
             improve,
-            (start, jnp.ones((), start.real.dtype), jnp.int32(0)),
+            _Approach(start, one, one, jnp.int32(0), jnp.asarray(True)),
         )
-        return jnp.where(manifold.contains(end), end, start)
+        return jnp.where(manifold.contains(end.point), end.point, start)
 
 
 def _median_field(p: Array, mats: Array, shares: Array) -> Array:
@@ -149,4 +164,8 @@ def _proximal_gradient(p: Array, mats: Array, shares: Array) -> tuple[Array, Arr
     load = jnp.sum((strain.conj() * strain).real)
     slips = load > hold**2
     slip = jnp.where(slips, 1 - hold * lax.rsqrt(jnp.where(slips, load, 1)), 0)
-    return -factor @ (stiffness * anchor + slip * strain) @ factor.conj().T, stiffness
+    pull = stiffness * anchor + slip * strain
+    # Where the median is not unique the pulls cancel, and their rounding has no zero nearby.
+    balanced = jnp.max(jnp.abs(pull)) < 8 * jnp.finfo(p.dtype).eps
+    pull -= lax.stop_gradient(jnp.where(balanced, pull, 0))
+    return -factor @ pull @ factor.conj().T, stiffness

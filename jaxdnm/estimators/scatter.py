@@ -9,12 +9,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdnm import inputs, linalg
+from jaxdnm.arrays import typical_sizes
 from jaxdnm.estimators.common import entry_point, spoil_unless
 from jaxdnm.manifolds import SPD, Euclidean, Product
 from jaxdnm.solution import Solution
 
 # Enough to bring typical data within two Newton steps of the answer.
 REWEIGHTINGS = 6
+# A Gaussian row is seldom this many times the typical size.
+FAR_ROW = 3.0
 
 
 def student_t_scatter(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options: Any) -> Solution:
@@ -90,10 +93,8 @@ def _tyler(p: Array, x: Array) -> Array:
 
 def _tempered_moment(x: Array) -> Array:
     """A second moment in which far rows count as if they were near, and so keep its rank."""
-    magnitudes = jnp.abs(x)
-    typical = jnp.mean(jnp.sqrt(magnitudes), axis=0) ** 2
-    excess = jnp.mean(magnitudes / typical, axis=1, keepdims=True)
-    near = x / jnp.maximum(excess, 1)
+    excess = jnp.mean(jnp.abs(x) / typical_sizes(x), axis=1, keepdims=True)
+    near = x / jnp.maximum(excess / FAR_ROW, 1)
     return jnp.matmul(near.T, near, precision="highest") / len(x)
 
 
@@ -125,7 +126,7 @@ def _standardise(x: Array, x0: Any, x_valid: Array, dof_valid: Array) -> tuple[A
     """The fit is equivariant, so the centre and the spread need no derivative."""
     fixed = lax.stop_gradient(x)
     centre = jnp.where(x_valid, jnp.median(fixed, axis=0), 0)
-    spread = jnp.where(x_valid, jnp.mean(jnp.sqrt(jnp.abs(fixed - centre)), axis=0) ** 2, 1)
+    spread = jnp.where(x_valid, typical_sizes(fixed - centre), 1)
     if x0 is None:
         location, scatter = jnp.zeros_like(centre), _tempered_moment((fixed - centre) / spread)
     else:

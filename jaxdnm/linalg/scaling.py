@@ -1,24 +1,35 @@
 """Equilibration, so that a badly scaled matrix is not mistaken for a singular one."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdnm.linalg.basic import inverse, nonzero
 
+# Gives rows that share their rounding one size, so that a row of noise is not scaled up.
+Pool = Callable[[Array], Array]
 
-def row_scales(matrix: Array, separable: bool) -> Array:
-    """The size of each row, or of the whole matrix if rounding passes between rows."""
-    rows = jnp.max(jnp.abs(matrix), axis=1)
-    return rows if separable else jnp.full_like(rows, jnp.max(rows))
-
-
-def column_scales(matrix: Array, separable: bool) -> Array:
-    return nonzero(row_scales(matrix.T, separable))
+# Each of Ruiz's sweeps halves the exponent of what is left of the imbalance.
+SWEEPS = 6
 
 
-def equilibrated_inverse(matrix: Array, separable: bool) -> tuple[Array, Array]:
-    """The inverse, and an estimate of the condition number that scaling cannot remove."""
-    rows = nonzero(row_scales(matrix, separable))
-    columns = column_scales(matrix / rows[:, None], separable)
+def row_and_column_scales(matrix: Array, pool: Pool = jnp.asarray) -> tuple[Array, Array]:
+    rows = nonzero(pool(jnp.max(jnp.abs(matrix), axis=1)))
+    return rows, nonzero(pool(jnp.max(jnp.abs(matrix / rows[:, None]), axis=0)))
+
+
+def symmetric_scales(matrix: Array, pool: Pool) -> Array:
+    """The d for which every row of matrixᵢⱼ / (dᵢ dⱼ) has a largest entry near one."""
+
+    def sweep(_: Array, scales: Array) -> Array:
+        rows = pool(jnp.max(jnp.abs(matrix / scales[:, None] / scales), axis=1))
+        return scales * jnp.sqrt(nonzero(rows))
+
+    return lax.fori_loop(0, SWEEPS, sweep, jnp.ones_like(matrix[0]))
+
+
+def scaled_inverse(matrix: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """The inverse, and an estimate of the condition number that is left after scaling."""
     scaled = inverse(matrix / rows[:, None] / columns)
     return scaled / columns[:, None] / rows, jnp.sum(jnp.abs(scaled)) / len(rows)

@@ -33,8 +33,10 @@ class Coordinates(abc.ABC):
 
     # Whether `probes` and `preconditioner` do more than rescale.
     preconditioned = False
-    # Whether rounding in one coordinate stays out of the others.
-    separable = False
+    # Whether the space is flat, so that no step is too long and coordinates have any units.
+    flat = False
+    # Whether `pool` makes one group of all coordinates.
+    uniform = True
 
     def __init__(self, manifold: "Manifold") -> None:
         self.manifold = manifold
@@ -102,6 +104,10 @@ class Coordinates(abc.ABC):
     def magnitudes(self, frame: Frame) -> Array:
         """For each coordinate, the length against which a step counts as small."""
         return jnp.ones(self.size(frame), real_dtype(frame))
+
+    def pool(self, frame: Frame, sizes: Array) -> Array:
+        """For each coordinate, the largest of `sizes` among those that share its rounding."""
+        return jnp.full_like(sizes, jnp.max(sizes))
 
     def probes(self, frame: Frame) -> list[Array]:
         """The directions along which the preconditioner samples the derivative."""

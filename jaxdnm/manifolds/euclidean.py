@@ -55,7 +55,7 @@ class Euclidean(Manifold):
 
 
 class _FlatCoordinates(Coordinates):
-    separable = True
+    flat, uniform = True, False
 
     def to_local(self, frame: Array, v: Array) -> Array:
         return flatten(v)
@@ -69,6 +69,9 @@ class _FlatCoordinates(Coordinates):
     def overreach(self, frame: Array, s: Array) -> Array:
         """Flat space has no length of its own, and a linear problem takes one step."""
         return jnp.zeros((), s.dtype)
+
+    def pool(self, frame: Array, sizes: Array) -> Array:
+        return sizes
 
     def magnitudes(self, frame: Array) -> Array:
         sizes = jnp.abs(frame).ravel()

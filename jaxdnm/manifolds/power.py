@@ -85,7 +85,8 @@ class _PowerCoordinates(Coordinates):
     def __init__(self, manifold: Power) -> None:
         super().__init__(manifold)
         self.part, self.k = manifold.manifold._coordinates(), manifold.k
-        self.preconditioned, self.separable = self.part.preconditioned, self.part.separable
+        self.preconditioned, self.flat = self.part.preconditioned, self.part.flat
+        self.uniform = False
 
     def rows(self, s: Array) -> Array:
         return s.reshape(self.k, -1)
@@ -133,6 +134,9 @@ class _PowerCoordinates(Coordinates):
 
     def magnitudes(self, frame: Frame) -> Array:
         return _each(self.part.magnitudes, frame).ravel()
+
+    def pool(self, frame: Frame, sizes: Array) -> Array:
+        return _each(self.part.pool, frame, self.rows(sizes)).ravel()
 
     def probes(self, frame: Frame) -> list[Array]:
         """All copies are probed at once, so the cost does not grow with their number."""

@@ -115,7 +115,7 @@ class _ProductCoordinates(Coordinates):
         self.parts = [factor._coordinates() for factor in manifold._factors]
         self.each: Callable[..., list[Any]] = functools.partial(_call_each, self.parts)
         self.preconditioned = any(part.preconditioned for part in self.parts)
-        self.separable = all(part.separable for part in self.parts)
+        self.flat, self.uniform = all(part.flat for part in self.parts), False
 
     def pieces(self, frame: Frame, s: Array) -> list[Array]:
         return split(s, self.each("size", frame))
@@ -162,6 +162,9 @@ class _ProductCoordinates(Coordinates):
 
     def magnitudes(self, frame: Frame) -> Array:
         return jnp.concatenate(self.each("magnitudes", frame))
+
+    def pool(self, frame: Frame, sizes: Array) -> Array:
+        return jnp.concatenate(self.each("pool", frame, self.pieces(frame, sizes)))
 
     def probes(self, frame: Frame) -> list[Array]:
         """Each factor is probed alone, so that another's units cannot leak into it."""

@@ -27,8 +27,11 @@ LEAST_PROMISE = 0.1
 # After so many steps without headway, or trials without a step, the solve has stalled.
 MAX_IDLE_STEPS = 20
 MAX_TRIALS = 200
-# How far, as a share of the point's length, to look both ways along a flat direction.
-LOOK_DISTANCE = 0.03
+# How far, as a share of the point's length, to look both ways along a flat direction:
+# first near, for a narrow descent, then far, for a shallow one.
+NEAR_LOOK, FAR_LOOK = 0.03, 0.5
+# A drop that matches the slope to this share is no accident of rounding.
+AGREEMENT = 0.05
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,7 @@ class _Damped(NewtonMethod):
     forcing = 0.25
 
     def __init__(self, problem: Problem, tol: Array, settings: DampedNewton) -> None:
-        super().__init__(problem, tol, not settings.retraction, settings.linear_solver)
+        super().__init__(problem, tol, not settings.retraction)
         self.sigma = settings.sigma
 
     def initial_search(self, zero: Array) -> _Search:
@@ -110,7 +113,7 @@ class _Damped(NewtonMethod):
         plan = _search(
             plan, radius=radius, reach=request.reach, trials=jnp.where(moved, 0, search.trials)
         )
-        if self.minimizing and not self.coordinates.separable:
+        if self.minimizing and not self.coordinates.flat:
             # Far out an objective can be linear, and its Hessian mere rounding. The cap
             # would shorten such a Newton step, but keep its random direction.
             request = request._replace(limit=request.reach / NEWTON_CUT)
@@ -154,15 +157,14 @@ class _Damped(NewtonMethod):
         converged = model.request.active & ((plan.cause == Cause.CONVERGED) | degenerate)
         lowest = model.lowest_curvature(converged)
         escapes = converged & lowest.negative
-        looks = converged & ~escapes & ~self.has_tol & (lowest.flat | degenerate)
+        looks = converged & ~escapes & (lowest.flat | (degenerate & ~self.has_tol))
 
         way = jnp.where(looks & degenerate, plan.memory.heading.step, lowest.direction)
         way = jnp.where(dot(way, model.iterate.residual) > 0, -way, way) / nonzero(norm(way))
-        unit = model.request.unit
-        look = LOOK_DISTANCE * jnp.maximum(unit, 1)
+        look = NEAR_LOOK * nonzero(jnp.max(plan.memory.progress.extent))
         step = way * jnp.where(escapes, plan.memory.search.reach, look)
         challenge = direction._replace(
-            step=step, exact=jnp.asarray(False), condition=unit * jnp.inf
+            step=step, exact=jnp.asarray(False), condition=look * jnp.inf
         )
         reopened = _search(
             plan.end(jnp.asarray(True), Cause.RUNNING),
@@ -180,9 +182,11 @@ class _Damped(NewtonMethod):
         end_slope = dot(trial.reached.residual, self.carry(trial, heading.step))
         falls = objective_falls(trial, plan.step_size, heading.slope, end_slope, self.sigma)
         # Along a flat valley the value is all rounding, on the scale that the Hessian sets.
-        scale = plan.memory.progress.operator_norm * (heading.length / LOOK_DISTANCE) ** 2
-        margin = value_rounding(trial) + self.precision.coarse_rounding * scale
-        clearly_lower = trial.reached.value < trial.origin.value - margin
+        scale = plan.memory.progress.operator_norm * jnp.max(plan.memory.progress.extent) ** 2
+        margin = value_rounding(trial) + self.precision.rounding * scale
+        drop, promised = trial.origin.value - trial.reached.value, -plan.step_size * heading.slope
+        as_promised = jnp.abs(drop - promised) < AGREEMENT * promised
+        clearly_lower = drop > jnp.where(as_promised, value_rounding(trial), margin)
         return jnp.where(plan.memory.search.move == _Move.LOOK, clearly_lower, falls)
 
     def backtrack(self, plan: Plan, finite: Array) -> Plan:
@@ -199,8 +203,10 @@ class _Damped(NewtonMethod):
         radius = jnp.minimum(length, jnp.sqrt(length) * jnp.sqrt(search.reach))
 
         looking = move == _Move.LOOK
-        size = jnp.where(looking, -plan.step_size, jnp.where(bends, 0, size))
-        exhausted = jnp.where(looking, size > 0, lost & (move != _Move.STRAIGHT))
+        far = FAR_LOOK * jnp.maximum(1 / NEAR_LOOK, 1 / heading.length)
+        look = jnp.where(plan.step_size > 0, -plan.step_size, far)
+        size = jnp.where(looking, look, jnp.where(bends, 0, size))
+        exhausted = jnp.where(looking, plan.step_size < -1, lost & (move != _Move.STRAIGHT))
         plan = _search(
             plan._replace(step_size=size),
             must_bend=bends,

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxdnm.control import when
 from jaxdnm.linalg import basic
 from jaxdnm.linalg.basic import matvec, nonzero, norm
-from jaxdnm.linalg.scaling import column_scales, equilibrated_inverse, row_scales
+from jaxdnm.linalg.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
+from jaxdnm.operators import pool_in_basis
 from jaxdnm.problem import Derivative, Iterate, Problem
 from jaxdnm.solvers.model import Curvature, Direction, Model, Request
 
@@ -27,7 +28,7 @@ class DenseModel(Model):
         self.matrix = derivative.matrix(self.basis)
         self.residual = matvec(self.basis, iterate.residual)
         self.size = jnp.max(jnp.abs(self.matrix))
-        self.separable = problem.coordinates.separable
+        self.pool = pool_in_basis(problem, iterate.frame, self.basis)
         self.lowest = Curvature.positive(self.residual)
 
     def newton(self) -> Direction:
@@ -37,7 +38,7 @@ class DenseModel(Model):
             step = -matvec(whitener.T, matvec(whitener, self.residual))
             condition = jnp.sum(whitener**2 * basic.diagonal(self.matrix))
         else:
-            inverse, condition = equilibrated_inverse(self.matrix, separable=True)
+            inverse, condition = scaled_inverse(self.matrix, *row_and_column_scales(self.matrix))
             step = -matvec(inverse, self.residual)
         regular = (condition * self.precision.flat < 1) & (norm(step) < request.limit)
         step, exact, self.lowest = when(
@@ -73,42 +74,41 @@ class DenseModel(Model):
         step, unknown = matvec(self.basis.T, step), jnp.full_like(self.size, jnp.inf)
         return Direction(step, image, exact, jnp.int32(products), self.size, unknown)
 
-    def _rows(self) -> Array:
-        """Row scales. A row of zeros is scaled so that its residual cannot pass for rounding."""
-        rows = row_scales(self.matrix, self.separable)
-        stand_in = jnp.maximum(
-            jnp.abs(self.residual) / self.request.unit, jnp.finfo(rows.dtype).tiny
-        )
-        return jnp.where(rows > 0, rows, jnp.where(self.residual == 0, 1, stand_in))
+    def _rounding(self) -> Array:
+        """How much of each entry of the residual may be rounding."""
+        units = matvec(self.basis**2, self.request.units)
+        return self.pool(matvec(jnp.abs(self.matrix), self.request.noise * units))
 
     def _least_squares(self) -> tuple[Array, Array, Curvature]:
         """The shortest step that explains all that the derivative can."""
-        rows = self._rows()
-        columns = column_scales(self.matrix / rows[:, None], self.separable)
+        rows, columns = row_and_column_scales(self.matrix, self.pool)
         left, values, right = basic.svd(self.matrix / rows[:, None] / columns)
         parts = left.T @ (self.residual / rows)
         null = values <= self.precision.rounding * values[0]
-        rounding = jnp.abs(parts) <= self.request.noise + self.precision.rounding * norm(parts)
+        noise = self._rounding() + self.precision.rounding * jnp.abs(self.residual)
+        rounding = jnp.abs(parts) <= (noise / rows) @ jnp.abs(left)
         ignored = null | (rounding & (values <= self.precision.flat * values[0]))
         step = -(right.T @ jnp.where(ignored, 0, parts / values)) / columns
         return step, jnp.all(rounding | ~null), self.lowest
 
     def _modified_newton(self) -> tuple[Array, Array, Curvature]:
         """Newton's step for |H|, and a full stride down the most negative curvature."""
-        roots = jnp.sqrt(self._rows())
+        roots = symmetric_scales(self.matrix, self.pool)
         values, vectors = basic.eigh(self.matrix / roots[:, None] / roots)
         parts, directions = vectors.T @ (self.residual / roots), vectors / roots[:, None]
         largest, lowest = jnp.max(jnp.abs(values)), jnp.argmin(values)
         flat = jnp.abs(values) <= self.precision.flat * largest
         least = norm(parts / roots) / self.request.limit
         negative = ~flat & (values < -least)
-        rounding = jnp.abs(parts) <= self.request.noise * (roots @ jnp.abs(vectors))
+        rounding = jnp.abs(parts) <= (self._rounding() / roots) @ jnp.abs(vectors)
 
         floor = jnp.maximum(least, self.precision.rounding * largest)
         lengths = jnp.abs(parts) / jnp.maximum(jnp.abs(values), floor)
         lengths = jnp.where(flat & rounding, 0, lengths)
         strides = self.request.reach / jnp.linalg.norm(directions, axis=0)
-        clipped = (negative | ((values <= floor) & (least == 0))) & (lengths > strides)
+        # Along a row of zeros the scale is unknown, so any slope gets a full stride.
+        linear = (values <= floor) & (least == 0) & (lengths > 0)
+        clipped = ((negative | linear) & (lengths > strides)) | (linear & (values == 0))
         lengths = jnp.where(clipped | (negative & (values == values[lowest])), strides, lengths)
         step = directions @ jnp.where(parts > 0, -lengths, lengths)
         curvature = Curvature(directions[:, lowest], negative[lowest], flat[lowest], jnp.int32(0))

@@ -1,11 +1,12 @@
 """Directions from products with the derivative alone, for many unknowns."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.control import when
 from jaxdnm.linalg import krylov
-from jaxdnm.linalg.basic import dot, nonzero, norm
+from jaxdnm.linalg.basic import dot, generic_array, nonzero, norm
 from jaxdnm.operators import KrylovSystem
 from jaxdnm.problem import Derivative, Iterate, Problem
 from jaxdnm.solvers.model import Curvature, Direction, Model, Request
@@ -14,6 +15,8 @@ from jaxdnm.solvers.model import Curvature, Direction, Model, Request
 BEND_TOLERANCE = 1e-4
 # The model's relative error for each unit of length, until a step has measured it.
 FIRST_ERROR = 0.01
+# One product can miss a row's size by cancellation; two seldom do.
+SAMPLES = 2
 
 
 class KrylovModel(Model):
@@ -23,11 +26,16 @@ class KrylovModel(Model):
         super().__init__(problem, iterate, derivative, request)
         self.size = nonzero(iterate.residual_norm)
         # At the start nothing is known of the derivative, and the residual gives a scale.
-        known = request.operator_norm
-        typical = jnp.where(known > 0, known, iterate.residual_norm / request.unit)
-        self.system = KrylovSystem(
-            problem, iterate.frame, derivative, typical, iterate.residual_norm / request.limit
-        )
+        known, self.unit = request.operator_norm, jnp.max(request.units)
+        typical = jnp.where(known > 0, known, iterate.residual_norm / self.unit)
+        shift = iterate.residual_norm / request.limit
+        self.system = KrylovSystem(problem, iterate.frame, derivative, typical, shift)
+        self.products, self.sampled = self.system.setup_products, None
+        if not problem.coordinates.uniform:
+            moves = generic_array((SAMPLES, *request.units.shape), self.unit.dtype) * request.units
+            sizes = jnp.max(jnp.abs(jax.vmap(derivative.apply)(moves)), axis=0)
+            self.sampled = problem.coordinates.pool(iterate.frame, sizes)
+            self.products += SAMPLES
 
     def newton(self) -> Direction:
         request, residual = self.request, self.iterate.residual
@@ -44,28 +52,36 @@ class KrylovModel(Model):
         else:
             result = self.system.solve(-residual, limits)
             step, image = result.solution, -residual - result.residual
+        # A small residual can hide an unsolved coordinate whose units make it look smaller.
+        sensitivity = self._sensitivity(result.operator_norm)
+        length = jnp.maximum(norm(step / request.units), self.precision.negligible)
+        explained = jnp.abs(result.residual) <= length * sensitivity
+        exact = result.solved & ((length > self.precision.short) | jnp.all(explained))
         # A residual that is all rounding calls for no step, whatever the solve made of it.
-        spent = request.troubled & (self._rounding(result.operator_norm) >= 1)
+        spent = request.troubled & jnp.all(jnp.abs(residual) <= request.noise * sensitivity)
         return Direction(
             jnp.where(spent, 0, step),
             jnp.where(spent, 0, image),
-            result.solved | spent,
-            result.products + self.system.setup_products,
+            exact | spent,
+            result.products + self.products,
             result.operator_norm,
             jnp.full_like(self.size, jnp.inf),
         )
 
-    def _rounding(self, operator_norm: Array) -> Array:
-        """The share of the residual that rounding explains."""
+    def _sensitivity(self, operator_norm: Array) -> Array:
+        """How much each entry of the residual changes when the point moves by its own length."""
+        if self.sampled is not None:
+            return self.sampled
         remembered = jnp.where(self.request.troubled, self.request.operator_norm, 0)
-        return self.request.noise * (jnp.maximum(operator_norm, remembered) / self.size)
+        return jnp.maximum(operator_norm, remembered) * self.unit
 
     def _tolerance(self, operator_norm: Array) -> Array:
         """No tighter than the model is true, and of the order of the step, to stay quadratic."""
-        request, length = self.request, self.size / operator_norm / self.request.unit
+        request, length = self.request, self.size / operator_norm / self.unit
         error = jnp.where(jnp.isnan(request.model_error), FIRST_ERROR * length, request.model_error)
         forcing = jnp.minimum(request.forcing, jnp.minimum(length, error))
-        floor = jnp.maximum(request.enough / self.size, self._rounding(operator_norm))
+        rounding = request.noise * jnp.min(self._sensitivity(operator_norm))
+        floor = jnp.maximum(request.enough, rounding) / self.size
         return jnp.maximum(jnp.maximum(forcing, floor), self.precision.negligible**0.75)
 
     def bend(self, newton: Direction, radius: Array, active: Array) -> Direction:

@@ -18,8 +18,8 @@ class Request(NamedTuple):
     forcing: float  # The loosest relative residual of an iterative solve.
     model_error: Array  # The share of the residual that an exact step would leave, or NaN.
     enough: Array  # A residual norm that need not be beaten.
-    unit: Array  # The point's own length.
-    noise: Array  # Residuals below noise × ‖derivative‖ are rounding.
+    units: Array  # Each coordinate's own length.
+    noise: Array  # A residual is rounding if moving the point by noise × units explains it.
     troubled: Array  # Progress has stopped, so look hard for singularity.
     operator_norm: Array  # The derivative's norm as last seen.
     radius: Array  # Beyond this length a step is not trusted.

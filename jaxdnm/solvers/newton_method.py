@@ -27,6 +27,10 @@ from jaxdnm.solvers.stopping import Precision, Ruler
 
 # Near a zero of any multiplicity, a full step leaves at most 1/e of the residual.
 CONTRACTION = 0.4
+# Near a multiple zero it leaves at least a quarter.
+SLOW_CONTRACTION = 0.2
+# Steps that rounding drives do not keep shrinking by this factor.
+SHRINKAGE = 0.9
 # The derivative counts as unchanged over a step if its image moves by less than this share.
 CONSISTENCY = 0.1
 # This many full steps in a row that shrink only linearly betray a singular solution.
@@ -74,9 +78,9 @@ class NewtonMethod(Method):
     # The loosest relative residual for an iterative solve; zero asks for a tight one.
     forcing = 0.0
 
-    def __init__(self, problem: Problem, tol: Array, geodesic: bool, linear_solver: str) -> None:
+    def __init__(self, problem: Problem, tol: Array, geodesic: bool) -> None:
         super().__init__(problem, tol, geodesic)
-        self.linear_solver, self.precision = linear_solver, Precision(tol)
+        self.precision = Precision(tol)
         self.minimizing = problem.goal == "minimum"
 
     @abc.abstractmethod
@@ -101,10 +105,10 @@ class NewtonMethod(Method):
     def initial_memory(self, frame: Frame) -> Memory:
         zero, no, count = jnp.zeros((), real_dtype(frame)), jnp.asarray(False), jnp.int32(0)
         zeros = jnp.zeros(self.coordinates.size(frame), zero.dtype)
-        extent = jnp.max(self.coordinates.magnitudes(frame))
+        extent = self.coordinates.magnitudes(frame)
         return Memory(
             Heading(zeros, zeros, zero, no, zero, zero, zero, zero + jnp.inf),
-            Progress(zero, extent, extent, zero, zero + jnp.inf, count, count, no, no),
+            Progress(zero, jnp.max(extent), extent, zero, zero + jnp.inf, count, count, no, no),
             self.initial_search(zero),
         )
 
@@ -142,16 +146,23 @@ class NewtonMethod(Method):
             new_image = trial.derivative.apply(step)
             return norm(new_image - image) <= CONSISTENCY * norm(image), norm(new_image) == 0
 
-        doubtful, no = trial.active & (vanished | (short & ~contracted)), jnp.asarray(False)
+        doubtful, no = (
+            trial.active & (vanished | (short & (after > SLOW_CONTRACTION * before))),
+            jnp.asarray(False),
+        )
         consistent, level = when(doubtful, compare_derivatives, (no, no))
         underflowed, rounding = vanished & level, consistent & ~contracted
-        at_rest = rounding & (negligible | (heading.length > progress.last_length / 2))
+        shrinking = heading.length < SHRINKAGE * progress.last_length
+        at_rest = rounding & ((heading.lenient_length <= precision.negligible) | ~shrinking)
         small = heading.lenient_length <= precision.small
         settled = ~self.has_tol & ((negligible & contracted) | (at_rest & small))
 
         approved = self.sufficient(plan, trial) | rounding | (short & contracted & self.minimizing)
         accepted = jnp.where(at_rest, after < before, approved & ~underflowed)
         progress = progress._replace(settled=settled, stuck=at_rest & ~settled)
+        # A derivative that changes much over a short step is about to vanish.
+        singular = doubtful & short & contracted & ~consistent
+        progress = progress._replace(creeping=progress.creeping + CREEPING_STEPS * singular)
         memory = plan.memory._replace(progress=progress)
         return accepted, plan._replace(products=plan.products + doubtful, memory=memory)
 
@@ -177,7 +188,7 @@ class NewtonMethod(Method):
         plan = plan.end(arrived, success)
 
         def consult_model() -> Plan:
-            dense = wants_dense(self.problem, iterate.frame, self.linear_solver)
+            dense = wants_dense(self.problem, iterate.frame)
             model = (DenseModel if dense else KrylovModel)(
                 self.problem, iterate, trial.derivative, request
             )
@@ -216,10 +227,10 @@ class NewtonMethod(Method):
             descended = trial.origin.value - trial.reached.value > value_rounding(trial)
             headway = descended | (ratio < 0.9)
         length = jnp.abs(plan.step_size) * heading.length
-        shrinkage = length / progress.last_length
-        linear = heading.exact & (shrinkage > CONTRACTION) & (shrinkage < 0.99) & (ratio < 0.5)
+        linear = heading.exact & (ratio > SLOW_CONTRACTION) & (ratio <= CONTRACTION)
+        linear &= length < 0.99 * progress.last_length
         moved = progress._replace(
-            extent=jnp.maximum(progress.extent, jnp.max(magnitudes)),
+            extent=jnp.maximum(progress.extent, magnitudes),
             last_length=length,
             idle=jnp.where(headway, 0, progress.idle + 1),
             creeping=jnp.where(linear, progress.creeping + 1, 0),
@@ -233,7 +244,6 @@ class NewtonMethod(Method):
 
     def _request(self, plan: Plan, trial: Trial, ruler: Ruler, arrived: Array) -> Request:
         progress, precision = plan.memory.progress, self.precision
-        unit = ruler.unit(self.coordinates.separable)
         revisited = (plan.step_size == 0) & ~jnp.isnan(trial.origin.residual_norm)
         troubled = (revisited & ~arrived) | (progress.idle >= 2)
         # While steps leave the residual as it was, none of it is put down to rounding.
@@ -242,7 +252,7 @@ class NewtonMethod(Method):
             troubled, precision.coarse_rounding, jnp.where(steady, 0, precision.rounding)
         )
         # Nor is it far out on an unbounded problem, where any residual is small beside the point.
-        growth = progress.extent / (1 + progress.initial_extent)
+        growth = jnp.max(progress.extent) / (1 + progress.initial_extent)
         reduced = trial.reached.residual_norm <= precision.flat * progress.initial_norm
         runaway = growth > jnp.where(reduced, 1 / precision.eps, 1 / precision.short)
         # The last step showed the error of the linear model, which is quadratic in the residual.
@@ -253,12 +263,12 @@ class NewtonMethod(Method):
             wants_step=~arrived,
             forcing=self.forcing,
             model_error=miss * (trial.reached.residual_norm / trial.origin.residual_norm),
-            enough=jnp.maximum(self.tol, 0) / 4 if self.forcing else jnp.zeros_like(unit),
-            unit=unit,
-            noise=unit * jnp.where(runaway, 0, noise),
+            enough=jnp.maximum(self.tol, 0) / 4 if self.forcing else jnp.zeros_like(miss),
+            units=ruler.units,
+            noise=jnp.where(runaway, 0, noise).astype(miss.dtype),
             troubled=troubled,
             operator_norm=progress.operator_norm,
-            radius=jnp.full_like(unit, jnp.inf),
-            limit=jnp.full_like(unit, jnp.inf),
+            radius=jnp.full_like(miss, jnp.inf),
+            limit=jnp.full_like(miss, jnp.inf),
             reach=norm(self.coordinates.magnitudes(trial.reached.frame)) + 1,
         )

@@ -34,7 +34,7 @@ class Newton(Solver):
     _minimizes = False
 
     def _method(self, problem: Problem, tol: Array) -> Method:
-        return _Undamped(problem, tol, geodesic=True, linear_solver="auto")
+        return _Undamped(problem, tol, geodesic=True)
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,7 +69,7 @@ class _Published(NewtonMethod):
     """Newton's direction if there is one, else −grad φ; then Armijo's rule by halving."""
 
     def __init__(self, problem: Problem, tol: Array, sigma: float) -> None:
-        super().__init__(problem, tol, geodesic=True, linear_solver="auto")
+        super().__init__(problem, tol, geodesic=True)
         self.sigma = sigma
 
     def aim(self, plan: Plan, model: Model, newton: Direction, ruler: Ruler) -> Plan:

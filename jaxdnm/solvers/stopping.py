@@ -37,9 +37,9 @@ class Ruler(NamedTuple):
 
     @classmethod
     def at(cls, magnitudes: Array, initial: Array, extent: Array, reduction: Array) -> "Ruler":
-        """`initial` and `extent` are the largest magnitudes at the start and ever since.
+        """`initial` is the start's largest magnitude, and `extent` each one's largest so far.
 
-        The floor is 1, or less for a problem that has lived on a smaller scale. Growth
+        The floor is 1, or less for a coordinate that has lived on a smaller scale. Growth
         counts only after a real `reduction` of the residual: far enough out, every step of
         a runaway iterate looks small.
         """
@@ -49,13 +49,13 @@ class Ruler(NamedTuple):
         return cls(capped, jnp.clip(extent, tiny, 1))
 
     def strict(self, step: Array) -> Array:
-        return norm(step / (self.magnitudes + self.floor))
+        return norm(step / self.units)
 
     def lenient(self, step: Array) -> Array:
         """For steps that are rounding, which spreads from large coordinates to small ones."""
         spread = epsilon(step) ** 0.5 * jnp.max(self.magnitudes)
         return norm(step / (self.magnitudes + 1 + spread))
 
-    def unit(self, separable: bool) -> Array:
-        """One length for the whole point. Factors of unlike units get the most demanding."""
-        return (jnp.max if separable else jnp.min)(self.magnitudes) + self.floor
+    @property
+    def units(self) -> Array:
+        return self.magnitudes + self.floor
