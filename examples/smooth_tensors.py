@@ -24,7 +24,7 @@ print(means)
 plane = voxels[:, 2] == 5
 figure, axes = pyplot.subplots(1, 2, figsize=(9, 4.6), layout="constrained")
 for ax, title, field in zip(axes, ("Measured", "Smoothed"), (tensors, means.point), strict=True):
-    dnm.plot.ellipses(field[plane, :2, :2], voxels[plane, :2], ax, scale=10)
+    dnm.plot.ellipses(field[plane, :2, :2], voxels[plane, :2], ax, scale=8)
     ax.set(title=title, xlabel="voxel i", ylabel="voxel j", xlim=(-1, 10), ylim=(-1, 10))
 Path("build").mkdir(exist_ok=True)
 figure.savefig("build/tensors.png", dpi=90)

@@ -1,4 +1,4 @@
-"""Conversions: from whatever holds numbers to arrays, and from pytrees to flat vectors."""
+"""Conversions: from whatever holds numbers to floats, and from pytrees to flat vectors."""
 
 import itertools
 import operator
@@ -13,17 +13,20 @@ from jax import Array
 from jaxdnm.control import is_traced
 
 
-def as_float_array(name: str, value: Any) -> Array:
+def as_float_array(name: str, value: Any) -> Any:
     """`value` as a real or complex array of at least single precision.
 
-    A value that is not traced stays so, even under `jit`, where it can still be checked.
+    Data on the host stays a NumPy array: `jit` takes it faster than `jnp.asarray` does, and
+    it can still be checked inside an outer `jit`.
     """
+    array = value if isinstance(value, Array) else _stack(name, value)
+    inexact = jnp.issubdtype(array.dtype, jnp.inexact)
+    dtype = (array.dtype if array.dtype.itemsize > 2 else np.float32) if inexact else float
+    dtype = jax.dtypes.canonicalize_dtype(np.dtype(dtype).newbyteorder("="))
+    if array.dtype == dtype and not getattr(array, "weak_type", False):
+        return array
     with jax.ensure_compile_time_eval():
-        array = value if isinstance(value, Array) else jnp.asarray(_stack(name, value))
-        if not jnp.issubdtype(array.dtype, jnp.inexact):
-            return array.astype(float)
-        dtype = np.result_type(array.dtype, np.float32) if array.dtype.itemsize > 2 else np.float32
-        return array.astype(dtype) if array.dtype != dtype or array.weak_type else array
+        return array.astype(dtype)
 
 
 def _stack(name: str, value: Any) -> Any:
@@ -35,10 +38,8 @@ def _stack(name: str, value: Any) -> Any:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not an array: its items differ in shape.") from error
-    if array.dtype.kind in "biu":
-        return array.astype(float)
-    if array.dtype.kind in "fc":
-        return array.astype(array.dtype.newbyteorder("="), copy=False)
+    if array.dtype.kind in "biufc":
+        return array
     # Data frames with mixed or nullable columns arrive as arrays of objects.
     if array.dtype.kind == "O" and array.ndim > 0:
         items = array.tolist()

@@ -114,15 +114,18 @@ def _map_local(
     """Instances `first` to `first + count` on this process's devices, gathered on the host."""
     devices = jax.local_devices()
     block = min(chunk_size, math.ceil(count / len(devices))) * len(devices)
-    run = _compile(staged, constants, leaves, devices, block)
     sources = [_on_host(_to_bits(leaf)) for leaf in leaves]
+    run = _compile(staged, constants, leaves, sources, block)
     outputs = jax.tree.leaves(staged.output)
     shapes = [jax.eval_shape(_to_bits, out) if _is_key(out) else out for out in outputs]
     results = [np.empty((count, *shape.shape), shape.dtype) for shape in shapes]
 
     def work(start: int) -> int:
         rows, kept = np.arange(first + start, first + start + block), min(block, count - start)
-        pieces = run([source[np.minimum(rows, len(source) - 1)] for source in sources])
+        inside = rows[-1] < len(sources[0])
+        # Repeating the last instance fills the last block, so that one shape is compiled.
+        index = slice(rows[0], rows[-1] + 1) if inside else np.minimum(rows, len(sources[0]) - 1)
+        pieces = run([source[index] for source in sources])
         for result, piece in zip(results, pieces, strict=True):
             result[start : start + kept] = np.asarray(piece)[:kept]
         return kept
@@ -139,9 +142,10 @@ def _map_local(
 
 
 def _compile(
-    staged: Staged, constants: list[Any], leaves: list[Any], devices: list[Any], block: int
+    staged: Staged, constants: list[Any], leaves: list[Any], sources: list[np.ndarray], block: int
 ) -> Callable[[list[np.ndarray]], list[Any]]:
     """A function of one block of rows. Each device runs its own loop on its own chunk."""
+    devices = jax.local_devices()
     mesh, rows, whole = Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"), PartitionSpec()
     kinds = [jax.ShapeDtypeStruct(leaf.shape[1:], _dtype(leaf)) for leaf in leaves]
 
@@ -150,29 +154,33 @@ def _compile(
         mapped = jax.vmap(lambda instance: staged(shared, instance))(instances)
         return list(map(_to_bits, jax.tree.leaves(mapped)))
 
-    sharded = jax.shard_map(
-        chunk, mesh=mesh, in_specs=(whole, rows), out_specs=rows, check_vma=False
+    x64, key = jnp.result_type(float) == np.float64, ("batch_map", block, tuple(devices))
+    constants, placement = (
+        jax.device_put(constants, NamedSharding(mesh, whole)),
+        NamedSharding(mesh, rows),
     )
-    jitted = staged.jit("batch_map", sharded if len(devices) > 1 else chunk)
-    placement = NamedSharding(mesh, rows) if len(devices) > 1 else None
-    if placement is not None:
-        constants = jax.device_put(constants, NamedSharding(mesh, whole))
-    # JAX's settings belong to a thread, and the workers must have the caller's.
-    x64 = jnp.result_type(float) == np.float64
+    if key not in staged.compiled:
+        sharded = jax.shard_map(
+            chunk, mesh=mesh, in_specs=(whole, rows), out_specs=rows, check_vma=False
+        )
+        blocks = [jax.ShapeDtypeStruct((block, *s.shape[1:]), _dtype(s)) for s in sources]
+        jitted = jax.jit(sharded, in_shardings=(NamedSharding(mesh, whole), placement))
+        staged.compiled[key] = jitted.lower(constants, blocks).compile()
+    executable = staged.compiled[key]
 
     def run(bits: list[np.ndarray]) -> list[Any]:
+        # JAX's settings belong to a thread, and the workers must have the caller's.
         with jax.enable_x64(x64):
-            return jitted(constants, bits if placement is None else jax.device_put(bits, placement))
+            return executable(constants, bits)
 
     return run
 
 
 def _in_parallel(work: Callable[[int], int], starts: range, workers: int) -> Iterator[int]:
-    """The first block compiles, alone. A short queue lets an error or an interrupt end the rest."""
-    yield work(starts[0])
+    """A short queue lets an error or an interrupt end the rest of the work."""
     with ThreadPoolExecutor(workers) as pool:
         queue: collections.deque[Future[int]] = collections.deque()
-        for start in starts[1:]:
+        for start in starts:
             queue.append(pool.submit(work, start))
             if len(queue) > 2 * workers:
                 yield queue.popleft().result()

@@ -28,11 +28,14 @@ FILL = 0.48
 def convergence(solution: Solution, ax: Axes | None = None, **style: Any) -> Axes:
     """The residual norm at each step, on a log scale. `style` goes to `Axes.plot`.
 
-    The solve must have run with `history=True`.
+    The solve must have run with `history=True`. An exact zero is drawn at the rounding of the
+    first residual.
     """
     norms = np.asarray(_history(solution).residual_norm)
     ax = _step_axes(ax, "residual norm")
-    ax.plot(np.where(norms > 0, norms, np.nan), **{"marker": ".", **style})
+    ax.plot(
+        np.where(norms > 0, norms, np.finfo(norms.dtype).eps * norms[0]), **{"marker": ".", **style}
+    )
     return ax
 
 

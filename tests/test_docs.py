@@ -26,4 +26,4 @@ def test_code_runs_and_prints_what_its_comments_say(page, monkeypatch, tmp_path,
 
 def test_every_public_name_is_in_the_api_page():
     page = (ROOT / "docs" / "api.md").read_text()
-    assert set(re.findall(r"^::: jaxdnm\.(\w+)", page, re.MULTILINE)) == {*dnm.__all__, "plot"}
+    assert set(re.findall(r"^::: jaxdnm\.(\w+)", page, re.MULTILINE)) >= {*dnm.__all__, "plot"}

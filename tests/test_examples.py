@@ -65,7 +65,7 @@ def test_history_plots_show_the_solve():
     sizes = dnm.plot.step_sizes(found).lines[0].get_ydata()
     norms = dnm.plot.convergence(found).lines[0].get_ydata()
     assert_close(sizes, found.history.step_size[1:end])
-    assert_close(np.nan_to_num(norms), found.history.residual_norm[:end])
+    assert_close(norms, found.history.residual_norm[:end])
     with pytest.raises(ValueError, match="batch"):
         dnm.plot.convergence(jax.tree.map(lambda a: a[None], found))
 

@@ -13,6 +13,8 @@ from jaxdnm.manifolds import HPD, SPD
 from jaxdnm.solution import Solution
 from jaxdnm.solve import find_stationary, find_zero
 
+# Convergence is quadratic, and a start needs only a few digits.
+MIDPOINT_ROUNDS = 4
 # The median's start gets so many iterations to reach this residual; then Newton is faster.
 WEISZFELD_ITERATIONS = 200
 NEAR = 0.02
@@ -74,13 +76,12 @@ def _first_guess(mats: Array, shares: Array) -> Array:
 
     The mean is homogeneous in each matrix, so their sizes are averaged apart, exactly.
     """
-    manifold = _manifold_of(mats)
     sizes = jnp.trace(mats, axis1=1, axis2=2).real
     units = mats / sizes[:, None, None]
-    arithmetic = _weighted_sum(shares, units)
-    harmonic = linalg.inv(_weighted_sum(shares, linalg.inv(units)))
-    midpoint = manifold.exp(arithmetic, manifold.log(arithmetic, harmonic) / 2)
-    midpoint = jnp.where(jnp.all(jnp.isfinite(midpoint)), midpoint, arithmetic)
+    # A mean and the inverse of a harmonic mean. Averaging both ways closes in on the midpoint.
+    pair = jnp.stack([_weighted_sum(shares, units), _weighted_sum(shares, linalg.inv(units))])
+    closer = lax.fori_loop(0, MIDPOINT_ROUNDS, lambda _, p: (p + linalg.inv(p)[::-1]) / 2, pair)
+    midpoint = jnp.where(jnp.all(jnp.isfinite(closer)), closer[0], pair[0])
     return jnp.exp(jnp.sum(shares * jnp.log(sizes))) * midpoint
 
 

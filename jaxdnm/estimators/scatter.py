@@ -13,9 +13,10 @@ from jaxdnm.arrays import typical_sizes
 from jaxdnm.estimators.common import entry_point, spoil_unless
 from jaxdnm.manifolds import SPD, Euclidean, Product
 from jaxdnm.solution import Solution
+from jaxdnm.solve import find_stationary
 
-# Enough to bring typical data within two Newton steps of the answer.
-REWEIGHTINGS = 6
+# Reweightings that bring typical data within two Newton steps of the answer, and within one.
+STUDENT_ROUNDS, TYLER_ROUNDS = 6, 14
 # A Gaussian row is seldom this many times the typical size.
 FAR_ROW = 3.0
 
@@ -62,7 +63,9 @@ def tyler_scatter(x: ArrayLike, *, x0: Any = None, **options: Any) -> Solution:
     x, valid = inputs.take_samples(x, spare=1, centre=False)
     manifold = SPD(x.shape[1])
     start, directions = _directions(x, _given(manifold, x0), valid)
-    found = entry_point(options)(_tyler, manifold, start, (directions,), **options)
+    # The objective is convex, so near its minimum a test of curvature would be wasted.
+    solve = find_stationary if x0 is None else entry_point(options)
+    found = solve(_tyler, manifold, start, (directions,), **options)
     return dataclasses.replace(found, point=_with_trace_n(found.point))
 
 
@@ -98,7 +101,7 @@ def _tempered_moment(x: Array) -> Array:
     return jnp.matmul(near.T, near, precision="highest") / len(x)
 
 
-def _first_guess(x: Array, dof: Array | float) -> Array:
+def _first_guess(x: Array, dof: Array | float, rounds: int) -> Array:
     """A few rounds of reweighting, each a fraction of the cost of a Newton step.
 
     Dividing by the sum of the weights, not their number, corrects the scale at once.
@@ -112,13 +115,15 @@ def _first_guess(x: Array, dof: Array | float) -> Array:
 
     with jax.default_matmul_precision("highest"):
         moment = _tempered_moment(x)
-        refined = lax.fori_loop(0, REWEIGHTINGS, reweight, moment)
+        refined = lax.fori_loop(0, rounds, reweight, moment)
         return jnp.where(SPD(len(moment)).contains(refined), refined, moment)
 
 
 @jax.jit
 def _start(x: Array, dof: Array, x0: Array | None, x_valid: Array, dof_valid: Array) -> Array:
-    return spoil_unless(x_valid & dof_valid, _first_guess(x, dof) if x0 is None else x0)
+    return spoil_unless(
+        x_valid & dof_valid, _first_guess(x, dof, STUDENT_ROUNDS) if x0 is None else x0
+    )
 
 
 @jax.jit
@@ -149,7 +154,7 @@ def _directions(x: Array, x0: Array | None, valid: Array) -> tuple[Array, Array]
     """A start of determinant one, and the rows rescaled so that none can overflow."""
     largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis=1, keepdims=True))
     directions = x / jnp.where(valid & (largest > 0), largest, 1)
-    start = lax.stop_gradient(_first_guess(directions, 0.0) if x0 is None else x0)
+    start = lax.stop_gradient(_first_guess(directions, 0.0, TYLER_ROUNDS) if x0 is None else x0)
     return spoil_unless(valid, start * jnp.exp(-linalg.logdet(start) / len(start))), directions
 
 

@@ -4,6 +4,9 @@ A matrix is held as a nested list of its entries, each an array over the batch a
 every operation is elementwise and vectorises across the batch.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,9 +14,10 @@ from jax import Array, lax
 from jaxdnm.control import select
 
 Entries = list[list[Array]]
+Result = TypeVar("Result")
 
-# Jacobi converges quadratically; these counts leave one sweep to spare on hard matrices.
-JACOBI_SWEEPS = {1: 0, 2: 1, 3: 5, 4: 7}
+# Jacobi converges quadratically; these counts reach rounding on the hardest matrices tested.
+JACOBI_SWEEPS = {1: 0, 2: 1, 3: 4, 4: 6}
 
 
 def split(a: Array) -> Entries:
@@ -23,6 +27,25 @@ def split(a: Array) -> Entries:
 def join(entries: Entries) -> Array:
     flat = jnp.stack([entry for row in entries for entry in row], axis=-1)
     return flat.reshape(*flat.shape[:-1], len(entries), len(entries[0]))
+
+
+def on_one_batch_axis(kernel: Callable[[Array], Result]) -> Callable[[Array], Result]:
+    """Merge all batch axes, those of `vmap` too: XLA vectorises only the innermost loop.
+
+    The result must not be differentiated.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def merged(a: Array) -> Result:
+        result = kernel(a.reshape(-1, *a.shape[-2:]))
+        return jax.tree.map(lambda leaf: leaf.reshape(*a.shape[:-2], *leaf.shape[1:]), result)
+
+    @merged.def_vmap
+    def merge_another(size: int, batched: list[bool], a: Array) -> tuple[Result, Any]:
+        result = merged(a)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return jax.jit(merged)
 
 
 @jax.jit
@@ -92,6 +115,7 @@ def slogdet(a: Array) -> tuple[Array, Array]:
     return sign, logarithm
 
 
+@on_one_batch_axis
 @jax.jit
 def eigh(a: Array) -> tuple[Array, Array]:
     """Eigenvalues, in no order, and eigenvectors, by cyclic Jacobi rotations.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm.control import when
-from jaxdnm.linalg import basic
+from jaxdnm.linalg import basic, small
 from jaxdnm.linalg.basic import matvec, nonzero, norm
 from jaxdnm.linalg.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
 from jaxdnm.operators import pool_in_basis
@@ -17,6 +17,8 @@ from jaxdnm.solvers.model import Curvature, Direction, Model, Request
 
 # Newton's method on the secular equation rises monotonically, and a rough root will do.
 SECULAR_STEPS = 8
+# Unrolled kernels pay up to the dimension of SPD(3), where large batches are common.
+UNROLLED = 6
 
 
 class DenseModel(Model):
@@ -34,7 +36,7 @@ class DenseModel(Model):
     def newton(self) -> Direction:
         request, minimizing = self.request, self.problem.goal == "minimum"
         if minimizing:
-            whitener = basic.invert_lower(basic.cholesky(self.matrix))
+            whitener = _whitener(self.matrix)
             step = -matvec(whitener.T, matvec(whitener, self.residual))
             condition = jnp.sum(whitener**2 * basic.diagonal(self.matrix))
         else:
@@ -113,6 +115,13 @@ class DenseModel(Model):
         step = directions @ jnp.where(parts > 0, -lengths, lengths)
         curvature = Curvature(directions[:, lowest], negative[lowest], flat[lowest], jnp.int32(0))
         return step, ~jnp.any(negative | ((values <= floor) & (lengths >= strides))), curvature
+
+
+def _whitener(matrix: Array) -> Array:
+    """The inverse of the Cholesky factor, which holds NaN unless the matrix is definite."""
+    if len(matrix) <= UNROLLED:
+        return small.invert_lower(small.cholesky(matrix))
+    return basic.invert_lower(basic.cholesky(matrix))
 
 
 def _shrink(pull: Array, stiffness: Array, radius: Array) -> Array:
