@@ -31,7 +31,7 @@ for ax, name, solver in zip(
         ),
         eigenvalues,
     )
-    share[name] = np.mean(found.success)
+    share[name] = int(found.success.sum()) / SIDE**2
     print(f"{name}: {share[name]:.0%} of starts converge within {MAX_STEPS} steps")
     steps = np.where(found.success, found.steps, np.nan).reshape(SIDE, SIDE)
     image = ax.pcolormesh(exponents, exponents, steps, cmap=colours, vmin=0, vmax=MAX_STEPS)

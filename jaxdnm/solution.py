@@ -25,6 +25,11 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 4
     """A traced start, tolerance or data set cannot be used."""
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """Lets `Status(solution.status)` take the array that a solution holds."""
+        return cls(value.item()) if isinstance(value, Array | np.ndarray) else None
+
 
 class Cause(enum.IntEnum):
     """The reason behind a status. Its tens digit is that status."""

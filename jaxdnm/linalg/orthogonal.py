@@ -72,7 +72,9 @@ def half_rotation(rotation: Array) -> Array:
     # At a half turn either way round is right, and the sines are noise. Choose one.
     turned = matmul(right.T * (values < 16 * len(values) * epsilon(values)), right)
     choice = matmul(matmul(turned, skew_part(generic_array(turned.shape, turned.dtype))), turned)
-    return _nearest_orthogonal(cosine + sine + choice)
+    # Sines of any size become unit ones, and then lose the rounding that this magnified.
+    sine = skew_part(_nearest_orthogonal(cosine + sine + choice))
+    return _nearest_orthogonal(cosine + sine)
 
 
 @half_rotation.defjvp
