@@ -66,6 +66,7 @@ def test_median_may_lie_on_a_data_point():
     assert_solved(dnm.geometric_median(mats, [1, 1, 5, 1, 1]), mats[2])
     assert_solved(dnm.geometric_median(mats[[0, 1, 1, 2, 1]], ones), mats[1])
     assert_solved(dnm.geometric_median(mats[[1] * 5], ones), mats[1])
+    assert_solved(dnm.geometric_median(line, ones, x0=np.eye(2, dtype=np.float32)), line[2], 1e-5)
 
 
 def test_medians_of_many_small_sets_satisfy_the_optimality_condition():

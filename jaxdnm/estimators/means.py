@@ -114,6 +114,7 @@ def _approach_median(start: Array, mats: Array, shares: Array) -> Array:
     There the stride doubles until the residual changes.
     """
     start, mats, shares = lax.stop_gradient((start, mats, shares))
+    mats, shares = mats.astype(start.dtype), shares.astype(start.real.dtype)
     manifold = _manifold_of(mats)
 
     def improve(state: _Approach) -> _Approach:

@@ -112,7 +112,9 @@ def safe_sqrt(square: Array) -> Array:
 
 def generic_array(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """A fixed array with no structure, so that no problem's symmetry can hide from it."""
-    return jnp.asarray(np.random.default_rng(0).standard_normal(shape), dtype)
+    array = jnp.asarray(np.random.default_rng(0).standard_normal(shape), dtype)
+    # XLA would spend seconds folding the arithmetic on a large constant.
+    return lax.optimization_barrier(array)
 
 
 def _finite_or_zero(a: Array) -> tuple[Array, Array]:
