@@ -14,7 +14,7 @@ from tests.helpers import ROOT, assert_close, barrier
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    yield lambda name: runpy.run_path(ROOT / "examples" / f"{name}.py")
+    yield lambda name: runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     pyplot.close("all")
 
 
