@@ -154,19 +154,18 @@ def _compile(
         mapped = jax.vmap(lambda instance: staged(shared, instance))(instances)
         return list(map(_to_bits, jax.tree.leaves(mapped)))
 
-    x64, key = jnp.result_type(float) == np.float64, ("batch_map", block, tuple(devices))
-    constants, placement = (
-        jax.device_put(constants, NamedSharding(mesh, whole)),
-        NamedSharding(mesh, rows),
-    )
-    if key not in staged.compiled:
+    constants = jax.device_put(constants, NamedSharding(mesh, whole))
+
+    def build() -> Any:
         sharded = jax.shard_map(
             chunk, mesh=mesh, in_specs=(whole, rows), out_specs=rows, check_vma=False
         )
         blocks = [jax.ShapeDtypeStruct((block, *s.shape[1:]), _dtype(s)) for s in sources]
-        jitted = jax.jit(sharded, in_shardings=(NamedSharding(mesh, whole), placement))
-        staged.compiled[key] = jitted.lower(constants, blocks).compile()
-    executable = staged.compiled[key]
+        placements = (NamedSharding(mesh, whole), NamedSharding(mesh, rows))
+        return jax.jit(sharded, in_shardings=placements).lower(constants, blocks).compile()
+
+    executable = staged.cached(("batch_map", block, tuple(devices)), build)
+    x64 = jnp.result_type(float) == np.float64
 
     def run(bits: list[np.ndarray]) -> list[Any]:
         # JAX's settings belong to a thread, and the workers must have the caller's.

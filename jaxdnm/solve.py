@@ -131,7 +131,9 @@ def _solve(
     staged, constants = stage(fun, x0, *args)
     inputs.check_output(staged.output, x0, is_field=goal == "zero")
     settings = (goal, manifold, solver, history_length, verbose)
-    run = staged.jit(settings_key(settings), functools.partial(_run, staged, *settings))
+    run = staged.cached(
+        settings_key(settings), lambda: jax.jit(functools.partial(_run, staged, *settings))
+    )
     parameters = [*constants, *jax.tree.leaves(args)]
     return run(parameters, x0, tol, np.int32(max_steps), start_valid, tol_valid)
 

@@ -45,12 +45,12 @@ class Staged:
         leaves = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
 
-    def jit(self, key: Hashable, function: Callable[..., Any]) -> Any:
-        """`jax.jit(function)`, kept under `key` and freed along with this trace."""
+    def cached(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        """What `build` compiles, kept under `key` and freed along with this trace."""
         if key not in self.compiled:
             if len(self.compiled) >= MAX_ENTRIES:
                 self.compiled.pop(next(iter(self.compiled)), None)
-            self.compiled[key] = jax.jit(function)
+            self.compiled[key] = build()
         return self.compiled[key]
 
 
