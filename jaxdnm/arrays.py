@@ -22,23 +22,52 @@ def as_float_array(name: str, value: Any) -> Any:
     array = value if isinstance(value, Array) else _stack(name, value)
     inexact = jnp.issubdtype(array.dtype, jnp.inexact)
     dtype = (array.dtype if array.dtype.itemsize > 2 else np.float32) if inexact else float
-    dtype = jax.dtypes.canonicalize_dtype(np.dtype(dtype).newbyteorder("="))
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
     if array.dtype == dtype and not getattr(array, "weak_type", False):
         return array
     with jax.ensure_compile_time_eval():
         return array.astype(dtype)
 
 
-def _stack(name: str, value: Any) -> Any:
+def on_host(name: str, value: Any) -> np.ndarray:
+    """`np.asarray`, which would read masked entries as if they were data."""
+    _refuse_masked(name, value)
     try:
-        if is_traced(value):
-            return jnp.asarray(value)
-        if np.ma.isMaskedArray(value):
-            value = np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not an array: its items differ in shape.") from error
-    if array.dtype.kind in "biufc":
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _refuse_masked(name: str, value: Any) -> None:
+    if isinstance(value, list | tuple):
+        for i, item in enumerate(value):
+            if not isinstance(item, int | float):
+                _refuse_masked(f"{name}[{i}]", item)
+    elif isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"{first_index(name, value.mask)} is masked, but JAX has no masks and would read it "
+            "as data. Drop the masked entries, or fill them and give them a weight of zero."
+        )
+
+
+def first_index(name: str, bad: Any) -> str:
+    """`name`, subscripted with the first place where `bad` holds."""
+    index = np.argwhere(np.asarray(bad))[0]
+    return f"{name}[{', '.join(map(str, index))}]" if index.size else name
+
+
+def is_numeric(dtype: np.dtype) -> bool:
+    """NumPy itself does not know that narrow types such as bfloat16 are numbers."""
+    return dtype.kind in "biufc" or (dtype.kind == "V" and jnp.issubdtype(dtype, jnp.number))
+
+
+def _stack(name: str, value: Any) -> Any:
+    if is_traced(value):
+        _refuse_masked(name, value)
+        return jnp.asarray(value)
+    array = on_host(name, value)
+    if is_numeric(array.dtype):
         return array
     # Data frames with mixed or nullable columns arrive as arrays of objects.
     if array.dtype.kind == "O" and array.ndim > 0:
@@ -61,7 +90,7 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
 
 def real_dtype(tree: Any) -> np.dtype:
     """The real type with the precision of the widest leaf."""
-    return jnp.finfo(jnp.result_type(*(leaf.dtype for leaf in jax.tree.leaves(tree)))).dtype
+    return np.result_type(*(jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(tree)))
 
 
 def typical_sizes(x: Array) -> Array:

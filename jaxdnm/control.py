@@ -1,14 +1,35 @@
-"""Control flow over pytrees that stays cheap under `vmap`."""
+"""Control flow that stays cheap under `vmap`, and works under any mesh and any settings."""
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def own_settings(function: Function) -> Function:
+    """Run `function` with NumPy's promotion and exact products, whatever the caller has set.
+
+    JAX calls derivative and lowering rules later than the function, so each needs this too.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        with (
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+            jax.default_matmul_precision("highest"),
+        ):
+            return function(*arguments, **options)
+
+    return cast(Function, wrapped)
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
@@ -33,11 +54,90 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     of a loop of zero trips. This skips it unless some instance needs it.
     """
 
-    def run() -> Tree:
+    def run(otherwise: Tree) -> Tree:
         result = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), compute(), otherwise)
         return select(condition, result, otherwise)
 
-    return lax.cond(_in_any_instance(condition), run, lambda: otherwise)
+    def choose(run: Callable[[Tree], Tree], otherwise: Tree) -> Tree:
+        return lax.cond(_in_any_instance(condition), lambda: run(otherwise), lambda: otherwise)
+
+    return _with_equal_axes(choose, run, vary_like(otherwise, condition))
+
+
+def while_loop(
+    goes_on: Callable[[Tree], Array], advance: Callable[[Tree], Tree], start: Tree
+) -> Tree:
+    """`lax.while_loop`, for a start that may vary over fewer devices than later states."""
+    return _with_equal_axes(functools.partial(lax.while_loop, goes_on), advance, start)
+
+
+def repeat(times: int, advance: Callable[[Tree], Tree], start: Tree) -> Tree:
+    """`advance`, so many times over, in a loop like `while_loop`."""
+
+    def loop(advance: Callable[[Tree], Tree], start: Tree) -> Tree:
+        return lax.fori_loop(0, times, lambda _, state: advance(state), start)
+
+    return _with_equal_axes(loop, advance, start)
+
+
+class _Widened(Exception):
+    """A result varies over mesh axes that its input did not."""
+
+
+def _with_equal_axes(
+    control: Callable[[Callable[[Tree], Tree], Tree], Tree],
+    advance: Callable[[Tree], Tree],
+    start: Tree,
+) -> Tree:
+    """`control(advance, start)`. `shard_map` needs a result to vary just as the input does."""
+    axes = varying_axes(start)
+
+    def checked(state: Tree) -> Tree:
+        result = advance(state)
+        if not varying_axes(result) <= axes:
+            raise _Widened(varying_axes(result))
+        return vary(result, axes)
+
+    while True:
+        try:
+            return control(lambda state: checked(state), vary(start, axes))
+        except _Widened as widened:
+            axes |= widened.args[0]
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """Inside `shard_map`, the mesh axes over which some array or type in `tree` differs."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    types = (
+        t if isinstance(t, jax.core.AbstractValue) else jax.typeof(t) for t in jax.tree.leaves(tree)
+    )
+    # The attribute was renamed after JAX 0.9.
+    return frozenset().union(*(t.mat.varying if hasattr(t, "mat") else t.vma for t in types))
+
+
+def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
+    """`tree`, marked as differing over these mesh axes too."""
+    if not axes:
+        return tree
+    return jax.tree.map(lambda a: lax.pcast(a, tuple(axes - varying_axes(a)), to="varying"), tree)
+
+
+def vary_like(tree: Tree, like: Any) -> Tree:
+    return vary(tree, varying_axes(like))
+
+
+def gathered(tree: Tree) -> Tree:
+    """`tree` whole on every device, if an explicit mesh has split it."""
+
+    def gather(leaf: Any) -> Any:
+        sharding = jax.typeof(leaf).sharding
+        if not any(sharding.spec):
+            return leaf
+        mesh = sharding.mesh if is_traced(leaf) else leaf.sharding.mesh
+        return jax.sharding.reshard(leaf, jax.NamedSharding(mesh, jax.P()))
+
+    return jax.tree.map(gather, tree)
 
 
 def all_finite(tree: Any) -> Array:
@@ -54,3 +154,18 @@ def zeros_like_result(compute: Callable[[], Tree]) -> Tree:
 def is_traced(tree: Any) -> bool:
     """Whether a JAX transformation hides the value of some leaf."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@contextlib.contextmanager
+def outside_transformations() -> Iterator[None]:
+    """Compute on constants now, even inside `jit` or `shard_map`."""
+    in_shard_map = jax.sharding.get_abstract_mesh().manual_axes
+    no_mesh = jax.sharding.AbstractMesh((), ())
+    leave = jax.sharding.use_abstract_mesh(no_mesh) if in_shard_map else contextlib.nullcontext()
+    with jax.core.eval_context(), leave:
+        yield
+
+
+def is_staging() -> bool:
+    """Whether `jit` is tracing, though the values at hand may be constants."""
+    return is_traced(lax.add(np.int32(0), np.int32(0)))

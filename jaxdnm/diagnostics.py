@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdnm import inputs
 from jaxdnm.arrays import flatten, real_dtype, unflatten
+from jaxdnm.control import own_settings
+from jaxdnm.inputs.data import take_args
+from jaxdnm.inputs.points import take_manifold, take_point, take_value
 from jaxdnm.linalg.basic import dot, epsilon, norm
 from jaxdnm.manifolds import Manifold
-from jaxdnm.problem import Problem
+from jaxdnm.problem import Problem, evaluator
 
 # The slope is fitted to this many of the shortest steps whose remainder exceeds rounding.
 FITTED_STEPS = 6
@@ -82,8 +84,8 @@ def check_hessian(
 def _draw(manifold: Manifold, x: Any, key: Array | None) -> tuple[Any, Array]:
     point_key, key = jax.random.split(jax.random.key(0) if key is None else key)
     if x is None:
-        return jax.jit(manifold.random_point)(point_key), key
-    return inputs.take_point("x", manifold, x)[0], key
+        return jax.jit(lambda key: manifold.random_point(key))(point_key), key
+    return take_point("x", manifold, x).point, key
 
 
 def _steps(x: Any) -> Array:
@@ -123,6 +125,7 @@ def _verdict(subject: str, slope: float, order: int, held: dict[str, Any]) -> Ve
     return Verdict(not failures, slope, failures, message)
 
 
+@own_settings
 def _check_objective(
     subject: str,
     order: int,
@@ -132,13 +135,12 @@ def _check_objective(
     args: tuple[Any, ...],
     key: Array | None,
 ) -> Verdict:
-    manifold, args = inputs.take_manifold(manifold), inputs.take_args(args)
+    manifold, args = take_manifold(manifold)._laid_out_as(x), take_args(args)
     x, key = _draw(manifold, x, key)
-    inputs.check_output(jax.eval_shape(lambda *a: fun(*a), x, *args), x, is_field=False)
+    jax.eval_shape(lambda *a: take_value(fun(*a)), x, *args)
     steps = _steps(x)
-    with jax.default_matmul_precision("highest"):
-        measure = jax.jit(lambda *a: _expand(lambda p: fun(p, *a), manifold, x, key, steps, order))
-        remainders, size, asymmetry = measure(*args)
+    measure = jax.jit(lambda *a: _expand(lambda p: fun(p, *a), manifold, x, key, steps, order))
+    remainders, size, asymmetry = measure(*args)
     slope = _slope(steps, remainders, size)
     held = {subject: slope >= order + 1 - SLOPE_MARGIN}
     if order == 2:
@@ -151,12 +153,15 @@ def _expand(
 ) -> tuple[Array, Array, Array]:
     """Taylor remainders along a random curve, their terms' size, and the Hessian's asymmetry."""
     coordinates = manifold._coordinates()
-    problem, frame = Problem(function, coordinates, "stationary"), coordinates.frame(x)
+    problem, frame = (
+        Problem(evaluator(function, False), coordinates, "stationary"),
+        coordinates.frame(x),
+    )
     u, v = (manifold.random_tangent(k, x) for k in jax.random.split(key))
     s, other = coordinates.to_local(frame, v), coordinates.to_local(frame, u)
     geodesic = _offers(manifold.exp, x, v)
     move = manifold.exp if geodesic else manifold.retract
-    values = jax.vmap(lambda t: problem.value(move(x, _scaled(t, v))))(steps)
+    values = jax.vmap(lambda t: problem.evaluate(move(x, _scaled(t, v)))[0])(steps)
 
     gradient, value = problem.field(frame)
     remainders, size = values - value - steps * dot(gradient, s), jnp.abs(value) + norm(gradient)
@@ -185,16 +190,17 @@ def _acceleration(manifold: Manifold, x: Any, v: Any) -> Array:
     )[1]
 
 
+@own_settings
 def check_manifold(manifold: Manifold, x: Any = None, *, key: Array | None = None) -> Verdict:
     """Check that a manifold's methods agree with each other, at `x` or at a random point.
 
     `failures` names the methods at fault, and `slope` is that of `retract(x, t v) − x − t v`,
     which must be 2 or more. Methods that the manifold does not offer are skipped.
     """
-    x, key = _draw(inputs.take_manifold(manifold), x, key)
+    manifold = take_manifold(manifold)._laid_out_as(x)
+    x, key = _draw(manifold, x, key)
     steps = _steps(x)
-    with jax.default_matmul_precision("highest"):
-        held, remainders = jax.jit(lambda: _identities(manifold, x, key, steps))()
+    held, remainders = jax.jit(lambda: _identities(manifold, x, key, steps))()
     size = 1 + norm(flatten(x))
     slopes = {name: _slope(steps, errors, size) for name, errors in remainders.items()}
     for name, slope in slopes.items():

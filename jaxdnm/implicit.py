@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdnm.arrays import real_dtype
-from jaxdnm.control import select
+from jaxdnm.control import own_settings, vary_like, varying_axes
 from jaxdnm.linalg import krylov
 from jaxdnm.linalg.basic import epsilon, matvec, nonzero, norm
 from jaxdnm.linalg.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
@@ -22,7 +22,9 @@ from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.operators import KrylovSystem, pool_in_basis, wants_dense
 from jaxdnm.problem import Problem
 
-Pose = Callable[[list[Array]], Problem]
+# Keeps the derivative of a failed instance from an array that instances may share.
+Shield = Callable[[Array], Array]
+Pose = Callable[[list[Array], Shield], Problem]
 
 # Past a condition number of eps to the minus this power, a derivative counts as singular.
 SINGULAR_POWER = 0.8
@@ -50,23 +52,27 @@ def _attach_jvp(pose: Pose, primals: tuple[Any, ...], tangents: tuple[Any, ...])
 
     # A failed instance may hold NaN, and 0 × NaN would reach every shared parameter.
     # Selecting by `solved` on the way in stops that on the way back.
-    x, parameters = select(solved, (point, parameters), lax.stop_gradient((point, parameters)))
-    changes = select(solved, moving, jax.tree.map(jnp.zeros_like, moving))
+    def shield(array: Array) -> Array:
+        # An array that devices share is shielded later, once each has its own copy.
+        is_own = varying_axes(solved) <= varying_axes(array)
+        matters = is_own and jnp.issubdtype(array.dtype, jnp.inexact)
+        return jnp.where(solved, array, lax.stop_gradient(array)) if matters else array
 
-    with jax.default_matmul_precision("highest"):
-        problem = pose(parameters)
-        frame = problem.coordinates.frame(x)
+    x, parameters = jax.tree.map(shield, (point, parameters))
+    problem = pose(parameters, shield)
+    frame = problem.coordinates.frame(x)
 
-        def field(replaced: dict[int, Array]) -> tuple[Array, Array]:
-            return pose([replaced.get(i, p) for i, p in enumerate(parameters)]).field(frame)
+    def field(replaced: dict[int, Array]) -> tuple[Array, Array]:
+        moved = [shield(replaced[i]) if i in replaced else p for i, p in enumerate(parameters)]
+        return pose(moved, shield).field(frame)
 
-        # At a critical point the value changes through the parameters alone.
-        _, (push, value_change) = jax.jvp(field, ({i: parameters[i] for i in moving},), (changes,))
-        fixed_problem, fixed_frame = pose(lax.stop_gradient(parameters)), lax.stop_gradient(frame)
-        build = _dense_inverse if wants_dense(problem, frame) else _krylov_inverse
-        inverse = build(fixed_problem, fixed_frame, solved & regular)
-        shift = _solve(problem, frame, inverse, -push)
-        point_change = problem.coordinates.from_local(frame, shift)
+    # At a critical point the value changes through the parameters alone.
+    _, (push, value_change) = jax.jvp(field, ({i: parameters[i] for i in moving},), (moving,))
+    fixed_problem = pose(lax.stop_gradient(parameters), lambda array: array)
+    build = _dense_inverse if wants_dense(problem, frame) else _krylov_inverse
+    inverse = build(fixed_problem, lax.stop_gradient(frame), solved & regular)
+    shift = _solve(problem, frame, inverse, vary_like(-push, frame))
+    point_change = problem.coordinates.from_local(frame, shift)
 
     return (point, value), (
         _or_nan(inverse.regular, point_change, moving),
@@ -74,7 +80,7 @@ def _attach_jvp(pose: Pose, primals: tuple[Any, ...], tangents: tuple[Any, ...])
     )
 
 
-attach.defjvp(_attach_jvp, symbolic_zeros=True)
+attach.defjvp(own_settings(_attach_jvp), symbolic_zeros=True)
 
 
 def _is_perturbed(tangent: Any) -> bool:
@@ -164,13 +170,20 @@ def _krylov_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
 
 def _or_nan(good: Array, change: Any, causes: Any) -> Any:
     """`change` if `good`. If not, NaN for any tangent or cotangent but zero."""
-    alarm = sum(jnp.sum(_nan_unless_zero(t, ~good)).real for t in jax.tree.leaves(causes))
+    alarm = sum(_alarm(tangent, ~good) for tangent in jax.tree.leaves(causes))
 
     def replace(leaf: Array) -> Array:
         spread = jnp.broadcast_to(alarm, leaf.shape).astype(leaf.dtype)
         return jnp.where(good, leaf, _nan_unless_zero(spread, ~good))
 
     return jax.tree.map(replace, change)
+
+
+def _alarm(tangent: Array, bad: Array) -> Array:
+    alarm = jnp.sum(_nan_unless_zero(vary_like(tangent, bad), bad)).real
+    # Devices that share one point may each hold a part of the data.
+    apart = varying_axes(alarm) - varying_axes(bad)
+    return lax.psum(alarm, tuple(apart)) if apart else alarm
 
 
 def _nan_unless_zero(tangent: Array, bad: Array) -> Array:

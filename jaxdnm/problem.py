@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.arrays import real_dtype
+from jaxdnm.control import gathered, vary_like
 from jaxdnm.linalg.basic import hermitian_part, norm
 from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point
 
@@ -16,6 +17,22 @@ Goal = Literal["zero", "stationary", "minimum"]
 
 # Each column holds a copy of all the function's intermediate arrays.
 COLUMNS_AT_ONCE = 32
+
+
+def evaluator(
+    function: Callable[[Point], Any], is_field: bool
+) -> Callable[[Point], tuple[Array, Any]]:
+    """The value and the differential of an objective, or zero and the vector of a field."""
+
+    def field(x: Point) -> tuple[Array, Any]:
+        pairs = zip(jax.tree.leaves(gathered(function(x))), jax.tree.leaves(x), strict=True)
+        vector = jax.tree.structure(x).unflatten([jnp.asarray(v, a.dtype) for v, a in pairs])
+        return vary_like((jnp.zeros((), real_dtype(x)), vector), x)
+
+    def value(x: Point) -> Array:
+        return vary_like(jnp.asarray(function(x), real_dtype(x)), x)
+
+    return field if is_field else jax.value_and_grad(value)
 
 
 class Iterate(NamedTuple):
@@ -49,9 +66,9 @@ class Derivative:
 
 @dataclass(frozen=True)
 class Problem:
-    """The field to make vanish: `function` itself, or its Riemannian gradient."""
+    """The field to make vanish: one that is given, or an objective's Riemannian gradient."""
 
-    function: Callable[[Point], Any]
+    evaluate: Callable[[Point], tuple[Array, Any]]  # As `evaluator` makes it.
     coordinates: Coordinates
     goal: Goal
     data_size: int = 0  # How many numbers the function reads, as a guide to its cost.
@@ -61,29 +78,31 @@ class Problem:
     def is_gradient(self) -> bool:
         return self.goal != "zero"
 
-    def value(self, x: Point) -> Array:
-        return jnp.asarray(self.function(x), real_dtype(x))
-
     def field(self, frame: Frame) -> tuple[Array, Array]:
         """The field's coordinates, and the objective's value."""
-        x = self.coordinates.point(frame)
+        value, vector = self.evaluate(self.coordinates.point(frame))
         if not self.is_gradient:
-            v = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), self.function(x), x)
-            return self.coordinates.to_local(frame, v), jnp.zeros((), real_dtype(x))
+            return self.coordinates.to_local(frame, vector), value
         # In orthonormal coordinates the gradient is the differential itself.
-        value, differential = jax.value_and_grad(self.value)(x)
-        like = jax.ShapeDtypeStruct((self.coordinates.size(frame),), value.dtype)
+        like = vary_like(jnp.zeros(self.coordinates.size(frame), value.dtype), frame)
         pull_back = jax.linear_transpose(lambda s: self.coordinates.from_local(frame, s), like)
-        return pull_back(differential)[0], value
+        return pull_back(vector)[0], value
+
+    def visit(self, frame: Frame) -> Iterate:
+        """The field alone, with no derivative of it."""
+        return self._iterate(frame, *self.field(frame))
 
     def linearize(self, frame: Frame) -> tuple[Iterate, Derivative]:
         """∇X is the plain derivative of the field's coordinates in a parallel frame."""
         residual, differential, value = jax.linearize(self.field, frame, has_aux=True)
 
         def apply(s: Array) -> Array:
-            change = differential(self.coordinates.velocity(frame, s))
+            change = differential(vary_like(self.coordinates.velocity(frame, s), frame))
             return self.coordinates.tangent_part(frame, change)
 
+        return self._iterate(frame, residual, value), Derivative(apply, self.is_gradient)
+
+    def _iterate(self, frame: Frame, residual: Array, value: Array) -> Iterate:
         # Projecting again removes the rounding that a large normal part left behind.
         residual = self.coordinates.tangent_part(frame, residual)
-        return Iterate(frame, value, residual, norm(residual)), Derivative(apply, self.is_gradient)
+        return Iterate(frame, value, residual, norm(residual))

@@ -133,6 +133,8 @@ class Solution:
     history: History | None
     """The course of the solve, if asked for."""
     _cause: Array
+    aux: Any = None
+    """With `has_aux=True`, the second result of `fun` at `point`."""
 
     @property
     def message(self) -> str:

@@ -3,26 +3,36 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdnm import implicit, inputs
-from jaxdnm.arrays import as_count, real_dtype
+from jaxdnm import implicit
+from jaxdnm.arrays import real_dtype
+from jaxdnm.control import vary, varying_axes
+from jaxdnm.inputs.data import take_args
+from jaxdnm.inputs.narrowing import warns_once_of_narrowing
+from jaxdnm.inputs.options import (
+    DEFAULT_SOLVER,
+    DEFAULT_STEPS,
+    Limits,
+    Settings,
+    take_flag,
+    take_options,
+)
+from jaxdnm.inputs.points import split_aux, take_field, take_point, take_value
 from jaxdnm.manifolds import Manifold
-from jaxdnm.problem import Goal, Problem
+from jaxdnm.problem import Goal, Problem, evaluator
 from jaxdnm.solution import Cause, Solution
-from jaxdnm.solvers import DampedNewton, loop
+from jaxdnm.solvers import loop
 from jaxdnm.solvers.loop import Solver
-from jaxdnm.staging import Staged, settings_key, stage
-
-DEFAULT_SOLVER = DampedNewton()
-# Counters are 32-bit integers.
-MOST_STEPS = np.iinfo(np.int32).max
+from jaxdnm.tracing import modes
+from jaxdnm.tracing.cache import solves
+from jaxdnm.tracing.keys import Identity, key_of
+from jaxdnm.tracing.traced import Traced, trace
 
 
 def find_zero(
@@ -33,9 +43,10 @@ def find_zero(
     *,
     solver: Solver = DEFAULT_SOLVER,
     tol: ArrayLike | None = None,
-    max_steps: int = 256,
+    max_steps: int = DEFAULT_STEPS,
     history: bool = False,
     verbose: bool = False,
+    has_aux: bool = False,
 ) -> Solution:
     """Find a point where a vector field vanishes. The field need not be a gradient.
 
@@ -51,6 +62,8 @@ def find_zero(
         max_steps: The most steps to take.
         history: Whether to record every step in `Solution.history`.
         verbose: Whether to print every step.
+        has_aux: Whether `fun` returns a pair `(result, aux)`. `Solution.aux` then holds `aux`
+            at the point returned.
 
     Returns:
         A `Solution`. Failing to converge is a status, never an exception.
@@ -59,7 +72,9 @@ def find_zero(
         ValueError: If the start or an option cannot be used and is not traced.
         TypeError: If an argument, or what `fun` returns, is of the wrong kind.
     """
-    return _solve("zero", fun, manifold, x0, args, solver, tol, max_steps, history, verbose)
+    return _solve(
+        "zero", fun, manifold, x0, args, has_aux, solver, tol, max_steps, history, verbose
+    )
 
 
 def find_stationary(
@@ -70,15 +85,18 @@ def find_stationary(
     *,
     solver: Solver = DEFAULT_SOLVER,
     tol: ArrayLike | None = None,
-    max_steps: int = 256,
+    max_steps: int = DEFAULT_STEPS,
     history: bool = False,
     verbose: bool = False,
+    has_aux: bool = False,
 ) -> Solution:
     """Find any critical point of the real scalar `fun`: a minimum, a saddle or a maximum.
 
     This is `find_zero` on the Riemannian gradient, and takes the same arguments.
     """
-    return _solve("stationary", fun, manifold, x0, args, solver, tol, max_steps, history, verbose)
+    return _solve(
+        "stationary", fun, manifold, x0, args, has_aux, solver, tol, max_steps, history, verbose
+    )
 
 
 def minimize(
@@ -89,23 +107,37 @@ def minimize(
     *,
     solver: Solver = DEFAULT_SOLVER,
     tol: ArrayLike | None = None,
-    max_steps: int = 256,
+    max_steps: int = DEFAULT_STEPS,
     history: bool = False,
     verbose: bool = False,
+    has_aux: bool = False,
 ) -> Solution:
     """Find a local minimum of the real scalar `fun`, leaving saddles and maxima.
 
     The arguments are those of `find_zero`.
     """
-    return _solve("minimum", fun, manifold, x0, args, solver, tol, max_steps, history, verbose)
+    return _solve(
+        "minimum", fun, manifold, x0, args, has_aux, solver, tol, max_steps, history, verbose
+    )
 
 
+class _Task(NamedTuple):
+    """All of a solve that is compiled in."""
+
+    goal: Goal
+    function: Traced  # Returns the result and `aux`.
+    manifold: Manifold
+    settings: Settings
+
+
+@warns_once_of_narrowing
 def _solve(
     goal: Goal,
     fun: Callable[..., Any],
     manifold: Manifold,
     x0: Any,
     args: tuple[Any, ...],
+    has_aux: bool,
     solver: Solver,
     tol: ArrayLike | None,
     max_steps: int,
@@ -114,63 +146,123 @@ def _solve(
 ) -> Solution:
     if not callable(fun):
         raise TypeError(f"fun must be a function, not a {type(fun).__name__}.")
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be an instance such as DampedNewton(), not {solver!r}.")
-    if goal == "minimum" and not solver._minimizes:
+    if goal == "minimum" and isinstance(solver, Solver) and not solver._minimizes:
         raise ValueError(
             f"solver={solver!r} seeks any zero of the gradient, so it cannot minimize. "
             "Use find_stationary, or DampedNewton()."
         )
-    manifold, args = inputs.take_manifold(manifold), inputs.take_args(args)
-    max_steps = min(as_count("max_steps", max_steps, least=0), MOST_STEPS)
-    history_length = max_steps + 1 if inputs.take_flag("history", history) else None
-    verbose = inputs.take_flag("verbose", verbose)
-    x0, start_valid = inputs.take_point("x0", manifold, x0)
-    tol, tol_valid = inputs.take_tolerance(tol, real_dtype(x0))
-
-    staged, constants = stage(fun, x0, *args)
-    inputs.check_output(staged.output, x0, is_field=goal == "zero")
-    settings = (goal, manifold, solver, history_length, verbose)
-    run = staged.cached(
-        settings_key(settings), lambda: jax.jit(functools.partial(_run, staged, *settings))
+    args, has_aux = take_args(args), take_flag("has_aux", has_aux)
+    manifold, manifold_key, x0, valid = take_point("x0", manifold, x0)
+    settings, limits = take_options(
+        real_dtype(x0),
+        solver=solver,
+        tol=tol,
+        max_steps=max_steps,
+        history=history,
+        verbose=verbose,
     )
-    parameters = [*constants, *jax.tree.leaves(args)]
-    return run(parameters, x0, tol, np.int32(max_steps), start_valid, tol_valid)
+
+    def checked(x: Any, *args: Any) -> tuple[Any, Any]:
+        result, aux = split_aux(fun(x, *args)) if has_aux else (fun(x, *args), None)
+        return take_field(result, x) if goal == "zero" else take_value(result), aux
+
+    function, values = trace(checked, x0, *args)
+    # Under `shard_map` the point differs between devices wherever the function does. Where
+    # the function sums over them instead, they share one point, and its gradient is summed too.
+    axes = varying_axes((x0, function.output[0], limits))
+    if any(varying_axes(leaf) != axes for leaf in jax.tree.leaves(x0)):
+        x0 = vary(x0, axes)
+        function, values = trace(checked, x0, *args)
+
+    key = goal, function.key, manifold_key, key_of(settings, Identity)
+    task = _Task(goal, function, manifold, settings)
+    return solves.run(key, _run_task, task, values, jax.tree.leaves(args), x0, valid, limits)
+
+
+def _run_task(
+    latest: Callable[[], _Task],
+    values: list[Array],
+    args: list[Array],
+    x0: Any,
+    valid: Array,
+    limits: Limits,
+) -> Solution:
+    task, count, parameters = latest(), len(values), [*values, *args]
+    goal, settings = task.goal, task.settings
+
+    def pose(any_mode: bool, parameters: list[Array], shield: implicit.Shield) -> Problem:
+        def function(x: Any, parameters: list[Array]) -> Any:
+            return latest().function(parameters[:count], x, parameters[count:], on_spread=shield)[0]
+
+        if any_mode:
+            general = modes.evaluate_in_any_mode(function, goal == "zero")
+            evaluate = lambda x: general(x, parameters)  # noqa: E731
+        else:
+            evaluate = evaluator(lambda x: function(x, parameters), goal == "zero")
+        return _problem(goal, evaluate, latest().manifold, parameters, settings)
+
+    def attempt(any_mode: bool) -> Solution:
+        return _run(functools.partial(pose, any_mode), parameters, x0, valid, settings, limits)
+
+    if task.function.primitives & modes.ONE_MODE:
+        found = attempt(any_mode=True)
+    else:
+        try:
+            found = attempt(any_mode=False)
+        except (NotImplementedError, TypeError, ValueError):
+            # If a derivative is what is missing, this finds another or explains the lack.
+            found = attempt(any_mode=True)
+    if task.function.output[1] is None:
+        return found
+    return dataclasses.replace(found, aux=task.function(values, found.point, args)[1])
+
+
+def solve_own(
+    goal: Goal,
+    function: Callable[..., Any],
+    manifold: Manifold,
+    x0: Any,
+    args: tuple[Array, ...],
+    settings: Settings,
+    limits: Limits,
+) -> Solution:
+    """Solve with one of the library's own functions, inside a program that is being compiled."""
+
+    def pose(parameters: list[Array], shield: implicit.Shield) -> Problem:
+        evaluate = evaluator(lambda x: function(x, *parameters), goal == "zero")
+        return _problem(goal, evaluate, manifold, parameters, settings)
+
+    x0, parameters = vary((x0, list(args)), varying_axes((x0, args, limits)))
+    valid = jnp.all(manifold.contains(lax.stop_gradient(x0)))
+    return _run(pose, parameters, x0, valid, settings, limits)
+
+
+def _problem(
+    goal: Goal, evaluate: Any, manifold: Manifold, parameters: list[Array], settings: Settings
+) -> Problem:
+    data_size = sum(parameter.size for parameter in parameters)
+    linear_solver = getattr(settings.solver, "linear_solver", "auto")
+    return Problem(evaluate, manifold._coordinates(), goal, data_size, linear_solver)
 
 
 def _run(
-    staged: Staged,
-    goal: Goal,
-    manifold: Manifold,
-    solver: Solver,
-    history_length: int | None,
-    verbose: bool,
+    pose: implicit.Pose,
     parameters: list[Array],
     x0: Any,
-    tol: Array,
-    max_steps: Array,
-    start_valid: Array,
-    tol_valid: Array,
+    valid: Array,
+    settings: Settings,
+    limits: Limits,
 ) -> Solution:
-    coordinates, closed_over = manifold._coordinates(), len(staged.jaxpr.constvars)
-
-    def pose(values: list[Array]) -> Problem:
-        def function(x: Any) -> Any:
-            return staged(values[:closed_over], x, values[closed_over:])
-
-        return Problem(
-            function,
-            coordinates,
-            goal,
-            sum(value.size for value in values),
-            getattr(solver, "linear_solver", "auto"),
-        )
-
-    with jax.default_matmul_precision("highest"):
-        method = solver._method(pose(lax.stop_gradient(parameters)), tol)
-        valid = start_valid & tol_valid
-        found = loop.run(method, lax.stop_gradient(x0), valid, max_steps, history_length, verbose)
-    value = jnp.zeros_like(tol) if found.value is None else found.value
+    problem = pose(lax.stop_gradient(parameters), lambda array: array)
+    found = loop.run(
+        settings.solver._method(problem, limits.tol),
+        lax.stop_gradient(x0),
+        valid & limits.valid,
+        limits.max_steps,
+        settings.history_length,
+        settings.verbose,
+    )
+    value = jnp.zeros_like(found.residual_norm) if found.value is None else found.value
     regular = found._cause == Cause.CONVERGED
     point, value = implicit.attach(pose, parameters, found.point, value, found.success, regular)
     return dataclasses.replace(found, point=point, value=None if found.value is None else value)

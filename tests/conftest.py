@@ -1,12 +1,8 @@
-import gc
 import os
 from importlib.metadata import version
 
 import jax
-import pytest
 from hypothesis import settings
-
-from jaxdnm import staging
 
 # Nearly all the suite's time is compilation, so it runs with LLVM's optimiser off. Tests that
 # start a process remove these flags, and so cover the code that users get.
@@ -18,14 +14,7 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 jax.config.update("jax_enable_x64", True)
+# Two devices, for the meshes. Tests that start a process have one, unless they ask for more.
+jax.config.update("jax_num_cpu_devices", 2)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
-
-
-@pytest.fixture(autouse=True, scope="module")
-def release_compiled_code():
-    """Every compiled kernel holds memory maps, and Linux allows a process only so many."""
-    yield
-    staging._entries.clear()
-    jax.clear_caches()
-    gc.collect()

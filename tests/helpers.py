@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -45,6 +46,22 @@ def assert_close(actual, expected, tolerance=1e-10):
 def assert_solved(solution, expected, tolerance=1e-10):
     assert np.all(solution.success), solution.message
     assert_close(solution.point, expected, tolerance)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an item whenever XLA compiles."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def start_python(code, *arguments, cwd=ROOT, **environment):

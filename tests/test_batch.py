@@ -96,16 +96,38 @@ def test_every_local_device_takes_a_share():
     assert output == "3 [23] {(2,)}"
 
 
-def test_two_processes_share_the_work_and_both_get_all_of_it():
+@pytest.mark.parametrize(
+    ("counts", "expected"), [((1, 1), "2 [12, 11] {(3,)}"), ((1, 2), "3 [8, 15] {(2,)}")]
+)
+def test_processes_share_the_work_by_their_devices_and_all_get_all_of_it(counts, expected):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    processes = [start_python(SPREAD, address, rank) for rank in range(2)]
+    flags = [f"--xla_force_host_platform_device_count={count}" for count in counts]
+    processes = [start_python(SPREAD, address, i, XLA_FLAGS=f) for i, f in enumerate(flags)]
     try:
-        assert [output_of(p).splitlines()[-1] for p in processes] == ["2 [12, 11] {(3,)}"] * 2
+        assert [output_of(p).splitlines()[-1] for p in processes] == [expected] * 2
     finally:
         for process in processes:
             process.kill()
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_the_default_chunk_counts_working_memory(transform):
+    chunks, weights = set(), np.linspace(0, 1, 2**18)
+
+    def note(x):
+        chunks.add(len(x))
+        return x
+
+    def wide(x):
+        """One number in and out, and 2 MB between."""
+        x = jax.pure_callback(note, x, x, vmap_method="expand_dims")
+        return jax.lax.optimization_barrier(x * weights).sum()
+
+    totals = transform(lambda xs: dnm.batch_map(wide, xs))(np.arange(512.0))
+    assert_close(totals, np.arange(512) * 2.0**17)
+    assert len(chunks) == 1 and 32 <= chunks.pop() <= 128
 
 
 def test_ten_thousand_solves_under_vmap_do_not_deadlock():
@@ -159,3 +181,31 @@ def test_solve_lowers_for_accelerators_in_full_precision_with_no_callback(platfo
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("[HIGHEST, HIGHEST]" in product for product in products)
     assert not re.search(r"@\w*callback|stablehlo\.(send|recv|outfeed)", text)
+
+
+def test_float32_needs_no_float64_on_a_tpu_in_64_bit_mode():
+    def solves(x):
+        mats = x.reshape(-1, 3, 3)
+        means = dnm.karcher_mean(mats).point + dnm.geometric_median(mats, [1, 2, 3, 4]).point
+        fits = dnm.student_t_fit(x, 4.0).point["scatter"] + dnm.tyler_scatter(x).point
+        return jnp.sum(means + fits + fit(x)) + jnp.sum(dnm.student_t_scatter(x, 4).point)
+
+    x = student_t_samples(12, 3).astype(np.float32)
+    text = jax.export.export(jax.jit(jax.value_and_grad(solves)), platforms=["tpu"])(
+        x
+    ).mlir_module()
+    # Python's numbers enter as constants, which XLA converts as it compiles.
+    operations = set(re.findall(r"stablehlo\.(\w+).*f64>", text))
+    assert operations <= {"constant", "convert", "broadcast_in_dim"}
+
+
+def test_a_batch_of_dense_solves_needs_no_svd_from_cuda():
+    def solve(b):
+        return dnm.find_zero(lambda x: x**3 - b, dnm.Euclidean(40), jnp.ones(40)).point
+
+    def lowered(function, *shape):
+        return jax.export.export(jax.jit(function), platforms=["cuda"])(
+            np.ones(shape)
+        ).mlir_module()
+
+    assert "gesvd" in lowered(solve, 40) and "gesvd" not in lowered(jax.vmap(solve), 3, 40)

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -11,8 +12,8 @@ DIAGONAL = np.array([1.0, 2, 4])
 
 @pytest.mark.parametrize(
     "optimizer",
-    [optax.sgd(0.1), optax.sgd(0.1, momentum=0.7), optax.adam(0.05)],
-    ids=["sgd", "momentum", "adam"],
+    [optax.sgd(0.1), optax.sgd(0.1, momentum=0.7), optax.adam(0.05), optax.adamw(0.05)],
+    ids=["sgd", "momentum", "adam", "adamw"],
 )
 def test_optimisers_reach_the_minimum(optimizer):
     def objective(point):
@@ -23,6 +24,82 @@ def test_optimisers_reach_the_minimum(optimizer):
     found = dnm.minimize(objective, manifold, start, solver=solver, max_steps=3000)
     assert_solved(found, (np.eye(2), np.eye(3)[0]), 1e-6)
     assert found.products == 0 and found.evaluations == found.steps + 1
+
+
+@pytest.mark.parametrize("manifold", [dnm.Euclidean(10), dnm.Sphere(10), dnm.SPD(10)], ids=repr)
+def test_lbfgs_solves_an_ill_conditioned_problem_in_few_steps(manifold):
+    weights, solver = np.logspace(0, 2, 10), dnm.FirstOrder(optax.lbfgs())
+    objective, start, expected = {
+        dnm.Euclidean: (lambda x: weights @ (x - 1) ** 2, np.zeros(10), np.ones(10)),
+        dnm.Sphere: (lambda x: weights @ x**2, np.ones(10) / 10**0.5, np.eye(10)[0]),
+        dnm.SPD: (
+            lambda p: jnp.sum(p * np.diag(weights)) - dnm.linalg.logdet(p),
+            random_definite(0, 10, 10),
+            np.diag(1 / weights),
+        ),
+    }[type(manifold)]
+    found = dnm.minimize(objective, manifold, start, solver=solver, tol=1e-7, max_steps=120)
+    assert found.success and found.evaluations > 2 * found.steps
+    assert_close(np.abs(found.point), expected, 1e-6)
+
+
+def bowl(point):
+    return jnp.sum(DIAGONAL * (point["w"] - 2) ** 2) + (point["b"] + 1) ** 2
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.adafactor(0.05),
+        optax.contrib.prodigy(),
+        optax.contrib.schedule_free_sgd(0.1),
+        optax.polyak_sgd(),
+        optax.lbfgs(),
+        optax.multi_transform({"w": optax.adam(0.1), "b": optax.sgd(0.1)}, {"w": "w", "b": "b"}),
+    ],
+    ids=["adafactor", "prodigy", "schedule-free", "polyak", "lbfgs", "by-leaf"],
+)
+def test_optimisers_see_the_parameters_and_the_value(optimizer):
+    x = {"w": jnp.ones(3), "b": jnp.array(3.0)}
+    solver = dnm.FirstOrder(optimizer)
+    found = dnm.minimize(bowl, dnm.Euclidean.like(x), x, solver=solver, max_steps=4)
+    update, state = optax.with_extra_args_support(optimizer).update, optimizer.init(x)
+
+    @jax.jit
+    def advance(x, state):
+        value, grad = jax.value_and_grad(bowl)(x)
+        step, state = update(grad, state, x, value=value, grad=grad, value_fn=bowl)
+        return optax.apply_updates(x, step), state
+
+    for _ in range(4):
+        x, state = advance(x, state)
+    assert_close(found.point, x)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.adamw(optax.linear_schedule(0, 0.05, 20), weight_decay=0.1),
+        optax.chain(optax.add_decayed_weights(0.1), optax.adam(0.05)),
+        optax.contrib.prodigy(),
+    ],
+    ids=["warm-up", "coupled", "prodigy"],
+)
+def test_the_minimum_is_not_moved_by_weight_decay_or_missed_on_a_manifold(optimizer):
+    def objective(point):
+        return bowl(point) + barrier(point["p"])
+
+    manifold = dnm.Product({"w": dnm.Euclidean(3), "b": dnm.Euclidean(), "p": dnm.SPD(2)})
+    start = {"w": np.ones(3), "b": 3, "p": random_definite(0, 2, 2)}
+    found = dnm.minimize(
+        objective, manifold, start, solver=dnm.FirstOrder(optimizer), max_steps=3000
+    )
+    assert_solved(found, {"w": np.full(3, 2.0), "b": -1.0, "p": np.eye(2)}, 1e-6)
+
+
+def test_a_line_search_on_a_field_is_refused():
+    with pytest.raises(TypeError, match="a field has none"):
+        dnm.find_zero(jnp.sinh, dnm.Euclidean(), 1.0, solver=dnm.FirstOrder(optax.lbfgs()))
 
 
 def test_flat_space_reproduces_optax():

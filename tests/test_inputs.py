@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -119,6 +121,64 @@ SAMPLES = random_matrix(0, 10, 3)
 def test_bad_input_is_explained(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call()
+
+
+def squares(x, data):
+    return jnp.sum((x - data) ** 2)
+
+
+MASKED = np.ma.array([1.0, 3, 999], mask=[0, 0, 1])
+HOLED = np.ma.array(np.eye(2), mask=[[0, 1], [1, 0]])
+
+
+@pytest.mark.parametrize(
+    ("call", "place"),
+    [
+        (lambda: dnm.minimize(squares, dnm.Euclidean(), 0, (MASKED,)), r"args\[0\]\[2\]"),
+        (
+            lambda: dnm.minimize(squares, dnm.Euclidean(), 0, ({"a": MASKED.astype(int)},)),
+            r"'a'\]\[2\]",
+        ),
+        (lambda: dnm.minimize(jnp.sum, dnm.Euclidean(3), MASKED), r"x0\[2\]"),
+        (lambda: dnm.karcher_mean([np.eye(2), HOLED]), r"mats\[1\]\[0, 1\]"),
+        (lambda: dnm.karcher_mean(TRIPLE, MASKED), r"weights\[2\]"),
+        (lambda: dnm.tyler_scatter(MASKED[:, None]), r"x\[2, 0\]"),
+        (lambda: dnm.batch_map(jnp.sin, MASKED), r"xs\[2\]"),
+        (lambda: dnm.linalg.logm(HOLED), r"a\[0, 1\]"),
+    ],
+)
+def test_a_masked_entry_is_named(call, place):
+    with pytest.raises(ValueError, match=f"{place} is masked"):
+        call()
+
+
+def test_narrow_types_and_an_empty_mask_are_accepted():
+    narrow = np.array([1, 3], jnp.bfloat16)
+    for data in (narrow, narrow.astype(">f8"), MASKED[:2]):
+        assert_solved(dnm.minimize(squares, dnm.Euclidean(), 0, (data,)), 2.0)
+    mean = dnm.karcher_mean(PAIR.astype(jnp.bfloat16), narrow[[0, 0]])
+    assert_solved(mean, np.diag([2.0, 3]), 1e-6)
+    assert mean.point.dtype == np.float32
+    assert dnm.batch_map(jnp.negative, narrow).tolist() == [-1, -3]
+
+
+@pytest.mark.parametrize(
+    ("call", "count"),
+    [
+        (lambda: dnm.minimize(squares, dnm.Euclidean(), np.float64(0), (np.ones(2),)), 1),
+        (lambda: dnm.minimize(squares, dnm.Euclidean(), 0.0, (np.ones(2),)), 1),
+        (lambda: dnm.minimize(squares, dnm.Euclidean(), 0.0, (np.ones(2, np.float32),)), 0),
+        (lambda: dnm.karcher_mean(list(PAIR), x0=np.eye(2)), 1),
+        (lambda: dnm.karcher_mean(PAIR.tolist(), x0=jnp.eye(2), tol=np.float64(1e-3)), 0),
+        (lambda: dnm.batch_map(lambda m: dnm.karcher_mean(m, x0=np.eye(2)), PAIR[None]), 1),
+    ],
+)
+def test_float64_input_in_32_bit_mode_gets_one_warning_at_the_users_line(call, count):
+    with jax.enable_x64(False), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert np.all(call().success)
+    assert len(caught) == count
+    assert all("jax_enable_x64" in str(w.message) and w.filename == __file__ for w in caught)
 
 
 def test_a_dense_solve_that_cannot_fit_is_refused_with_the_limit():

@@ -6,9 +6,10 @@ import pytest
 import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
+from jaxdnm.staging import stage
 
 from jaxdnm.linalg import basic, krylov
-from jaxdnm.staging import stage
+from jaxdnm.linalg.jacobi_svd import jacobi_svd
 from tests.helpers import assert_close, random_definite, random_hermitian, random_matrix, seeds
 
 SHAPES = [(1, float), (2, float), (3, float), (4, float), (3, complex), (4, complex)]
@@ -143,3 +144,11 @@ def test_failures_are_reported():
     for solve in (solve_by_minres, solve_by_gmres):
         assert not solve(np.diag(np.arange(20.0)), ones, ones).solved
         assert not solve(np.full((20, 20), np.nan), ones, ones).solved
+
+
+@given(seed=seeds, n=st.sampled_from([33, 40]), lost=st.sampled_from([0, 1, 20, 33]))
+def test_jacobi_svd_matches_lapack_at_any_rank(seed, n, lost):
+    a = 1e30 * random_matrix(seed, n, n - lost) @ random_matrix(seed + 1, n - lost, n)
+    left, values, right = jax.jit(jacobi_svd)(a)
+    assert_close((values, left * values @ right), (np.linalg.svdvals(a), a), 1e-13)
+    assert_close((left.T @ left, right @ right.T), (np.eye(n), np.eye(n)), 1e-13)

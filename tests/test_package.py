@@ -16,8 +16,7 @@ LAYERS = [
     "batch",
     "solve",
     "inputs",
-    "staging",
-    "rewriting",
+    "tracing",
     "implicit",
     "solvers",
     "operators",
@@ -25,6 +24,7 @@ LAYERS = [
     "solution",
     "manifolds",
     "linalg",
+    "trees",
     "arrays",
     "control",
 ]

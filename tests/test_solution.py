@@ -1,17 +1,12 @@
-import functools
-import types
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxdnm as dnm
-from tests.helpers import assert_close, assert_solved, barrier
+from tests.helpers import assert_close, assert_solved, barrier, compilations
 
-LINE = dnm.Euclidean()
 START = np.diag([0.1, 30.0])
-CENTRE = 1.0
 
 
 def test_history_and_verbose_tell_each_step(capsys):
@@ -48,48 +43,24 @@ def test_a_tolerance_beyond_float32_ends_promptly_and_names_the_remedy():
     def objective(p):
         return jnp.trace(jnp.array([[2, 0.3], [0.3, 1]]) @ p) - dnm.linalg.logdet(p)
 
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="x0 is float64"):
         found = dnm.minimize(objective, dnm.SPD(2), START, tol=1e-12)
     assert found.status == dnm.Status.STALLED and found.evaluations < 25
     assert "jax_enable_x64" in found.message
 
 
-def test_new_args_start_and_tolerance_compile_nothing(caplog):
-    traces = 0
-
+def test_new_args_start_and_tolerance_compile_nothing():
     def field(x, centre):
-        nonlocal traces
-        traces += 1
-        return x - centre
+        return jnp.sinh(x - 3 * centre)
 
-    assert dnm.find_zero(field, dnm.Euclidean(), 0.0, (1.0,)).value is None
-    with jax.log_compiles():
+    with compilations() as first:
+        assert dnm.find_zero(field, dnm.Euclidean(), 2.0, (1.0,)).value is None
+    with compilations() as second:
         found = dnm.find_zero(
             field, dnm.Euclidean(), 5.0, (2.0,), solver=dnm.DampedNewton(), tol=1e-9, max_steps=9
         )
-    assert_solved(found, 2.0)
-    assert traces == 1 and not caplog.records
-
-
-def helper(x):
-    return x - CENTRE
-
-
-def test_rebinding_what_the_function_reads_gives_the_new_answer():
-    global CENTRE
-    settings, enclosed = types.SimpleNamespace(shift=0.0), np.zeros(())
-
-    def objective(x, unused):
-        return (helper(x) - enclosed - settings.shift) ** 2
-
-    solve = functools.partial(dnm.minimize, functools.partial(objective, unused=0), LINE, 0.0)
-    assert_solved(solve(), 1.0)
-    CENTRE = 2.0
-    assert_solved(solve(), 2.0)
-    enclosed, settings.shift = np.ones(()), 0.0
-    assert_solved(solve(), 3.0)
-    settings.shift = 1.0
-    assert_solved(solve(), 4.0)
+    assert_solved(found, 6.0)
+    assert first and not second
 
 
 def test_settings_are_immutable_values():

@@ -7,8 +7,44 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdnm.arrays import real_dtype
+from jaxdnm.inputs.options import Limits, Settings, take_options
+from jaxdnm.inputs.points import take_point
+from jaxdnm.manifolds import Manifold
+from jaxdnm.problem import Goal
 from jaxdnm.solution import Solution
-from jaxdnm.solve import find_stationary, minimize
+from jaxdnm.tracing.cache import solves
+from jaxdnm.tracing.keys import Identity, key_of
+
+# Called as `method(settings, limits, x0, valid, *data)`, with None for the default start.
+Method = Callable[..., Solution]
+
+
+def estimate(
+    method: Method,
+    manifold: Manifold,
+    x0: Any,
+    options: dict[str, Any],
+    checks: tuple[Any, ...],
+    *data: Any,
+) -> Solution:
+    """Run `method` as one compiled program. `checks` say whether the data is usable."""
+    if x0 is not None:
+        x0 = take_point("x0", manifold, x0).point
+    settings, limits = take_options(real_dtype(data[0] if x0 is None else x0), **options)
+    key = method, key_of(settings, Identity)
+    return solves.run(key, _run, (method, settings), limits, x0, checks, data)
+
+
+def _run(
+    latest: Callable[[], tuple[Method, Settings]],
+    limits: Limits,
+    x0: Any,
+    checks: tuple[Array, ...],
+    data: tuple[Any, ...],
+) -> Solution:
+    method, settings = latest()
+    return method(settings, limits, x0, jnp.all(jnp.stack(checks)), *data)
 
 
 def spoil_unless(valid: Array, start: Any) -> Any:
@@ -16,6 +52,6 @@ def spoil_unless(valid: Array, start: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), start)
 
 
-def entry_point(options: dict[str, Any]) -> Callable[..., Solution]:
-    """`minimize`, unless the solver can only seek zeros."""
-    return minimize if getattr(options.get("solver"), "_minimizes", True) else find_stationary
+def goal_of(settings: Settings) -> Goal:
+    """A minimum, unless the solver can only seek zeros."""
+    return "minimum" if settings.solver._minimizes else "stationary"

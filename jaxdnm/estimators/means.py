@@ -7,11 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdnm import inputs, linalg
-from jaxdnm.estimators.common import spoil_unless
+from jaxdnm import linalg
+from jaxdnm.control import repeat, while_loop
+from jaxdnm.estimators.common import Method, estimate, spoil_unless
+from jaxdnm.inputs.data import take_matrices, take_weights
+from jaxdnm.inputs.narrowing import warns_once_of_narrowing
+from jaxdnm.inputs.options import Limits, Settings
 from jaxdnm.manifolds import HPD, SPD
 from jaxdnm.solution import Solution
-from jaxdnm.solve import find_stationary, find_zero
+from jaxdnm.solve import solve_own
 
 # Convergence is quadratic, and a start needs only a few digits.
 MIDPOINT_ROUNDS = 4
@@ -33,9 +37,7 @@ def karcher_mean(
         x0: A start. The default lies between the arithmetic and the harmonic mean.
         **options: `solver`, `tol`, `max_steps`, `history` and `verbose`, as for `find_zero`.
     """
-    manifold, start, data = _take(mats, weights, x0)
-    # The objective is strictly convex, so its one critical point needs no test of curvature.
-    return find_stationary(_half_variance, manifold, start, data, **options)
+    return _average(_mean, mats, weights, x0, options)
 
 
 def geometric_median(
@@ -47,28 +49,46 @@ def geometric_median(
     of a field and `value` is None. Some Weiszfeld iterations, which `steps` does not count,
     improve the start first. The arguments are those of `karcher_mean`.
     """
-    manifold, start, data = _take(mats, weights, x0)
-    return find_zero(_median_field, manifold, _approach_median(start, *data), data, **options)
+    return _average(_median, mats, weights, x0, options)
 
 
-def _take(mats: Any, weights: Any, x0: Any) -> tuple[SPD | HPD, Array, tuple[Array, Array]]:
-    mats, manifold, mats_valid = inputs.take_matrices("mats", mats)
-    weights, weights_valid = inputs.take_weights(weights, len(mats))
-    if x0 is not None:
-        x0, _ = inputs.take_point("x0", manifold, x0)
-    start, shares = _prepare(mats, weights, x0, mats_valid, weights_valid)
-    return manifold, start, (mats, shares)
+@warns_once_of_narrowing
+def _average(method: Method, mats: Any, weights: Any, x0: Any, options: dict[str, Any]) -> Solution:
+    mats, manifold, mats_valid = take_matrices("mats", mats)
+    weights, weights_valid = take_weights(weights, len(mats))
+    checks = mats_valid, weights_valid
+    return estimate(method, manifold, x0, options, checks, mats, weights)
 
 
-@jax.jit
-def _prepare(
-    mats: Array, weights: Array | None, x0: Array | None, mats_valid: Array, weights_valid: Array
-) -> tuple[Array, Array]:
-    weights = jnp.where(weights_valid, jnp.ones(len(mats)) if weights is None else weights, 1)
-    weights = jnp.ldexp(weights, -jnp.frexp(lax.stop_gradient(jnp.max(weights)))[1])
-    shares = (weights / jnp.sum(weights)).astype(mats.real.dtype)
+def _mean(
+    settings: Settings, limits: Limits, x0: Any, valid: Array, mats: Array, weights: Any
+) -> Solution:
+    start, shares = _prepare(mats, weights, x0, valid)
+    # The objective is strictly convex, so its one critical point needs no test of curvature.
+    return solve_own(
+        "stationary", _half_variance, _manifold_of(mats), start, (mats, shares), settings, limits
+    )
+
+
+def _median(
+    settings: Settings, limits: Limits, x0: Any, valid: Array, mats: Array, weights: Any
+) -> Solution:
+    start, shares = _prepare(mats, weights, x0, valid)
+    start = _approach_median(start, mats, shares)
+    return solve_own(
+        "zero", _median_field, _manifold_of(mats), start, (mats, shares), settings, limits
+    )
+
+
+def _prepare(mats: Array, weights: Any, x0: Any, valid: Array) -> tuple[Array, Array]:
+    if weights is None:
+        shares = jnp.full(len(mats), 1 / len(mats), mats.real.dtype)
+    else:
+        weights = jnp.where(valid, weights, 1)
+        weights = jnp.ldexp(weights, -jnp.frexp(lax.stop_gradient(jnp.max(weights)))[1])
+        shares = (weights / jnp.sum(weights)).astype(mats.real.dtype)
     start = _first_guess(*lax.stop_gradient((mats, shares))) if x0 is None else x0
-    return spoil_unless(mats_valid & weights_valid, start), shares
+    return spoil_unless(valid, start), shares
 
 
 def _first_guess(mats: Array, shares: Array) -> Array:
@@ -80,7 +100,7 @@ def _first_guess(mats: Array, shares: Array) -> Array:
     units = mats / sizes[:, None, None]
     # A mean and the inverse of a harmonic mean. Averaging both ways closes in on the midpoint.
     pair = jnp.stack([_weighted_sum(shares, units), _weighted_sum(shares, linalg.inv(units))])
-    closer = lax.fori_loop(0, MIDPOINT_ROUNDS, lambda _, p: (p + linalg.inv(p)[::-1]) / 2, pair)
+    closer = repeat(MIDPOINT_ROUNDS, lambda p: (p + linalg.inv(p)[::-1]) / 2, pair)
     midpoint = jnp.where(jnp.all(jnp.isfinite(closer)), closer[0], pair[0])
     return jnp.exp(jnp.sum(shares * jnp.log(sizes))) * midpoint
 
@@ -106,7 +126,6 @@ class _Approach(NamedTuple):
     unfinished: Array
 
 
-@jax.jit
 def _approach_median(start: Array, mats: Array, shares: Array) -> Array:
     """Weiszfeld's iteration, until the residual is small and still falling.
 
@@ -127,13 +146,12 @@ def _approach_median(start: Array, mats: Array, shares: Array) -> Array:
         return _Approach(point, residual, stride, state.rounds + 1, unfinished)
 
     one = jnp.ones((), start.real.dtype)
-    with jax.default_matmul_precision("highest"):
-        end = lax.while_loop(
-            lambda state: state.unfinished & (state.rounds < WEISZFELD_ITERATIONS),
-            improve,
-            _Approach(start, one, one, jnp.int32(0), jnp.asarray(True)),
-        )
-        return jnp.where(manifold.contains(end.point), end.point, start)
+    end = while_loop(
+        lambda state: state.unfinished & (state.rounds < WEISZFELD_ITERATIONS),
+        improve,
+        _Approach(start, one, one, jnp.int32(0), jnp.asarray(True)),
+    )
+    return jnp.where(manifold.contains(end.point), end.point, start)
 
 
 def _median_field(p: Array, mats: Array, shares: Array) -> Array:

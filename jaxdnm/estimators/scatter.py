@@ -3,17 +3,20 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdnm import inputs, linalg
+from jaxdnm import linalg
 from jaxdnm.arrays import typical_sizes
-from jaxdnm.estimators.common import entry_point, spoil_unless
+from jaxdnm.control import repeat
+from jaxdnm.estimators.common import estimate, goal_of, spoil_unless
+from jaxdnm.inputs.data import take_positive, take_samples
+from jaxdnm.inputs.narrowing import warns_once_of_narrowing
+from jaxdnm.inputs.options import Limits, Settings
 from jaxdnm.manifolds import SPD, Euclidean, Product
 from jaxdnm.solution import Solution
-from jaxdnm.solve import find_stationary
+from jaxdnm.solve import solve_own
 
 # Reweightings that bring typical data within two Newton steps of the answer, and within one.
 STUDENT_ROUNDS, TYLER_ROUNDS = 6, 14
@@ -21,6 +24,7 @@ STUDENT_ROUNDS, TYLER_ROUNDS = 6, 14
 FAR_ROW = 3.0
 
 
+@warns_once_of_narrowing
 def student_t_scatter(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options: Any) -> Solution:
     """The maximum-likelihood scatter P of a Student-t distribution centred on zero.
 
@@ -32,13 +36,12 @@ def student_t_scatter(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options
         x0: A start. The default is a reweighted second moment.
         **options: `solver`, `tol`, `max_steps`, `history` and `verbose`, as for `find_zero`.
     """
-    x, x_valid = inputs.take_samples(x, spare=0, centre=False)
-    dof, dof_valid = inputs.take_positive("dof", dof)
-    manifold = SPD(x.shape[1])
-    start = _start(x, dof, _given(manifold, x0), x_valid, dof_valid)
-    return entry_point(options)(_student_t, manifold, start, (x, dof), **options)
+    x, x_valid = take_samples(x, spare=0, centre=False)
+    dof, dof_valid = take_positive("dof", dof)
+    return estimate(_scatter, SPD(x.shape[1]), x0, options, (x_valid, dof_valid), x, dof)
 
 
+@warns_once_of_narrowing
 def student_t_fit(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options: Any) -> Solution:
     """The maximum-likelihood location and scatter of a Student-t distribution.
 
@@ -46,31 +49,49 @@ def student_t_fit(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options: An
     The solve runs on standardised features, and `tol` and `residual_norm` refer to those.
     The arguments are those of `student_t_scatter`.
     """
-    x, x_valid = inputs.take_samples(x, spare=1, centre=True)
-    dof, dof_valid = inputs.take_positive("dof", dof)
-    manifold = Product({"location": Euclidean(x.shape[1]), "scatter": SPD(x.shape[1])})
-    start, standard, centre, spread = _standardise(x, _given(manifold, x0), x_valid, dof_valid)
-    found = entry_point(options)(_located, manifold, start, (standard, dof, spread), **options)
-    return dataclasses.replace(found, point=_restore(found.point, centre, spread))
+    x, x_valid = take_samples(x, spare=1, centre=True)
+    dof, dof_valid = take_positive("dof", dof)
+    return estimate(_fit, _located_space(x), x0, options, (x_valid, dof_valid), x, dof)
 
 
+@warns_once_of_narrowing
 def tyler_scatter(x: ArrayLike, *, x0: Any = None, **options: Any) -> Solution:
     """Tyler's shape matrix, of trace n, for samples centred on zero.
 
     It solves P = n × mean of xᵢ xᵢᵀ / (xᵢᵀ P⁻¹ xᵢ). Rows of zeros have no direction and are
     left out; more than n others are needed. The arguments are those of `student_t_scatter`.
     """
-    x, valid = inputs.take_samples(x, spare=1, centre=False)
+    x, valid = take_samples(x, spare=1, centre=False)
+    return estimate(_shape, SPD(x.shape[1]), x0, options, (valid,), x)
+
+
+def _scatter(
+    settings: Settings, limits: Limits, x0: Any, valid: Array, x: Array, dof: Array
+) -> Solution:
+    start = spoil_unless(valid, _first_guess(x, dof, STUDENT_ROUNDS) if x0 is None else x0)
     manifold = SPD(x.shape[1])
-    start, directions = _directions(x, _given(manifold, x0), valid)
+    return solve_own(goal_of(settings), _student_t, manifold, start, (x, dof), settings, limits)
+
+
+def _fit(
+    settings: Settings, limits: Limits, x0: Any, valid: Array, x: Array, dof: Array
+) -> Solution:
+    start, standard, centre, spread = _standardise(x, x0, valid)
+    args = standard, dof, spread
+    found = solve_own(goal_of(settings), _located, _located_space(x), start, args, settings, limits)
+    return dataclasses.replace(found, point=_restore(found.point, centre, spread))
+
+
+def _shape(settings: Settings, limits: Limits, x0: Any, valid: Array, x: Array) -> Solution:
+    start, directions = _directions(x, x0, valid)
     # The objective is convex, so near its minimum a test of curvature would be wasted.
-    solve = find_stationary if x0 is None else entry_point(options)
-    found = solve(_tyler, manifold, start, (directions,), **options)
+    goal = "stationary" if x0 is None else goal_of(settings)
+    found = solve_own(goal, _tyler, SPD(x.shape[1]), start, (directions,), settings, limits)
     return dataclasses.replace(found, point=_with_trace_n(found.point))
 
 
-def _given(manifold: Any, x0: Any) -> Any:
-    return None if x0 is None else inputs.take_point("x0", manifold, x0)[0]
+def _located_space(x: Array) -> Product:
+    return Product({"location": Euclidean(x.shape[1]), "scatter": SPD(x.shape[1])})
 
 
 def _mahalanobis(p: Array, x: Array) -> Array:
@@ -109,39 +130,29 @@ def _first_guess(x: Array, dof: Array | float, rounds: int) -> Array:
     x, dof = lax.stop_gradient((x, jnp.asarray(dof, x.dtype)))
     used, columns = jnp.any(x != 0, axis=1) | (dof > 0), x.T
 
-    def reweight(_: Array, p: Array) -> Array:
+    def reweight(p: Array) -> Array:
         weights = jnp.where(used, 1 / (dof + _mahalanobis(p, x)), 0)
         return (columns * (weights / jnp.sum(weights))) @ x
 
-    with jax.default_matmul_precision("highest"):
-        moment = _tempered_moment(x)
-        refined = lax.fori_loop(0, rounds, reweight, moment)
-        return jnp.where(SPD(len(moment)).contains(refined), refined, moment)
+    moment = _tempered_moment(x)
+    refined = repeat(rounds, reweight, moment)
+    return jnp.where(SPD(len(moment)).contains(refined), refined, moment)
 
 
-@jax.jit
-def _start(x: Array, dof: Array, x0: Array | None, x_valid: Array, dof_valid: Array) -> Array:
-    return spoil_unless(
-        x_valid & dof_valid, _first_guess(x, dof, STUDENT_ROUNDS) if x0 is None else x0
-    )
-
-
-@jax.jit
-def _standardise(x: Array, x0: Any, x_valid: Array, dof_valid: Array) -> tuple[Any, ...]:
+def _standardise(x: Array, x0: Any, valid: Array) -> tuple[Any, ...]:
     """The fit is equivariant, so the centre and the spread need no derivative."""
     fixed = lax.stop_gradient(x)
-    centre = jnp.where(x_valid, jnp.median(fixed, axis=0), 0)
-    spread = jnp.where(x_valid, typical_sizes(fixed - centre), 1)
+    centre = jnp.where(valid, jnp.median(fixed, axis=0), 0)
+    spread = jnp.where(valid, typical_sizes(fixed - centre), 1)
     if x0 is None:
         location, scatter = jnp.zeros_like(centre), _tempered_moment((fixed - centre) / spread)
     else:
         location = (x0["location"] - centre) / spread
         scatter = x0["scatter"] / jnp.outer(spread, spread)
-    start = spoil_unless(x_valid & dof_valid, {"location": location, "scatter": scatter})
+    start = spoil_unless(valid, {"location": location, "scatter": scatter})
     return start, (x - centre) / spread, centre, spread
 
 
-@jax.jit
 def _restore(point: dict[str, Array], centre: Array, spread: Array) -> dict[str, Array]:
     return {
         "location": centre + spread * point["location"],
@@ -149,7 +160,6 @@ def _restore(point: dict[str, Array], centre: Array, spread: Array) -> dict[str,
     }
 
 
-@jax.jit
 def _directions(x: Array, x0: Array | None, valid: Array) -> tuple[Array, Array]:
     """A start of determinant one, and the rows rescaled so that none can overflow."""
     largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis=1, keepdims=True))
@@ -158,7 +168,6 @@ def _directions(x: Array, x0: Array | None, valid: Array) -> tuple[Array, Array]
     return spoil_unless(valid, start * jnp.exp(-linalg.logdet(start) / len(start))), directions
 
 
-@jax.jit
 def _with_trace_n(p: Array) -> Array:
     trace = jnp.trace(p)
     return p * (len(p) / jnp.where(jnp.isnan(trace), 1, trace))

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdnm.linalg import small, small_product
+from jaxdnm.control import own_settings
+from jaxdnm.linalg import jacobi_svd, small, small_product
 
 # Up to this size the unrolled kernels beat LAPACK on a batch and still compile quickly.
 SMALL = 4
@@ -136,7 +137,7 @@ def eigh(a: Array) -> tuple[Array, Array]:
 def svd(a: Array) -> tuple[Array, Array, Array]:
     """The thin singular value decomposition `u, values, vᴴ`. Not differentiable."""
     a, finite = _finite_or_zero(lax.stop_gradient(a))
-    left, values, right = jnp.linalg.svd(a, full_matrices=False)
+    left, values, right = jacobi_svd.svd(a)
     return jnp.where(finite[..., None], left, jnp.nan), jnp.where(finite, values, jnp.nan), right
 
 
@@ -161,6 +162,7 @@ def inverse(a: Array) -> Array:
 
 
 @inverse.defjvp
+@own_settings
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = inverse(primals[0])
     return result, -matmul(matmul(result, tangents[0]), result)
@@ -174,6 +176,7 @@ def slogdet(a: Array) -> tuple[Array, Array]:
 
 
 @slogdet.defjvp
+@own_settings
 def _slogdet_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

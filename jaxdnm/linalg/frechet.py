@@ -21,6 +21,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxdnm.control import own_settings, vary_like
 from jaxdnm.linalg.basic import adjoint, compose, matmul, transpose
 from jaxdnm.linalg.divided_differences import (
     ScalarFunction,
@@ -42,18 +43,19 @@ def matrix_function(
 
 
 @matrix_function.defjvp
+@own_settings
 def _matrix_function_jvp(
     function: ScalarFunction, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     a, values, vectors, _ = primals
     values, vectors = lax.stop_gradient((values, vectors))
     table = function.first_differences(values)
-    tangent = _derivative.bind(
-        a, values, vectors, adjoint(vectors), table, tangents[0], function=function
-    )
+    operands = a, values, vectors, adjoint(vectors), table, tangents[0]
+    tangent = _derivative.bind(*vary_like(operands, operands), function=function)
     return matrix_function(function, *primals), tangent
 
 
+@own_settings
 def _evaluate(
     a: Array,
     values: Array,
@@ -121,14 +123,16 @@ def _transpose(cotangent: Any, *operands: Any, **params: Any) -> list[Array | No
     return [result if flag else None for flag in linear]
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> tuple[Array, int]:
-    leading = [
-        x[None] if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(operands, axes, strict=True)
+def _batch(batch: Any, operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> Any:
+    if all(axis is None for axis in axes):
+        return _derivative.bind(*operands, **params), None
+    pairs = list(zip(operands, axes, strict=True))
+    fixed = [x[None] if i is None else jnp.moveaxis(x, i, 0) for x, i in pairs[:FIXED_OPERANDS]]
+    directions = [
+        batching.bdim_at_front(x, i, batch.size, batch.explicit_mesh_axis)
+        for x, i in pairs[FIXED_OPERANDS:]
     ]
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    directions = [jnp.broadcast_to(x, (size, *x.shape[1:])) for x in leading[FIXED_OPERANDS:]]
-    return _derivative.bind(*leading[:FIXED_OPERANDS], *directions, **params), 0
+    return _derivative.bind(*fixed, *directions, **params), 0
 
 
 _derivative.def_impl(jax.jit(_evaluate, static_argnames="function"))
@@ -136,4 +140,4 @@ _derivative.def_abstract_eval(lambda *operands, function: operands[-1].update(we
 mlir.register_lowering(_derivative, mlir.lower_fun(_evaluate, multiple_results=False))
 ad.primitive_jvps[_derivative] = _jvp
 ad.primitive_transposes[_derivative] = _transpose
-batching.primitive_batchers[_derivative] = _batch
+batching.fancy_primitive_batchers[_derivative] = _batch

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdnm.arrays import as_float_array
-from jaxdnm.control import is_traced
+from jaxdnm.control import is_traced, own_settings, vary_like
 from jaxdnm.linalg import basic
 from jaxdnm.linalg.basic import adjoint, hermitian_part, matmul
 from jaxdnm.linalg.divided_differences import LOGARITHM, Exponential, Power, ScalarFunction
@@ -42,26 +42,31 @@ def _apply(function: ScalarFunction, a: Array) -> Array:
     return matrix_function(function, a, values, vectors, mapped)
 
 
+@own_settings
 def expm(a: ArrayLike) -> Array:
     """The exponential of a symmetric or Hermitian matrix."""
     return _apply(Exponential(), _as_square("a", a))
 
 
+@own_settings
 def logm(a: ArrayLike) -> Array:
     """The logarithm of a positive definite matrix; NaN if an eigenvalue is negative."""
     return _apply(LOGARITHM, _as_square("a", a))
 
 
+@own_settings
 def sqrtm(a: ArrayLike) -> Array:
     """The positive square root of a positive semidefinite matrix."""
     return _apply(Power(0.5), _as_square("a", a))
 
 
+@own_settings
 def invsqrtm(a: ArrayLike) -> Array:
     """The inverse of the positive square root of a positive definite matrix."""
     return _apply(Power(-0.5), _as_square("a", a))
 
 
+@own_settings
 def powm(a: ArrayLike, p: ArrayLike) -> Array:
     """A positive definite matrix to the real power `p`, which may be traced.
 
@@ -75,11 +80,11 @@ def powm(a: ArrayLike, p: ArrayLike) -> Array:
     power = float(p if isinstance(p, numbers.Real) else np.asarray(p))
     if not power.is_integer():
         return _apply(Power(power), matrix)
-    with jax.default_matmul_precision("highest"):
-        base = inv(matrix) if power < 0 else hermitian_part(matrix)
-        return hermitian_part(jnp.linalg.matrix_power(base, abs(int(power))))
+    base = inv(matrix) if power < 0 else hermitian_part(matrix)
+    return hermitian_part(jnp.linalg.matrix_power(base, abs(int(power))))
 
 
+@own_settings
 def inv(a: ArrayLike) -> Array:
     """The inverse of a symmetric or Hermitian matrix, which need not be definite."""
     return _inv(_as_square("a", a))
@@ -90,6 +95,7 @@ def _inv(a: Array) -> Array:
     return hermitian_part(basic.inverse(hermitian_part(a)))
 
 
+@own_settings
 def logdet(a: ArrayLike) -> Array:
     """ln det of a positive definite matrix; NaN for any other."""
     return _logdet(_as_square("a", a))
@@ -102,10 +108,12 @@ def _logdet(a: Array) -> Array:
 
 
 @_logdet.defjvp
+@own_settings
 def _logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return _logdet(primals[0]), basic.dot(_inv(primals[0]), tangents[0], axis=(-2, -1))
 
 
+@own_settings
 def solve_sylvester(a: ArrayLike, b: ArrayLike, q: ArrayLike) -> Array:
     """Solve `a x + x b = q` for symmetric or Hermitian `a` and `b`, and any `q`.
 
@@ -123,6 +131,7 @@ def solve_sylvester(a: ArrayLike, b: ArrayLike, q: ArrayLike) -> Array:
 @jax.jit
 def _solve_sylvester(a: Array, b: Array, q: Array) -> Array:
     dtype = jnp.result_type(a, b, q)
+    a, b, q = vary_like((a, b, q), (a, b, q))
     a, b = hermitian_part(a.astype(dtype)), hermitian_part(b.astype(dtype))
     batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2], q.shape[:-2])
     (a_values, a_vectors), (b_values, b_vectors) = basic.eigh(a), basic.eigh(b)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdnm.control import while_loop
 from jaxdnm.linalg.basic import dot, epsilon, nonzero, norm
 
 Operator = Callable[[Array], Array]
@@ -122,7 +123,7 @@ def cg(
 
     zeros = jnp.zeros_like(b)
     start = _CgState(_Progress.start(b, limits), zeros, zeros, jnp.ones((), b.dtype))
-    end = lax.while_loop(lambda state: state.progress.goes_on(limits), iterate, start)
+    end = while_loop(lambda state: state.progress.goes_on(limits), iterate, start)
     size = nonzero(norm(end.direction))
     direction, image = end.direction / size, end.image / size
     taken = end.progress.halted & ~end.progress.solved
@@ -195,7 +196,7 @@ def minres(apply: Operator, b: Array, precondition: Operator, limits: Limits) ->
         (zero, zero),
         length(unit, preconditioned),
     )
-    end = lax.while_loop(lambda state: state.progress.goes_on(limits), iterate, start)
+    end = while_loop(lambda state: state.progress.goes_on(limits), iterate, start)
     return end.progress.result(b)
 
 
@@ -248,7 +249,7 @@ def gmres(
         size = norm(progress.residual)
         basis = jnp.zeros((restart + 1, b.size), b.dtype).at[0].set(progress.residual / size)
         identity = jnp.eye(restart + 1, dtype=b.dtype)
-        end = lax.while_loop(
+        end = while_loop(
             lambda state: state.progress.goes_on(limits) & (state.columns < restart),
             lambda state: extend(state, size),
             _ArnoldiState(progress, basis, identity, identity, jnp.int32(0)),
@@ -264,4 +265,4 @@ def gmres(
         )
 
     start = _Progress.start(b, limits)
-    return lax.while_loop(lambda progress: progress.goes_on(limits), cycle, start).result(b)
+    return while_loop(lambda progress: progress.goes_on(limits), cycle, start).result(b)

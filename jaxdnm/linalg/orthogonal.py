@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdnm.control import own_settings
 from jaxdnm.linalg.basic import (
     cholesky,
     epsilon,
@@ -57,6 +58,7 @@ def polar(a: Array) -> Array:
 
 
 @polar.defjvp
+@own_settings
 def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     factor = polar(primals[0])
     return factor, _polar_tangent(factor, primals[0], tangents[0])
@@ -78,6 +80,7 @@ def half_rotation(rotation: Array) -> Array:
 
 
 @half_rotation.defjvp
+@own_settings
 def _half_rotation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     half = half_rotation(primals[0])
     return half, _polar_tangent(half, identity_like(half) + primals[0], tangents[0])

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdnm.control import repeat
 from jaxdnm.linalg.basic import inverse, nonzero
 
 # Gives rows that share their rounding one size, so that a row of noise is not scaled up.
@@ -22,11 +23,11 @@ def row_and_column_scales(matrix: Array, pool: Pool = jnp.asarray) -> tuple[Arra
 def symmetric_scales(matrix: Array, pool: Pool) -> Array:
     """The d for which every row of matrixᵢⱼ / (dᵢ dⱼ) has a largest entry near one."""
 
-    def sweep(_: Array, scales: Array) -> Array:
+    def sweep(scales: Array) -> Array:
         rows = pool(jnp.max(jnp.abs(matrix / scales[:, None] / scales), axis=1))
         return scales * jnp.sqrt(nonzero(rows))
 
-    return lax.fori_loop(0, SWEEPS, sweep, jnp.ones_like(matrix[0]))
+    return repeat(SWEEPS, sweep, jnp.ones_like(matrix[0]))
 
 
 def scaled_inverse(matrix: Array, rows: Array, columns: Array) -> tuple[Array, Array]:

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdnm.control import select
+from jaxdnm.control import own_settings, repeat, select
 
 Entries = list[list[Array]]
 Result = TypeVar("Result")
@@ -41,6 +41,7 @@ def on_one_batch_axis(kernel: Callable[[Array], Result]) -> Callable[[Array], Re
         return jax.tree.map(lambda leaf: leaf.reshape(*a.shape[:-2], *leaf.shape[1:]), result)
 
     @merged.def_vmap
+    @own_settings
     def merge_another(size: int, batched: list[bool], a: Array) -> tuple[Result, Any]:
         result = merged(a)
         return result, jax.tree.map(lambda _: True, result)
@@ -128,7 +129,7 @@ def eigh(a: Array) -> tuple[Array, Array]:
     order = {3: [1, 2, 0], 4: [0, 2, 3, 1]}.get(n, list(range(n)))
     rounds = JACOBI_SWEEPS[n] * (3 if n > 2 else 1)
 
-    def run_round(_: Array, state: tuple[Entries, Entries]) -> tuple[Entries, Entries]:
+    def run_round(state: tuple[Entries, Entries]) -> tuple[Entries, Entries]:
         matrix, vectors = _from_upper(state[0]), [list(row) for row in state[1]]
         for p in range(0, n - 1, 2):
             _rotate(matrix, vectors, p, p + 1)
@@ -136,7 +137,7 @@ def eigh(a: Array) -> tuple[Array, Array]:
         return _upper(relabelled), [[row[j] for j in order] for row in vectors]
 
     identity = jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), a.shape)
-    upper, vectors = lax.fori_loop(0, rounds, run_round, (_upper(split(a)), split(identity)))
+    upper, vectors = repeat(rounds, run_round, (_upper(split(a)), split(identity)))
     return jnp.stack([row[0] for row in upper], axis=-1), join(vectors)
 
 

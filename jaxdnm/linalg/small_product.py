@@ -12,13 +12,17 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-# The operands have one dtype and one rank; their batch axes broadcast.
+from jaxdnm.control import vary_like
+
+# The operands have one dtype and rank, and vary over the same devices. Their batch axes broadcast.
 _product = Primitive("small_matmul")
 
 
 def matmul(a: Array, b: Array) -> Array:
     dtype, rank = jnp.result_type(a, b), max(a.ndim, b.ndim)
-    return _product.bind(*(lax.broadcast_to_rank(jnp.asarray(x, dtype), rank) for x in (a, b)))
+    operands = [lax.broadcast_to_rank(jnp.asarray(x, dtype), rank) for x in (a, b)]
+    # The transpose of this cast sums the gradient of an operand that the devices share.
+    return _product.bind(*vary_like(operands, operands))
 
 
 def _evaluate(a: Array, b: Array) -> Array:
@@ -29,7 +33,10 @@ def _evaluate(a: Array, b: Array) -> Array:
 
 def _result_type(a: Any, b: Any) -> Any:
     shape = (*jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], b.shape[-1])
-    return (a if a.size >= b.size else b).update(shape=shape, weak_type=False)
+    specs = zip(a.sharding.spec[:-2], b.sharding.spec[:-2], strict=True)
+    spec = jax.P(*(own or other for own, other in specs), a.sharding.spec[-2], b.sharding.spec[-1])
+    mesh = (b if a.sharding.mesh.empty else a).sharding.mesh
+    return a.update(shape=shape, weak_type=False, sharding=jax.NamedSharding(mesh, spec))
 
 
 def _sum_to(cotangent: Array, operand: Any) -> Array:
@@ -38,7 +45,9 @@ def _sum_to(cotangent: Array, operand: Any) -> Array:
     return jnp.sum(cotangent, spread, keepdims=True) if spread else cotangent
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
+def _batch(batch: Any, operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int | None]:
+    if all(axis is None for axis in axes):
+        return _product.bind(*operands), None
     pairs = zip(operands, axes, strict=True)
     return _product.bind(*(x[None] if i is None else jnp.moveaxis(x, i, 0) for x, i in pairs)), 0
 
@@ -51,4 +60,4 @@ ad.defbilinear(
     lambda cotangent, a, b: _sum_to(_product.bind(cotangent, b.mT), a),
     lambda cotangent, a, b: _sum_to(_product.bind(a.mT, cotangent), b),
 )
-batching.primitive_batchers[_product] = _batch
+batching.fancy_primitive_batchers[_product] = _batch

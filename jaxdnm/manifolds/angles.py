@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdnm.control import vary_like
 from jaxdnm.linalg.basic import identity_like, matmul
 
 # Below this size of the argument, SERIES_TERMS of each series reach the rounding of float64.
@@ -49,4 +50,4 @@ def matrix_angle_over_sine(cosine: Array) -> Array:
     def horner(total: Array, k: Array) -> tuple[Array, None]:
         return identity + k / (k + 0.5) * matmul(haversine, total), None
 
-    return lax.scan(horner, identity, indices)[0]
+    return lax.scan(horner, vary_like(identity, cosine), indices)[0]

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 import math
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.arrays import as_count, flatten
+from jaxdnm.control import own_settings
 from jaxdnm.linalg.basic import dot, epsilon, norm, safe_sqrt
 from jaxdnm.manifolds.coordinates import Coordinates, EmbeddedCoordinates, Point, Tangent
 from jaxdnm.manifolds.general_metric import GeneralMetricCoordinates
@@ -36,6 +38,13 @@ class Manifold(abc.ABC):
         @property
         def dim(self) -> int: ...
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if is_built_in(cls):
+            for name, method in list(vars(cls).items()):
+                if inspect.isfunction(method) and not name.startswith("_"):
+                    setattr(cls, name, own_settings(method))
+
     @abc.abstractmethod
     def project(self, x: Point, v: Tangent) -> Tangent:
         """The tangent vector at `x` nearest to the ambient array `v`.
@@ -51,6 +60,7 @@ class Manifold(abc.ABC):
     def contains(self, x: Point) -> Array:
         """Whether `x` lies on the manifold, up to rounding."""
 
+    @own_settings
     def inner(self, x: Point, u: Tangent, v: Tangent) -> Array:
         """The metric at `x`."""
         return dot(flatten(u), flatten(v))
@@ -84,6 +94,7 @@ class Manifold(abc.ABC):
         """Carry `v` from `x` to `y`: in parallel where a formula exists, else by projection."""
         return self.project(y, v)
 
+    @own_settings
     def random_tangent(self, key: Array, x: Point) -> Tangent:
         """A tangent vector of length one, in a uniformly random direction."""
         coordinates = self._coordinates()
@@ -114,6 +125,10 @@ class Manifold(abc.ABC):
             lambda leaf: Slot(leaf.shape, "complex" if jnp.iscomplexobj(leaf) else "real"), example
         )
 
+    def _laid_out_as(self, x: Any) -> "Manifold":
+        """This manifold, with its points in the containers that `x` has, where it may choose."""
+        return self
+
     def _complaint(self, name: str, x: Point) -> str:
         """Why `contains` refused the finite, concrete `x`."""
         nearby = self.retract(x, jax.tree.map(jnp.zeros_like, x))
@@ -126,6 +141,10 @@ class Manifold(abc.ABC):
         for field, bound in least.items():
             name = f"{type(self).__name__}'s {field}"
             object.__setattr__(self, field, as_count(name, getattr(self, field), bound))
+
+
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("jaxdnm.")
 
 
 def rounding_allowance(x: Array) -> float:

@@ -105,6 +105,10 @@ class Coordinates(abc.ABC):
         """For each coordinate, the length against which a step counts as small."""
         return jnp.ones(self.size(frame), real_dtype(frame))
 
+    def position(self, frame: Frame) -> Array:
+        """The point itself in flat space; elsewhere a tangent vector with entries of its size."""
+        return self.tangent_part(frame, generic_array((self.size(frame),), real_dtype(frame)))
+
     def pool(self, frame: Frame, sizes: Array) -> Array:
         """For each coordinate, the largest of `sizes` among those that share its rounding."""
         return jnp.full_like(sizes, jnp.max(sizes))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import Array
 from jaxdnm.arrays import as_count, flat_size, flatten, unflatten
 from jaxdnm.manifolds.base import Manifold, Slot
 from jaxdnm.manifolds.coordinates import Coordinates
+from jaxdnm.manifolds.product import Product
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -24,6 +26,22 @@ class Euclidean(Manifold):
     def __init__(self, *shape: int) -> None:
         sizes = tuple(as_count("Each size of Euclidean's shape", size) for size in shape)
         object.__setattr__(self, "shape", sizes)
+
+    @staticmethod
+    def like(x0: Any) -> Manifold:
+        """The flat space of a pytree of arrays, such as a dict or an Equinox layer."""
+
+        def space(path: Any, leaf: Any) -> Euclidean:
+            if not hasattr(leaf, "shape") and not isinstance(leaf, int | float | complex):
+                raise TypeError(
+                    f"x0{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, not an array. "
+                    "Pass the arrays alone: for an Equinox module, split it by eqx.partition, "
+                    "and call eqx.combine in fun."
+                )
+            return Euclidean(*getattr(leaf, "shape", ()))
+
+        spaces = jax.tree.map_with_path(space, x0)
+        return spaces if isinstance(spaces, Euclidean) else Product(spaces)
 
     def __repr__(self) -> str:
         return f"Euclidean({', '.join(map(str, self.shape))})"
@@ -69,6 +87,9 @@ class _FlatCoordinates(Coordinates):
     def overreach(self, frame: Array, s: Array) -> Array:
         """Flat space has no length of its own, and a linear problem takes one step."""
         return jnp.zeros((), s.dtype)
+
+    def position(self, frame: Array) -> Array:
+        return flatten(frame)
 
     def pool(self, frame: Array, sizes: Array) -> Array:
         return sizes

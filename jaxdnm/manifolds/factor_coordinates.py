@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxdnm.arrays import flatten, real_dtype, unflatten
+from jaxdnm.control import own_settings
 from jaxdnm.linalg import basic
 from jaxdnm.linalg.basic import adjoint, congruence, hermitian_part, identity_like, matmul
 from jaxdnm.manifolds.coordinates import Coordinates, guard_curvatures
@@ -34,6 +35,7 @@ def gram(factor: Array) -> Array:
 
 
 @gram.defjvp
+@own_settings
 def _gram_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return gram(primals[0]), 2 * hermitian_part(matmul(tangents[0], adjoint(primals[0])))
 

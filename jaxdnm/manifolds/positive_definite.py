@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxdnm.control import own_settings
 from jaxdnm.linalg import basic, expm, inv, sqrtm
 from jaxdnm.linalg.basic import cholesky, congruence, dot, hermitian_part, invert_lower, matmul
 from jaxdnm.linalg.divided_differences import LOGARITHM
@@ -168,7 +169,7 @@ def _as_whitened_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> t
     return whitened, hermitian_part(_total(terms, whitened))
 
 
-_as_whitened.defjvp(_as_whitened_jvp, symbolic_zeros=True)
+_as_whitened.defjvp(own_settings(_as_whitened_jvp), symbolic_zeros=True)
 
 
 def _total(terms: list[Array], like: Array) -> Array:
@@ -196,4 +197,4 @@ def _squared_dist_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -
     return value, _total(terms, value)
 
 
-_squared_dist.defjvp(_squared_dist_jvp, symbolic_zeros=True)
+_squared_dist.defjvp(own_settings(_squared_dist_jvp), symbolic_zeros=True)

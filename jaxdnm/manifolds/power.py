@@ -66,6 +66,10 @@ class Power(Manifold):
             self.manifold._slots(),
         )
 
+    def _laid_out_as(self, x: Any) -> Manifold:
+        member = self.manifold._laid_out_as(x)
+        return self if member is self.manifold else Power(member, self.k)
+
     def _complaint(self, name: str, x: Point) -> str:
         index = int(jnp.argmin(_each(self.manifold.contains, x)))
         return self.manifold._complaint(f"{name}[{index}]", _member(x, index))
@@ -134,6 +138,9 @@ class _PowerCoordinates(Coordinates):
 
     def magnitudes(self, frame: Frame) -> Array:
         return _each(self.part.magnitudes, frame).ravel()
+
+    def position(self, frame: Frame) -> Array:
+        return _each(self.part.position, frame).ravel()
 
     def pool(self, frame: Frame, sizes: Array) -> Array:
         return _each(self.part.pool, frame, self.rows(sizes)).ravel()

@@ -1,7 +1,7 @@
 """Products of manifolds."""
 
 import functools
-import itertools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,42 +9,47 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import keystr
 
 from jaxdnm.arrays import split
 from jaxdnm.manifolds.base import Manifold
 from jaxdnm.manifolds.coordinates import Coordinates, Frame, Path, Point, Tangent
+from jaxdnm.trees import LayoutError, match
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class Product(Manifold):
-    """The product of a dict or tuple of manifolds, in the sum of their metrics.
+    """The product of any pytree of manifolds, in the sum of their metrics.
 
-    Points and tangent vectors are dicts or tuples of the same form. Products nest.
+    Points and tangent vectors are pytrees of the same types: dicts, tuples, lists, named
+    tuples or registered dataclasses, nested to any depth.
     """
 
     _factors: tuple[Manifold, ...]
-    _keys: tuple[Any, ...] | None
+    _structure: Any
 
-    def __init__(self, parts: Mapping[Any, Manifold] | Sequence[Manifold]) -> None:
-        if not isinstance(parts, Mapping | tuple | list):
-            raise TypeError(f"parts must be a dict or a tuple of manifolds, not {parts!r}.")
-        if not parts:
+    def __init__(self, parts: Any) -> None:
+        if jax.tree_util.all_leaves([parts]):
+            if not isinstance(parts, Mapping | tuple | list):
+                raise TypeError(
+                    f"parts must be a dict, a tuple or another pytree of manifolds, not {parts!r}."
+                )
+            parts = dict(parts) if isinstance(parts, Mapping) else tuple(parts)
+        located, structure = jax.tree.flatten_with_path(parts, is_leaf=_is_manifold)
+        if not located:
             raise ValueError("parts is empty: a Product needs at least one manifold.")
-        object.__setattr__(
-            self, "_keys", tuple(sorted(parts)) if isinstance(parts, Mapping) else None
-        )
-        factors = self._unpack(parts)
-        for label, factor in zip(self._keys or itertools.count(), factors, strict=False):
+        for path, factor in located:
             if not isinstance(factor, Manifold):
-                raise TypeError(f"parts[{label!r}] must be a Manifold, not {factor!r}.")
-        object.__setattr__(self, "_factors", tuple(factors))
+                raise TypeError(f"parts{keystr(path)} must be a Manifold, not {factor!r}.")
+        object.__setattr__(self, "_factors", tuple(factor for _, factor in located))
+        object.__setattr__(self, "_structure", structure)
 
     def __repr__(self) -> str:
         return f"Product({self.parts!r})"
 
     @property
     def parts(self) -> Any:
-        """The factors, as a dict or a tuple."""
+        """The factors, in their pytree."""
         return self._pack(self._factors)
 
     @property
@@ -55,22 +60,22 @@ class Product(Manifold):
         return functools.reduce(jnp.add, self._each("inner", x, u, v))
 
     def project(self, x: Point, v: Tangent) -> Tangent:
-        return self._pack(self._each("project", x, v))
+        return self._laid_out_as(x)._pack(self._each("project", x, v))
 
     def exp(self, x: Point, v: Tangent) -> Point:
-        return self._pack(self._each("exp", x, v))
+        return self._laid_out_as(x)._pack(self._each("exp", x, v))
 
     def retract(self, x: Point, v: Tangent) -> Point:
-        return self._pack(self._each("retract", x, v))
+        return self._laid_out_as(x)._pack(self._each("retract", x, v))
 
     def log(self, x: Point, y: Point) -> Tangent:
-        return self._pack(self._each("log", x, y))
+        return self._laid_out_as(x)._pack(self._each("log", x, y))
 
     def squared_dist(self, x: Point, y: Point) -> Array:
         return functools.reduce(jnp.add, self._each("squared_dist", x, y))
 
     def transport(self, x: Point, y: Point, v: Tangent) -> Tangent:
-        return self._pack(self._each("transport", x, y, v))
+        return self._laid_out_as(x)._pack(self._each("transport", x, y, v))
 
     def random_point(self, key: Array) -> Point:
         keys = self._pack(list(jax.random.split(key, len(self._factors))))
@@ -85,19 +90,36 @@ class Product(Manifold):
     def _slots(self) -> Any:
         return self._pack(self._each("_slots"))
 
+    def _laid_out_as(self, x: Any) -> "Product":
+        """A list of manifolds takes a tuple for its point too, and then gives tuples."""
+        try:
+            factors = _call_each(self._factors, "_laid_out_as", self._unpack(x))
+        except LayoutError:
+            return self
+        is_tuple = self._structure.node_data()[0] is list and isinstance(x, tuple)
+        if not is_tuple and all(map(operator.is_, factors, self._factors)):
+            return self
+        return Product(tuple(self._pack(factors)) if is_tuple else self._pack(factors))
+
     def _complaint(self, name: str, x: Point) -> str:
         index = [bool(inside) for inside in self._each("contains", x)].index(False)
-        label = self._keys[index] if self._keys else index
-        return self._factors[index]._complaint(f"{name}[{label!r}]", x[label])
+        return self._factors[index]._complaint(*match(name, self._layout(), x)[index])
+
+    def _layout(self) -> Any:
+        return self._pack(range(len(self._factors)))
 
     def _pack(self, items: Sequence[Any]) -> Any:
-        return dict(zip(self._keys, items, strict=True)) if self._keys else tuple(items)
+        return self._structure.unflatten(items)
 
     def _unpack(self, tree: Any) -> list[Any]:
-        return [tree[key] for key in self._keys] if self._keys else list(tree)
+        return [part for _, part in match("The point", self._layout(), tree)]
 
     def _each(self, method: str, *trees: Any) -> list[Any]:
         return _call_each(self._factors, method, *map(self._unpack, trees))
+
+
+def _is_manifold(node: Any) -> bool:
+    return isinstance(node, Manifold)
 
 
 def _call_each(owners: Sequence[Any], method: str, *columns: Any, **shared: Any) -> list[Any]:
@@ -162,6 +184,9 @@ class _ProductCoordinates(Coordinates):
 
     def magnitudes(self, frame: Frame) -> Array:
         return jnp.concatenate(self.each("magnitudes", frame))
+
+    def position(self, frame: Frame) -> Array:
+        return jnp.concatenate(self.each("position", frame))
 
     def pool(self, frame: Frame, sizes: Array) -> Array:
         return jnp.concatenate(self.each("pool", frame, self.pieces(frame, sizes)))

@@ -5,9 +5,9 @@ decomposition run, to tell flat directions, negative curvature and rounding apar
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdnm.control import when
+from jaxdnm.control import repeat, when
 from jaxdnm.linalg import basic, small
 from jaxdnm.linalg.basic import matvec, nonzero, norm
 from jaxdnm.linalg.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
@@ -131,10 +131,10 @@ def _shrink(pull: Array, stiffness: Array, radius: Array) -> Array:
     def shape(shift: Array) -> Array:
         return pull / nonzero(stiffness + shift)
 
-    def improve(_: Array, shift: Array) -> Array:
+    def improve(shift: Array) -> Array:
         length = norm(shape(shift))
         rate = jnp.sum((shape(shift) / nonzero(length)) ** 2 / nonzero(stiffness + shift))
         return shift + jnp.maximum(length - 1, 0) / nonzero(rate)
 
     start = jnp.max(jnp.abs(pull) - stiffness, initial=0)
-    return shape(lax.fori_loop(0, SECULAR_STEPS, improve, start))
+    return shape(repeat(SECULAR_STEPS, improve, start))

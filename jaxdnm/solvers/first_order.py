@@ -1,17 +1,18 @@
 """Optax optimisers on a manifold."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.arrays import real_dtype
+from jaxdnm.control import when
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.problem import Problem
 from jaxdnm.solution import Cause
 from jaxdnm.solvers.loop import Method, Plan, Solver, Trial
+from jaxdnm.solvers.optax_adapter import Optimiser, OptimiserState
 from jaxdnm.solvers.stopping import Precision
 
 if TYPE_CHECKING:
@@ -22,8 +23,9 @@ if TYPE_CHECKING:
 class FirstOrder(Solver):
     """Runs an Optax optimiser on the gradient, or on the field as if it were one.
 
-    The optimiser works in orthonormal coordinates of the tangent space, where the current
-    point is the origin, and its momentum is transported from point to point. Without `tol`
+    It needs no second derivative. In flat space the optimiser sees the point itself. Elsewhere
+    it works in orthonormal coordinates of the tangent space, and its momentum and memory are
+    transported from point to point. Weight decay does nothing. Without `tol`
     it stops at a residual of √eps times the first: 1.5e-8 in float64, 3.5e-4 in float32.
     It sees no curvature, so it can stop at a saddle.
     """
@@ -42,26 +44,24 @@ class FirstOrder(Solver):
 
 
 class _Memory(NamedTuple):
-    state: Any
-    is_vector: Any  # For each leaf of the state, whether it is a tangent vector.
+    optimiser: OptimiserState
     initial_norm: Array
 
 
 class _FirstOrder(Method):
+    linearizes = False
+
     def __init__(
         self, problem: Problem, tol: Array, optimizer: "optax.GradientTransformation"
     ) -> None:
         super().__init__(problem, tol, geodesic=False)
-        self.optimizer = optimizer
+        self.optimiser = Optimiser(optimizer, problem)
 
     def initial_memory(self, frame: Frame) -> _Memory:
-        origin = jnp.zeros(self.coordinates.size(frame), real_dtype(frame))
-        state = self.optimizer.init(origin)
-        # Momentum changes sign with the gradient. Second moments and counters do not.
-        plus, minus = (self.optimizer.update(origin + g, state, origin)[1] for g in (1, -1))
-        is_vector = jax.tree.map(lambda a, b: jnp.any(a != b), plus, minus)
-        state = jax.tree.map(lambda old, new: jnp.asarray(old, new.dtype), state, plus)
-        return _Memory(state, is_vector, jnp.zeros((), origin.dtype))
+        return _Memory(self.optimiser.start(frame), jnp.zeros((), real_dtype(frame)))
+
+    def own_evaluations(self, plan: Plan) -> Array:
+        return plan.memory.optimiser.searches
 
     def judge(self, plan: Plan, trial: Trial) -> tuple[Array, Plan]:
         return jnp.asarray(True), plan
@@ -70,21 +70,17 @@ class _FirstOrder(Method):
         return plan.end(jnp.asarray(True), Cause.NONFINITE_STEP)
 
     def advance(self, plan: Plan, trial: Trial, last: Array) -> Plan:
-        memory, (frame, _, gradient, size) = plan.memory, trial.reached
-
-        def carry(leaf: Array, is_vector: Array) -> Array:
-            if leaf.shape != gradient.shape:
-                return leaf
-            vector = leaf.astype(gradient.dtype)
-            moved = self.coordinates.carry(trial.origin.frame, frame, vector, parallel=True)
-            return jnp.where(is_vector, moved.astype(leaf.dtype), leaf)
-
-        state = jax.tree.map(carry, memory.state, memory.is_vector)
-        update, state = self.optimizer.update(gradient, state, jnp.zeros_like(gradient))
-        initial = jnp.where(plan.step_size == 0, size, memory.initial_norm)
-        target = jnp.where(self.has_tol, self.tol, Precision(size).flat * initial)
+        frame, _, gradient, size = trial.reached
+        initial = jnp.where(plan.step_size == 0, size, plan.memory.initial_norm)
+        arrived = size <= jnp.where(self.has_tol, self.tol, Precision(size).flat * initial)
+        state = self.optimiser.carry(plan.memory.optimiser, trial.origin.frame, frame)
+        step, state = when(
+            trial.active & ~arrived & ~last,
+            lambda: self.optimiser.step(state, trial.reached),
+            (gradient, state),
+        )
         return plan._replace(
-            path=self.coordinates.path(frame, update.astype(gradient.dtype), self.geodesic),
+            path=self.coordinates.path(frame, step, self.geodesic),
             step_size=jnp.ones_like(plan.step_size),
-            memory=_Memory(state, memory.is_vector, initial),
-        ).end(size <= target, Cause.CONVERGED)
+            memory=_Memory(state, initial),
+        ).end(arrived, Cause.CONVERGED)

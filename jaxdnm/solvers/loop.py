@@ -10,12 +10,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdnm.arrays import real_dtype
-from jaxdnm.control import all_finite, select, zeros_like_result
+from jaxdnm.control import all_finite, select, while_loop, zeros_like_result
 from jaxdnm.manifolds.coordinates import Frame, Path, Point
-from jaxdnm.problem import Derivative, Iterate, Problem
+from jaxdnm.problem import Iterate, Problem
 from jaxdnm.solution import Cause, History, Solution
 
 
@@ -38,16 +38,22 @@ class Trial(NamedTuple):
 
     origin: Iterate
     reached: Iterate
-    derivative: Derivative
+    derivative: Any  # A `Derivative`, if the method asks for one.
     active: Array  # If not, the answer is discarded, and costly work should be skipped.
 
 
 class Method(abc.ABC):
     """A solver's rules for one problem. A negative `tol` asks for the default stop."""
 
+    linearizes: ClassVar[bool] = True
+
     def __init__(self, problem: Problem, tol: Array, geodesic: bool) -> None:
         self.problem, self.coordinates = problem, problem.coordinates
         self.tol, self.has_tol, self.geodesic = tol, tol >= 0, geodesic
+
+    def own_evaluations(self, plan: Plan) -> Array | int:
+        """Evaluations that the method made apart from the loop's."""
+        return 0
 
     @abc.abstractmethod
     def initial_memory(self, frame: Frame) -> Any: ...
@@ -101,7 +107,10 @@ def run(
         # The user's function never sees an overflow: LAPACK can spin on one.
         representable = ~moving | all_finite(coordinates.point(frame))
         frame = select(moving & representable, frame, current.frame)
-        reached, derivative = method.problem.linearize(frame)
+        problem = method.problem
+        reached, derivative = (
+            problem.linearize(frame) if method.linearizes else (problem.visit(frame), None)
+        )
         finite = representable & all_finite((reached.value, reached.residual_norm))
 
         trial = Trial(current, reached, derivative, running & finite & moving)
@@ -133,7 +142,7 @@ def run(
         return _State(current, following, steps, state.evaluations + 1, history)
 
     start = _initial_state(method, x0, valid, history_length)
-    end = lax.while_loop(lambda state: state.plan.cause == Cause.RUNNING, trip, start)
+    end = while_loop(lambda state: state.plan.cause == Cause.RUNNING, trip, start)
     status = end.plan.cause // 10
     return Solution(
         point=select(valid, coordinates.point(end.current.frame), x0),
@@ -142,7 +151,7 @@ def run(
         residual_norm=end.current.residual_norm,
         value=end.current.value if method.problem.is_gradient else None,
         steps=end.steps,
-        evaluations=end.evaluations,
+        evaluations=end.evaluations + method.own_evaluations(end.plan),
         products=end.plan.products,
         history=end.history,
         _cause=end.plan.cause,

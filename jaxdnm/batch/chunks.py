@@ -1,0 +1,92 @@
+"""How many instances a device takes at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxdnm.control import outside_transformations
+from jaxdnm.tracing.cache import checks
+from jaxdnm.tracing.keys import is_jaxpr
+from jaxdnm.tracing.traced import Traced
+
+# A CPU wants a chunk that stays in cache and has few stragglers; an accelerator, a wide one.
+CPU_CHUNK, ACCELERATOR_CHUNK = 256, 16384
+# Large instances get smaller chunks, of about this many numbers in and out.
+CPU_NUMBERS, ACCELERATOR_NUMBERS = 2**18, 2**24
+# A chunk's working memory: on a CPU, where each core has chunks of its own, and on an
+# accelerator that does not tell its size.
+CPU_BYTES, ACCELERATOR_BYTES = 2**28, 2**30
+# Two chunks are under way at once, and the user's program needs room too.
+ACCELERATOR_SHARE = 1 / 8
+# A program seldom holds more than this many arrays of its largest size at once.
+LIVE_ARRAYS = 64
+
+
+def preferred(function: Traced, kinds: list[Any]) -> int:
+    """The chunk to use if memory allows."""
+    on_cpu = jax.default_backend() == "cpu"
+    most, numbers = (CPU_CHUNK, CPU_NUMBERS) if on_cpu else (ACCELERATOR_CHUNK, ACCELERATOR_NUMBERS)
+    size = sum(kind.size for kind in (*kinds, *jax.tree.leaves(function.output)))
+    return max(1, min(most, numbers // max(1, size)))
+
+
+def memory_budget() -> int:
+    if jax.default_backend() == "cpu":
+        return CPU_BYTES
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return int(limit * ACCELERATOR_SHARE) if limit else ACCELERATOR_BYTES
+
+
+def fit_in_memory(compile_for: Callable[[int], Any], chunk: int) -> tuple[int, Any]:
+    """A chunk of at most `chunk` whose compiled program fits the budget, and that program."""
+    program, budget = compile_for(chunk), memory_budget()
+    while (needed := _working_bytes(program)) > budget and chunk > 1:
+        smaller = max(1, chunk * budget // needed)
+        candidate = compile_for(smaller)
+        saved = needed - _working_bytes(candidate)
+        # Work on data that the instances share does not shrink with their number.
+        if saved * chunk <= budget * (chunk - smaller):
+            return (chunk, program) if saved < needed / 2 else (smaller, candidate)
+        chunk, program = smaller, candidate
+    return chunk, program
+
+
+def _working_bytes(program: Any) -> int:
+    analysis = program.memory_analysis()
+    return 0 if analysis is None else analysis.temp_size_in_bytes + analysis.output_size_in_bytes
+
+
+def for_one_loop(function: Traced, values: list[Any], kinds: list[Any], length: int) -> int:
+    """The chunk inside a larger program. Only a chunk that may be too large is compiled apart."""
+    most, types = max(1, min(length, preferred(function, kinds))), list(map(jax.typeof, values))
+
+    def traced_for(chunk: int) -> Any:
+        def mapped(values: list[Any], instance: list[Any]) -> Any:
+            rows = [jax.lax.broadcast(leaf, (chunk,)) for leaf in instance]
+            return jax.vmap(lambda row: function(values, row))(jax.lax.optimization_barrier(rows))
+
+        return jax.jit(mapped).trace(types, kinds)
+
+    def choose() -> int:
+        bound = LIVE_ARRAYS * _largest_bytes(traced_for(most).jaxpr)
+        if bound <= memory_budget():
+            return most
+        # Under a mesh, the function's types mean nothing apart from the program around it.
+        if not jax.sharding.get_abstract_mesh().empty:
+            return max(1, most * memory_budget() // bound)
+        with outside_transformations():
+            return fit_in_memory(lambda chunk: traced_for(chunk).lower().compile(), most)[0]
+
+    return checks.get(("chunk", function.key, most, memory_budget()), choose)
+
+
+def _largest_bytes(closed: Any) -> int:
+    largest = 0
+    for equation in getattr(closed, "jaxpr", closed).eqns:
+        types = [variable.aval for variable in equation.outvars if hasattr(variable.aval, "shape")]
+        inner = filter(is_jaxpr, jax.tree.leaves(list(equation.params.values())))
+        sizes = (math.prod(t.shape) * t.dtype.itemsize for t in types)
+        largest = max(largest, 0, *sizes, *map(_largest_bytes, inner))
+    return largest

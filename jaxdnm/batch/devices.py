@@ -1,0 +1,135 @@
+"""A process's share of a batch, block by block on its cores and devices."""
+
+import collections
+import math
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm.auto import tqdm
+
+from jaxdnm.batch import chunks, hosts
+from jaxdnm.control import own_settings
+from jaxdnm.tracing.cache import solves
+from jaxdnm.tracing.traced import Traced
+
+# Work that ends sooner than this shows no bar unless asked to.
+PROGRESS_DELAY_SECONDS = 3.0
+
+
+def map_locally(
+    function: Traced,
+    values: list[Any],
+    leaves: list[Any],
+    kinds: list[Any],
+    shares: list[range],
+    chunk_size: int | None,
+    progress: bool | None,
+) -> list[np.ndarray]:
+    """The results for this process's share, gathered on the host."""
+    devices, share = jax.local_devices(), shares[jax.process_index()]
+    sources = [hosts.whole(_to_bits(leaf)) for leaf in leaves]
+    outputs = jax.tree.leaves(function.output)
+    shapes = [jax.eval_shape(_to_bits, out) if _is_key(out) else out for out in outputs]
+    results = [np.empty((len(share), *shape.shape), shape.dtype) for shape in shapes]
+    most = min(
+        chunk_size or chunks.preferred(function, kinds), math.ceil(len(share) / len(devices))
+    )
+    chunk, run = _compile(function, values, kinds, max(1, most), may_shrink=chunk_size is None)
+    block = chunk * len(devices)
+
+    def work(start: int) -> int:
+        rows, kept = share.start + np.arange(start, start + block), min(block, len(share) - start)
+        inside = rows[-1] < len(sources[0])
+        # Repeating the last instance fills the last block, so that one shape is compiled.
+        index = slice(rows[0], rows[-1] + 1) if inside else np.minimum(rows, len(sources[0]) - 1)
+        pieces = run([source[index] for source in sources])
+        for result, piece in zip(results, pieces, strict=True):
+            result[start : start + kept] = np.asarray(piece)[:kept]
+        return kept
+
+    # XLA runs small kernels on one core, so on a CPU each core takes blocks of its own.
+    # Twice as many workers let one copy while another computes.
+    workers = 2 * max(1, _cores() // len(devices)) if devices[0].platform == "cpu" else 2
+    hidden = True if progress is False or jax.process_index() > 0 else (False if progress else None)
+    delay = 0 if progress else PROGRESS_DELAY_SECONDS
+    with tqdm(total=len(share), disable=hidden, delay=delay, unit="instance") as bar:
+        for done in _in_parallel(work, range(0, len(share), block), workers):
+            bar.update(done)
+    return results
+
+
+@own_settings
+def _compile(
+    function: Traced, values: list[Any], kinds: list[Any], most: int, may_shrink: bool
+) -> tuple[int, Callable[[list[np.ndarray]], list[Any]]]:
+    """The chunk, and a function of one block. Each device runs its own loop on its own chunk."""
+    devices = jax.local_devices()
+    mesh, rows, whole = Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"), PartitionSpec()
+    placements = (NamedSharding(mesh, whole), NamedSharding(mesh, rows))
+    values = [v if getattr(v, "is_fully_addressable", True) else hosts.whole(v) for v in values]
+    values = jax.device_put(values, placements[0])
+
+    def map_chunk(shared: list[Any], bits: list[Any]) -> list[Any]:
+        instances = list(map(from_bits, bits, kinds))
+        mapped = jax.vmap(lambda instance: function(shared, instance))(instances)
+        return list(map(_to_bits, jax.tree.leaves(mapped)))
+
+    def compile_for(chunk: int) -> Any:
+        sharded = jax.shard_map(
+            map_chunk, mesh=mesh, in_specs=(whole, rows), out_specs=rows, check_vma=False
+        )
+        bits = [jax.eval_shape(_to_bits, kind) if _is_key(kind) else kind for kind in kinds]
+        blocks = [jax.ShapeDtypeStruct((chunk * len(devices), *b.shape), b.dtype) for b in bits]
+        return jax.jit(sharded, in_shardings=placements).lower(values, blocks).compile()
+
+    x64 = jax.config.jax_enable_x64
+    chunk, executable = solves.get(
+        ("batch_map", function.key, most, may_shrink, tuple(devices), x64),
+        lambda: (
+            chunks.fit_in_memory(compile_for, most) if may_shrink else (most, compile_for(most))
+        ),
+    )
+
+    def run(bits: list[np.ndarray]) -> list[Any]:
+        # JAX's settings belong to a thread, and the workers must have the caller's.
+        with jax.enable_x64(x64):
+            return executable(values, bits)
+
+    return chunk, run
+
+
+def _in_parallel(work: Callable[[int], int], starts: range, workers: int) -> Iterator[int]:
+    """A short queue lets an error or an interrupt end the rest of the work."""
+    with ThreadPoolExecutor(workers) as pool:
+        queue: collections.deque[Future[int]] = collections.deque()
+        for start in starts:
+            queue.append(pool.submit(work, start))
+            if len(queue) > 2 * workers:
+                yield queue.popleft().result()
+        yield from (future.result() for future in queue)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _to_bits(leaf: Any) -> Any:
+    """NumPy cannot hold random keys, so they cross the host as their data."""
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def from_bits(bits: Any, like: Any) -> Any:
+    if not _is_key(like):
+        return bits
+    found = []
+    jax.eval_shape(lambda key: found.append(jax.random.key_impl(key)), like)
+    return jax.random.wrap_key_data(bits, impl=found[0])

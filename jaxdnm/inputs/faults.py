@@ -1,0 +1,44 @@
+"""Finding a fault in an array, and saying where it is."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxdnm.arrays import as_float_array, first_index
+from jaxdnm.control import gathered, is_traced, outside_transformations
+from jaxdnm.inputs.narrowing import note_narrowing
+from jaxdnm.tracing.cache import checks
+
+
+def take_array(name: str, value: Any) -> Any:
+    array = as_float_array(name, value)
+    note_narrowing(name, value)
+    return gathered(array)
+
+
+def passes(
+    key: Hashable, check: Callable[[Any], Array], value: Any, complaint: Callable[[], str]
+) -> Any:
+    """`check(value)`, compiled under `key`. If it can be seen to fail, raises `complaint()`."""
+    if is_traced(value):
+        return checks.run(key, _apply, check, jax.lax.stop_gradient(value))
+    with outside_transformations():
+        if not checks.run(key, _apply, check, value):
+            raise ValueError(complaint())
+    return np.True_
+
+
+def _apply(latest: Callable[[], Any], value: Any) -> Array:
+    return latest()(value)
+
+
+def not_finite(name: str, tree: Any) -> str | None:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        bad = ~np.isfinite(leaf)
+        if bad.any():
+            place = first_index(name + jax.tree_util.keystr(path), bad)
+            return f"{name} is not finite: {place} is {np.asarray(leaf)[bad][0]}."
+    return None

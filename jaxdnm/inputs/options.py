@@ -1,0 +1,78 @@
+"""The options that every entry point and estimator shares."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdnm.arrays import as_count
+from jaxdnm.control import is_traced, own_settings
+from jaxdnm.solvers import DampedNewton
+from jaxdnm.solvers.loop import Solver
+
+DEFAULT_SOLVER = DampedNewton()
+DEFAULT_STEPS = 256
+# Counters are 32-bit integers.
+MOST_STEPS = np.iinfo(np.int32).max
+# In the loop a negative tolerance stands for none, so that giving one compiles nothing.
+NO_TOLERANCE = -1.0
+
+
+class Settings(NamedTuple):
+    """The options that shape the compiled program."""
+
+    solver: Solver
+    history_length: int | None
+    verbose: bool
+
+
+class Limits(NamedTuple):
+    """The options that may change without compiling."""
+
+    tol: Any
+    max_steps: Any
+    valid: Any
+
+
+def take_options(
+    dtype: np.dtype,
+    /,
+    *,
+    solver: Any = DEFAULT_SOLVER,
+    tol: Any = None,
+    max_steps: Any = DEFAULT_STEPS,
+    history: Any = False,
+    verbose: Any = False,
+) -> tuple[Settings, Limits]:
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an instance such as DampedNewton(), not {solver!r}.")
+    max_steps = min(as_count("max_steps", max_steps, least=0), MOST_STEPS)
+    history_length = max_steps + 1 if take_flag("history", history) else None
+    tol, valid = _take_tolerance(tol, dtype)
+    settings = Settings(solver, history_length, take_flag("verbose", verbose))
+    return settings, Limits(tol, np.int32(max_steps), valid)
+
+
+@own_settings
+def _take_tolerance(tol: Any, dtype: np.dtype) -> tuple[Any, Any]:
+    if tol is None:
+        return np.asarray(NO_TOLERANCE, dtype), np.True_
+    if is_traced(tol) and np.ndim(tol) == 0:
+        return jax.lax.stop_gradient(tol).astype(dtype), (tol >= 0) & (tol < jnp.inf)
+    if is_traced(tol) or np.ndim(tol) != 0 or not _is_real(np.asarray(tol).dtype):
+        raise TypeError(f"tol must be a real number or None, not {tol!r}.")
+    if not 0 <= float(tol) < math.inf:
+        raise ValueError(f"tol must be finite and not negative, not {tol}.")
+    return np.asarray(tol, dtype), np.True_
+
+
+def _is_real(dtype: np.dtype) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
+
+
+def take_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

@@ -1,0 +1,157 @@
+"""Manifolds, points on them, and what a function returns there."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdnm.arrays import real_dtype
+from jaxdnm.control import all_finite, own_settings
+from jaxdnm.inputs.faults import not_finite, passes, take_array
+from jaxdnm.manifolds import Manifold, Power, Product
+from jaxdnm.manifolds.base import Slot, is_built_in
+from jaxdnm.tracing.traced import fingerprint
+from jaxdnm.trees import LayoutError, match
+
+
+class Placed(NamedTuple):
+    """A point on its manifold."""
+
+    manifold: Manifold
+    key: Hashable  # Equal for manifolds that act alike.
+    point: Any
+    valid: Any
+
+
+def take_manifold(manifold: Any) -> Manifold:
+    if not isinstance(manifold, Manifold):
+        raise TypeError(f"manifold must be a Manifold such as SPD(3), not {manifold!r}.")
+    if not hasattr(manifold, "dim"):
+        raise TypeError(f"manifold has no dim; {type(manifold).__name__} must define it.")
+    return manifold
+
+
+@own_settings
+def take_point(name: str, manifold: Any, value: Any) -> Placed:
+    """`value` as arrays of one precision in the manifold's layout."""
+    manifold = take_manifold(manifold)._laid_out_as(value)
+    slots, structure = jax.tree.flatten(layout := manifold._slots())
+    try:
+        pieces = match(name, layout, value)
+    except LayoutError as error:
+        raise ValueError(f"{error}, for {manifold!r}.") from None
+    arrays = [_fill(slot, *piece, manifold) for slot, piece in zip(slots, pieces, strict=True)]
+    real = real_dtype(arrays)
+
+    def cast(slot: Slot, array: Array) -> Array:
+        dtype = _dtype(real, slot.field == "complex" or jnp.iscomplexobj(array))
+        return array if array.dtype == dtype else array.astype(dtype)
+
+    def contains(x: Any) -> Array:
+        return all_finite(x) & jnp.all(manifold.contains(x))
+
+    def complaint() -> str:
+        return not_finite(name, point) or manifold._complaint(name, point)
+
+    with jax.ensure_compile_time_eval():
+        point = structure.unflatten(list(map(cast, slots, arrays)))
+    key = _key(manifold, real)
+    return Placed(manifold, key, point, passes(key, contains, point, complaint))
+
+
+def _dtype(real: np.dtype, is_complex: bool) -> np.dtype:
+    return np.result_type(real, np.complex64) if is_complex else real
+
+
+def _fill(slot: Slot, name: str, value: Any, manifold: Manifold) -> Any:
+    array = take_array(name, value)
+    if array.shape != slot.shape:
+        batched = array.ndim > len(slot.shape) and array.shape[1:] == slot.shape
+        raise ValueError(
+            f"{name} has shape {array.shape}, but {manifold!r} needs shape {slot.shape}."
+            + (" For many starts, use jax.vmap or batch_map." if batched else "")
+        )
+    if slot.field == "real" and jnp.iscomplexobj(array):
+        raise TypeError(
+            f"{name} is complex, but {manifold!r} is real. Hermitian matrices need HPD."
+        )
+    return array
+
+
+def _key(manifold: Manifold, real: np.dtype) -> Hashable:
+    """A user's methods may read anything, so they are traced as a user's function is."""
+    if type(manifold) is Product:
+        return manifold._structure, *(_key(factor, real) for factor in manifold._factors)
+    if type(manifold) is Power:
+        return manifold.k, _key(manifold.manifold, real)
+    if is_built_in(type(manifold)):
+        return manifold
+
+    def methods(x: Any) -> list[Any]:
+        results = [manifold.contains(x), manifold.project(x, x), manifold.inner(x, x, x)]
+        for name, count in (("retract", 2), ("exp", 2), ("transport", 3)):
+            try:
+                results.append(getattr(manifold, name)(*[x] * count))
+            except Exception:  # A solver that needs the method will meet the same error.
+                results.append(None)
+        return results
+
+    like = jax.tree.map(
+        lambda slot: jax.ShapeDtypeStruct(slot.shape, _dtype(real, slot.field == "complex")),
+        manifold._slots(),
+    )
+    return type(manifold), int(manifold.dim), fingerprint(methods, like)
+
+
+def split_aux(output: Any) -> tuple[Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            "With has_aux=True, fun must return a pair (result, aux), but it returned "
+            f"{type(output).__name__} of shape {jax.tree.map(jnp.shape, output)}."
+        )
+    return output[0], output[1]
+
+
+def take_field(output: Any, point: Any) -> Any:
+    """What a field returned, laid out as the point."""
+    wanted, structure = jax.tree.flatten(point)
+    try:
+        leaves = [leaf for _, leaf in match("", point, output)]
+    except LayoutError:
+        leaves = []
+    if list(map(_shape, leaves)) != [like.shape for like in wanted]:
+        raise ValueError(
+            "fun must return a tangent vector of the point's shape "
+            f"{jax.tree.map(_shape, point)}, but it returned shape "
+            f"{jax.tree.map(_shape, output)}. For an objective, use minimize or find_stationary."
+            + _hint_of_aux(output)
+        )
+    for leaf, like in zip(leaves, wanted, strict=True):
+        if jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(like):
+            raise TypeError("fun returned a complex vector at a real point. Pass a complex x0.")
+    return structure.unflatten(leaves)
+
+
+def take_value(output: Any) -> Any:
+    """What an objective returned."""
+    if _shape(output) != ():
+        raise ValueError(
+            f"fun must return a real scalar, but it returned shape {jax.tree.map(_shape, output)}. "
+            f"For a vector field, use find_zero.{_hint_of_aux(output)}"
+        )
+    if not jnp.issubdtype(dtype := jnp.result_type(output), jnp.floating):
+        hint = " Take its real part." if jnp.iscomplexobj(output) else ""
+        raise TypeError(f"fun must return a real scalar, not one of {dtype}.{hint}")
+    return output
+
+
+def _shape(leaf: Any) -> tuple[int, ...] | None:
+    return () if isinstance(leaf, int | float | complex) else getattr(leaf, "shape", None)
+
+
+def _hint_of_aux(output: Any) -> str:
+    is_pair = isinstance(output, tuple) and len(output) == 2
+    return " For a pair (result, aux), pass has_aux=True." if is_pair else ""

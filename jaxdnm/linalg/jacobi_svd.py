@@ -1,0 +1,73 @@
+"""A singular value decomposition that treats a whole batch at once.
+
+CUDA batches its own only up to 32 × 32, and takes larger matrices one at a time.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdnm.control import own_settings, repeat, while_loop
+
+Factors = tuple[Array, Array, Array]
+
+# The largest matrices that CUDA batches, and the largest that solvers make dense unasked.
+BATCHED_BY_CUDA, LARGEST = 32, 100
+# Convergence is quadratic, and takes about ten sweeps.
+MOST_SWEEPS = 40
+
+
+def library_svd(a: Array) -> Factors:
+    left, values, right = jnp.linalg.svd(a, full_matrices=False)
+    return left, values, right
+
+
+def svd(a: Array) -> Factors:
+    """`library_svd`, but by rotations for a batch that a GPU would take apart."""
+    suits = a.ndim == 2 and BATCHED_BY_CUDA < len(a) == len(a.T) <= LARGEST
+    return _svd_of_one(a) if suits and not jnp.iscomplexobj(a) else library_svd(a)
+
+
+@jax.custom_batching.custom_vmap
+def _svd_of_one(a: Array) -> Factors:
+    return library_svd(a)
+
+
+@_svd_of_one.def_vmap
+@own_settings
+def _svd_of_many(size: int, batched: list[bool], a: Array) -> tuple[Factors, tuple[bool, ...]]:
+    rotations = jax.vmap(jacobi_svd)
+    factors = lax.platform_dependent(a, cuda=rotations, rocm=rotations, default=library_svd)
+    return factors, (True, True, True)
+
+
+def jacobi_svd(a: Array) -> Factors:
+    """Of a real square matrix, by Hestenes's method: rotate its columns until orthogonal."""
+    n, eps = len(a), jnp.finfo(a.dtype).eps
+    half, scale = (n + 1) // 2, jnp.maximum(jnp.max(jnp.abs(a)), jnp.finfo(a.dtype).tiny)
+    # Each row holds a column of a V, then that of V. An odd count gets a row of zeros.
+    rows = jnp.pad(jnp.hstack([a.T / scale, jnp.eye(n, dtype=a.dtype)]), ((0, n % 2), (0, 0)))
+
+    def rotate_pairs(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        top, bottom = state[0][:half], state[0][half:]
+        pairs = ((top, top), (bottom, bottom), (top, bottom))
+        first, second, cross = (jnp.sum(u[:, :n] * v[:, :n], 1, keepdims=True) for u, v in pairs)
+        skewed = jnp.abs(cross) > n**0.5 * eps * jnp.sqrt(first) * jnp.sqrt(second) + eps**2
+        gap = (second - first) / 2
+        tangent = jnp.where(skewed, cross / (gap + jnp.copysign(jnp.hypot(gap, cross), gap)), 0)
+        cosine = lax.rsqrt(1 + tangent**2)
+        top, bottom = cosine * (top - tangent * bottom), cosine * (bottom + tangent * top)
+        # The next seating of a round robin, which is back at the first after a sweep.
+        seats = [top[:1], bottom[:1], top[1:-1], bottom[1:], top[-1:]]
+        return jnp.concatenate(seats), state[1] | jnp.any(skewed)
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        return *repeat(2 * half - 1, rotate_pairs, (state[0], jnp.asarray(False))), state[2] + 1
+
+    start = rows, jnp.asarray(True), jnp.int32(0)
+    rows = while_loop(lambda state: state[1] & (state[2] < MOST_SWEEPS), sweep, start)[0][:n]
+    values = jnp.linalg.norm(rows[:, :n], axis=1)
+    order = jnp.argsort(-values)
+    # Normalising would not do: the columns of a lost rank are noise, or zero.
+    left, triangle = jnp.linalg.qr(rows[order, :n].T)
+    return left * jnp.where(jnp.diag(triangle) < 0, -1, 1), scale * values[order], rows[order, n:]

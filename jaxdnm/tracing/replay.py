@@ -1,0 +1,120 @@
+"""A recorded function, and how to run it again on any values."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+from jax.extend import source_info_util
+
+Run = Callable[..., Sequence[Any]]
+
+
+class Step(NamedTuple):
+    """One operation. It is called as `action(bodies, *operands)` and returns a list.
+
+    An index from zero up names an input or an earlier result. A negative one, ~i, names value i.
+    """
+
+    action: Run
+    operands: tuple[int, ...]
+    bodies: tuple[tuple["Body", tuple[int, ...]], ...]  # Each with the values that it reads.
+    context: Any
+    source: Any
+
+
+class Body(NamedTuple):
+    """A function that holds none of the numbers that it reads."""
+
+    steps: tuple[Step, ...]
+    outputs: tuple[int, ...]
+
+    def run(
+        self, values: Sequence[Any], on_spread: Callable[[Any], Any], *inputs: Any
+    ) -> list[Any]:
+        """`on_spread` maps each array that `shard_map`'s devices share, where it meets theirs."""
+        known = list(inputs)
+
+        def read(indices: Sequence[int]) -> list[Any]:
+            return [known[i] if i >= 0 else values[~i] for i in indices]
+
+        def runner(body: Body, indices: Sequence[int]) -> Run:
+            return lambda *inner: body.run(read(indices), on_spread, *inner)
+
+        for step in self.steps:
+            names = source_info_util.current_name_stack() + step.source.name_stack
+            with (
+                source_info_util.user_context(step.source.traceback, name_stack=names),
+                step.context.manager,
+            ):
+                results = step.action([runner(*b) for b in step.bodies], *read(step.operands))
+                spreads = isinstance(step.action, Bind) and step.action.primitive.name == "pvary"
+                known.extend(map(on_spread, results) if spreads else results)
+        return read(self.outputs)
+
+
+class Bind(NamedTuple):
+    """A primitive with its parameters, as they were traced."""
+
+    primitive: Any
+    params: dict[str, Any]
+
+    def __call__(self, bodies: list[Run], *operands: Any) -> Sequence[Any]:
+        result = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
+        return result if self.primitive.multiple_results else [result]
+
+
+class Substitute(NamedTuple):
+    function: Run
+
+    def __call__(self, bodies: list[Run], *operands: Any) -> Sequence[Any]:
+        return self.function(*operands)
+
+
+def call(bodies: list[Run], *operands: Any) -> Sequence[Any]:
+    return bodies[0](*operands)
+
+
+def switch(bodies: list[Run], index: Any, *operands: Any) -> Sequence[Any]:
+    return lax.switch(index, bodies, *operands)
+
+
+class While(NamedTuple):
+    test_constants: int
+    body_constants: int
+
+    def __call__(self, bodies: list[Run], *operands: Any) -> Sequence[Any]:
+        first, second = self.test_constants, self.test_constants + self.body_constants
+        return lax.while_loop(
+            lambda state: bodies[0](*operands[:first], *state)[0],
+            lambda state: bodies[1](*operands[first:second], *state),
+            list(operands[second:]),
+        )
+
+
+class Scan(NamedTuple):
+    constants: int
+    carried: int
+    length: int
+    reverse: bool
+    unroll: int
+
+    def __call__(self, bodies: list[Run], *operands: Any) -> Sequence[Any]:
+        first, second = self.constants, self.constants + self.carried
+
+        def advance(state: Any, items: Any) -> tuple[Any, Any]:
+            results = bodies[0](*operands[:first], *state, *items)
+            return results[: self.carried], results[self.carried :]
+
+        start, items = list(operands[first:second]), operands[second:]
+        state, stacked = lax.scan(advance, start, items, self.length, self.reverse, self.unroll)
+        return [*state, *stacked]
+
+
+class Checkpoint(NamedTuple):
+    prevent_cse: bool
+    policy: Any
+
+    def __call__(self, bodies: list[Run], *operands: Any) -> Sequence[Any]:
+        kept = jax.checkpoint(bodies[0], prevent_cse=self.prevent_cse, policy=self.policy)
+        return kept(*operands)
