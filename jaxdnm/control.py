@@ -1,17 +1,14 @@
 """Control flow that stays cheap under `vmap`, and works under any mesh and any settings."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from collections.abc import Callable
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-Tree = TypeVar("Tree")
-Function = TypeVar("Function", bound=Callable[..., Any])
+from jaxdnm.meshes import Function, Tree, vary, vary_like, varying_axes
 
 
 def own_settings(function: Function) -> Function:
@@ -105,41 +102,6 @@ def _with_equal_axes(
             axes |= widened.args[0]
 
 
-def varying_axes(tree: Any) -> frozenset[Any]:
-    """Inside `shard_map`, the mesh axes over which some array or type in `tree` differs."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return frozenset()
-    types = (
-        t if isinstance(t, jax.core.AbstractValue) else jax.typeof(t) for t in jax.tree.leaves(tree)
-    )
-    # The attribute was renamed after JAX 0.9.
-    return frozenset().union(*(t.mat.varying if hasattr(t, "mat") else t.vma for t in types))
-
-
-def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
-    """`tree`, marked as differing over these mesh axes too."""
-    if not axes:
-        return tree
-    return jax.tree.map(lambda a: lax.pcast(a, tuple(axes - varying_axes(a)), to="varying"), tree)
-
-
-def vary_like(tree: Tree, like: Any) -> Tree:
-    return vary(tree, varying_axes(like))
-
-
-def gathered(tree: Tree) -> Tree:
-    """`tree` whole on every device, if an explicit mesh has split it."""
-
-    def gather(leaf: Any) -> Any:
-        sharding = jax.typeof(leaf).sharding
-        if not any(sharding.spec):
-            return leaf
-        mesh = sharding.mesh if is_traced(leaf) else leaf.sharding.mesh
-        return jax.sharding.reshard(leaf, jax.NamedSharding(mesh, jax.P()))
-
-    return jax.tree.map(gather, tree)
-
-
 def all_finite(tree: Any) -> Array:
     """Whether no leaf holds NaN or infinity."""
     flags = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
@@ -154,18 +116,3 @@ def zeros_like_result(compute: Callable[[], Tree]) -> Tree:
 def is_traced(tree: Any) -> bool:
     """Whether a JAX transformation hides the value of some leaf."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-@contextlib.contextmanager
-def outside_transformations() -> Iterator[None]:
-    """Compute on constants now, even inside `jit` or `shard_map`."""
-    in_shard_map = jax.sharding.get_abstract_mesh().manual_axes
-    no_mesh = jax.sharding.AbstractMesh((), ())
-    leave = jax.sharding.use_abstract_mesh(no_mesh) if in_shard_map else contextlib.nullcontext()
-    with jax.core.eval_context(), leave:
-        yield
-
-
-def is_staging() -> bool:
-    """Whether `jit` is tracing, though the values at hand may be constants."""
-    return is_traced(lax.add(np.int32(0), np.int32(0)))

@@ -14,11 +14,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdnm.arrays import real_dtype
-from jaxdnm.control import own_settings, vary_like, varying_axes
+from jaxdnm.control import own_settings
 from jaxdnm.linalg import krylov
 from jaxdnm.linalg.basic import epsilon, matvec, nonzero, norm
+from jaxdnm.linalg.linear_map import linear_map, linear_solve
 from jaxdnm.linalg.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
 from jaxdnm.manifolds.coordinates import Frame, Point
+from jaxdnm.meshes import vary_like, varying_axes
 from jaxdnm.operators import KrylovSystem, pool_in_basis, wants_dense
 from jaxdnm.problem import Problem
 
@@ -109,13 +111,8 @@ def _solve(problem: Problem, frame: Frame, inverse: _Inverse, b: Array) -> Array
         result = inverse.apply(tangent, transposed) + (c - tangent) / inverse.scale
         return jnp.where(inverse.regular, result, 0)
 
-    return lax.custom_linear_solve(
-        operator,
-        b,
-        solve=lambda _, c: solve(c, False),
-        transpose_solve=lambda _, c: solve(c, True),
-        symmetric=problem.is_gradient,
-    )
+    transposed = None if problem.is_gradient else lambda c: solve(c, True)
+    return linear_solve(operator, b, lambda c: solve(c, False), transposed)
 
 
 def _is_regular(problem: Problem, frame: Frame, condition: Array, distance: Array) -> Array:
@@ -187,10 +184,9 @@ def _alarm(tangent: Array, bad: Array) -> Array:
 
 
 def _nan_unless_zero(tangent: Array, bad: Array) -> Array:
-    """Multiplies by NaN, with 0 × NaN = 0. Only as a solve will JAX take this for linear."""
-    return lax.custom_linear_solve(
-        lambda t: t,
-        tangent,
-        solve=lambda _, t: jnp.where(bad & (t != 0), jnp.nan, 0).astype(t.dtype),
-        symmetric=True,
-    )
+    """Multiplies by NaN, with 0 × NaN = 0, which JAX would not take for linear."""
+
+    def spoil(bad: Array, t: Array) -> Array:
+        return jnp.where(bad & (t != 0), jnp.nan, 0).astype(t.dtype)
+
+    return linear_map(spoil, spoil, bad, tangent)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.arrays import real_dtype
-from jaxdnm.control import gathered, vary_like
 from jaxdnm.linalg.basic import hermitian_part, norm
 from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point
+from jaxdnm.meshes import vary_like
 
 Goal = Literal["zero", "stationary", "minimum"]
 
@@ -25,7 +25,7 @@ def evaluator(
     """The value and the differential of an objective, or zero and the vector of a field."""
 
     def field(x: Point) -> tuple[Array, Any]:
-        pairs = zip(jax.tree.leaves(gathered(function(x))), jax.tree.leaves(x), strict=True)
+        pairs = zip(jax.tree.leaves(function(x)), jax.tree.leaves(x), strict=True)
         vector = jax.tree.structure(x).unflatten([jnp.asarray(v, a.dtype) for v, a in pairs])
         return vary_like((jnp.zeros((), real_dtype(x)), vector), x)
 

@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 
 from jaxdnm import implicit
 from jaxdnm.arrays import real_dtype
-from jaxdnm.control import vary, varying_axes
 from jaxdnm.inputs.data import take_args
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
 from jaxdnm.inputs.options import (
@@ -25,6 +24,7 @@ from jaxdnm.inputs.options import (
 )
 from jaxdnm.inputs.points import split_aux, take_field, take_point, take_value
 from jaxdnm.manifolds import Manifold
+from jaxdnm.meshes import vary, varying_axes
 from jaxdnm.problem import Goal, Problem, evaluator
 from jaxdnm.solution import Cause, Solution
 from jaxdnm.solvers import loop

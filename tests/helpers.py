@@ -19,6 +19,14 @@ def barrier(p, scale=1.0):
     return scale * (jnp.trace(p) - jnp.linalg.slogdet(p)[1])
 
 
+@jax.custom_vjp
+def reverse_cube(x):
+    return x**3
+
+
+reverse_cube.defvjp(lambda x: (reverse_cube(x), x), lambda x, cotangent: (3 * x**2 * cotangent,))
+
+
 def random_matrix(seed, *shape, dtype=float):
     rng = np.random.default_rng(seed)
     real = rng.normal(size=shape)

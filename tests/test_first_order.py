@@ -81,11 +81,10 @@ def test_optimisers_see_the_parameters_and_the_value(optimizer):
     [
         optax.adamw(optax.linear_schedule(0, 0.05, 20), weight_decay=0.1),
         optax.chain(optax.add_decayed_weights(0.1), optax.adam(0.05)),
-        optax.contrib.prodigy(),
     ],
-    ids=["warm-up", "coupled", "prodigy"],
+    ids=["warm-up", "coupled"],
 )
-def test_the_minimum_is_not_moved_by_weight_decay_or_missed_on_a_manifold(optimizer):
+def test_the_minimum_is_not_moved_by_weight_decay(optimizer):
     def objective(point):
         return bowl(point) + barrier(point["p"])
 
@@ -95,6 +94,13 @@ def test_the_minimum_is_not_moved_by_weight_decay_or_missed_on_a_manifold(optimi
         objective, manifold, start, solver=dnm.FirstOrder(optimizer), max_steps=3000
     )
     assert_solved(found, {"w": np.full(3, 2.0), "b": -1.0, "p": np.eye(2)}, 1e-6)
+
+
+@pytest.mark.parametrize("optimizer", [optax.adafactor(0.05), optax.contrib.prodigy()])
+def test_optimisers_that_read_the_parameters_work_on_a_manifold(optimizer):
+    solver = dnm.FirstOrder(optimizer)
+    found = dnm.minimize(barrier, dnm.SPD(2), np.diag([3, 0.4]), solver=solver, max_steps=1000)
+    assert_solved(found, np.eye(2), 1e-6)
 
 
 def test_a_line_search_on_a_field_is_refused():

@@ -12,7 +12,7 @@ from jax.sharding import AxisType
 import jaxdnm as dnm
 from benchmarks import oracles
 from benchmarks.problems import student_t, student_t_samples
-from tests.helpers import assert_close, assert_solved, random_definite, random_matrix
+from tests.helpers import assert_close, assert_solved, random_definite, random_matrix, reverse_cube
 
 ROWS, WHOLE = jax.P("rows"), jax.P()
 SETS = random_definite(0, 4, 3, 3, 3)
@@ -70,7 +70,7 @@ def test_matrix_functions_and_geometry_with_a_shared_matrix(run, n):
     def function(a, shared):
         linalg, both = dnm.linalg, space.retract(shared, a)
         terms = [linalg.logm(both), linalg.solve_sylvester(shared, a, a), space.log(shared, a)]
-        slope = jax.grad(lambda b: jnp.sum(linalg.sqrtm(b) * a))(shared)
+        slope = jax.grad(lambda b: jnp.sum(linalg.sqrtm(b) * shared))(a)
         return jnp.sum(sum(terms) * slope) + space.dist(a, shared) + space.inner(shared, a, a)
 
     xs, shared = random_definite(0, 4, n, n), random_definite(1, n, n)
@@ -84,7 +84,8 @@ def test_a_closed_over_parameter_and_a_constant_start(run, linear_solver):
 
     def function(a, shared):
         def objective(p):
-            return jnp.sum(a * p) - shared * jnp.linalg.slogdet(p)[1]
+            nothing = jax.nn.relu(-jnp.linalg.solve(p, np.eye(3))[0, 0])
+            return jnp.sum(a * p) - shared * jnp.linalg.slogdet(p)[1] + nothing
 
         least = dnm.minimize(objective, dnm.SPD(3), np.eye(3), solver=solver).point
         zero = dnm.find_zero(lambda x: a @ x - shared, dnm.Euclidean(3), np.ones(3), solver=solver)
@@ -106,8 +107,8 @@ def test_other_manifolds_and_solvers(run):
             return shared * forms + p - jnp.log(p) + x[3][0], x[0] @ x[0]
 
         found = dnm.minimize(objective, dnm.Product(parts), start, has_aux=True, history=True)
-        solver = dnm.FirstOrder(optax.lbfgs())
-        first = dnm.minimize(lambda x: x @ a @ x, parts[0], start[0], solver=solver)
+        solver = dnm.FirstOrder(optax.sgd(0.1, momentum=0.7))
+        first = dnm.minimize(lambda x: x @ a @ x, parts[0], start[0], solver=solver, max_steps=999)
         return found.value + found.aux + first.value
 
     least = np.linalg.eigvalsh(SETS[:, 0])[:, 0].sum()
@@ -123,8 +124,8 @@ def test_a_failed_instance_adds_nothing_to_a_shared_gradient(run):
     assert_close(run(function, np.array([8, np.nan, 27, 1]), 1.0), (6.0, 2.0))
 
 
-@pytest.mark.parametrize("run", [in_shard_map, with_strict_promotion])
-def test_a_function_with_one_mode(run):
+@everywhere
+def test_functions_with_one_mode(run):
     def function(a, shared):
         def objective(x):
             square = jax.lax.while_loop(
@@ -132,9 +133,10 @@ def test_a_function_with_one_mode(run):
             )
             return square[1] - 2 * a * shared * x
 
-        return dnm.minimize(objective, dnm.Euclidean(), 0.5).point
+        root = dnm.find_zero(lambda x: reverse_cube(x) - (a * shared) ** 3, dnm.Euclidean(), 1.0)
+        return dnm.minimize(objective, dnm.Euclidean(), 0.5).point + root.point
 
-    assert_close(run(function, np.arange(1.0, 5), 2.0), (20.0, 10.0))
+    assert_close(run(function, np.arange(1.0, 5), 2.0), (40.0, 20.0))
 
 
 def test_devices_can_share_one_solve_by_summing_over_their_data():

@@ -10,18 +10,10 @@ from jax import lax
 from jax.experimental.ode import odeint
 
 import jaxdnm as dnm
-from tests.helpers import assert_close, assert_solved
+from tests.helpers import assert_close, assert_solved, reverse_cube
 
 TIMES = np.linspace(0, 2, 5)
 KRYLOV = dnm.DampedNewton(linear_solver="krylov")
-
-
-@jax.custom_vjp
-def reverse_cube(x):
-    return x**3
-
-
-reverse_cube.defvjp(lambda x: (reverse_cube(x), x), lambda x, cotangent: (3 * x**2 * cotangent,))
 
 
 def forward_cube(x):

@@ -27,6 +27,7 @@ LAYERS = [
     "trees",
     "arrays",
     "control",
+    "meshes",
 ]
 # What is public stays public: names may join this list, and none may leave it.
 PUBLIC = {

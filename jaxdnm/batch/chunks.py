@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxdnm.control import outside_transformations
+from jaxdnm.meshes import explicit_mesh, outside_transformations, placed_by_compiler
 from jaxdnm.tracing.cache import checks
 from jaxdnm.tracing.keys import is_jaxpr
 from jaxdnm.tracing.traced import Traced
@@ -67,14 +67,14 @@ def for_one_loop(function: Traced, values: list[Any], kinds: list[Any], length: 
             rows = [jax.lax.broadcast(leaf, (chunk,)) for leaf in instance]
             return jax.vmap(lambda row: function(values, row))(jax.lax.optimization_barrier(rows))
 
-        return jax.jit(mapped).trace(types, kinds)
+        return jax.jit(placed_by_compiler(mapped)).trace(types, kinds)
 
     def choose() -> int:
         bound = LIVE_ARRAYS * _largest_bytes(traced_for(most).jaxpr)
         if bound <= memory_budget():
             return most
         # Under a mesh, the function's types mean nothing apart from the program around it.
-        if not jax.sharding.get_abstract_mesh().empty:
+        if not jax.sharding.get_abstract_mesh().empty or explicit_mesh((types, kinds)):
             return max(1, most * memory_budget() // bound)
         with outside_transformations():
             return fit_in_memory(lambda chunk: traced_for(chunk).lower().compile(), most)[0]

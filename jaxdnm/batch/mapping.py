@@ -11,10 +11,11 @@ from jax.extend.core import mapped_aval
 from jaxdnm.arrays import as_count
 from jaxdnm.batch import chunks, hosts
 from jaxdnm.batch.devices import from_bits, map_locally
-from jaxdnm.control import gathered, is_staging, is_traced, own_settings
+from jaxdnm.control import is_traced, own_settings
 from jaxdnm.inputs.data import take_batch
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
 from jaxdnm.inputs.options import take_flag
+from jaxdnm.meshes import explicit_mesh, is_staging, placed_by_compiler
 from jaxdnm.tracing.cache import solves
 from jaxdnm.tracing.traced import Traced, trace
 
@@ -50,10 +51,12 @@ def batch_map(
     kinds = [_instance(leaf, length, in_one_loop) for leaf in leaves]
     function, values = trace(fn, structure.unflatten(kinds))
 
-    if in_one_loop or _needs_one_loop(values) or _has_mesh(values):
+    if in_one_loop or _needs_one_loop(values) or explicit_mesh(values) is not None:
         chunk_size = chunk_size or chunks.for_one_loop(function, values, kinds, length)
         if is_staging():
-            return _map_in_one_loop(lambda: (function, chunk_size), values, leaves)
+            return placed_by_compiler(_map_in_one_loop)(
+                lambda: (function, chunk_size), values, leaves
+            )
         key = function.key, chunk_size
         return solves.run(key, _map_in_one_loop, (function, chunk_size), values, leaves)
 
@@ -71,10 +74,6 @@ def _needs_one_loop(arrays: list[Any]) -> bool:
     return is_traced(arrays) or not jax.sharding.get_abstract_mesh().empty
 
 
-def _has_mesh(arrays: list[Any]) -> bool:
-    return any(jax.typeof(array).sharding.mesh.explicit_axes for array in arrays)
-
-
 def _instance(leaf: Any, length: int, keep_mesh: bool) -> Any:
     kind = jax.typeof(leaf)
     if not keep_mesh:
@@ -88,15 +87,14 @@ def _map_in_one_loop(
 ) -> Any:
     function, chunk_size = latest()
     mesh, length = jax.sharding.get_abstract_mesh(), len(leaves[0])
-    devices = math.prod(mesh.shape[axis] for axis in mesh.explicit_axes)
+    devices = math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
     block = devices * min(chunk_size, math.ceil(length / devices))
 
     def map_block(rows: list[Any]) -> Any:
         if devices > 1 and length > 0:
-            rows = jax.sharding.reshard(rows, jax.P(mesh.explicit_axes))
-        return gathered(jax.vmap(lambda instance: function(values, instance))(rows))
+            rows = jax.lax.with_sharding_constraint(rows, jax.P(mesh.auto_axes))
+        return jax.vmap(lambda instance: function(values, instance))(rows)
 
-    leaves = gathered(leaves)
     if block == length:
         return map_block(leaves)
     # Repeating the last instance fills the last block, so that `fn` is compiled only once.

@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array
 
 from jaxdnm.arrays import as_float_array, first_index
-from jaxdnm.control import gathered, is_traced, outside_transformations
+from jaxdnm.control import is_traced
 from jaxdnm.inputs.narrowing import note_narrowing
+from jaxdnm.meshes import outside_transformations
 from jaxdnm.tracing.cache import checks
 
 
 def take_array(name: str, value: Any) -> Any:
     array = as_float_array(name, value)
     note_narrowing(name, value)
-    return gathered(array)
+    return array
 
 
 def passes(

@@ -9,7 +9,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jaxdnm.control import Function
+from jaxdnm.meshes import Function
 from jaxdnm.tracing.keys import JAX_SOURCE, OWN_SOURCE
 
 _narrowed: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(

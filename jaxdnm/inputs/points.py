@@ -54,7 +54,8 @@ def take_point(name: str, manifold: Any, value: Any) -> Placed:
         return all_finite(x) & jnp.all(manifold.contains(x))
 
     def complaint() -> str:
-        return not_finite(name, point) or manifold._complaint(name, point)
+        on_host = jax.device_get(point)
+        return not_finite(name, on_host) or manifold._complaint(name, on_host)
 
     with jax.ensure_compile_time_eval():
         point = structure.unflatten(list(map(cast, slots, arrays)))

@@ -21,12 +21,13 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxdnm.control import own_settings, vary_like
+from jaxdnm.control import own_settings
 from jaxdnm.linalg.basic import adjoint, compose, matmul, transpose
 from jaxdnm.linalg.divided_differences import (
     ScalarFunction,
     divided_difference,
 )
+from jaxdnm.meshes import vary_like
 
 # The operands are the matrix, its eigenvalues, its eigenvectors and their adjoint, the table
 # of first differences, and then the directions. Only the first and the directions carry tangents.

@@ -10,11 +10,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdnm.arrays import as_float_array
-from jaxdnm.control import is_traced, own_settings, vary_like
+from jaxdnm.control import is_traced, own_settings
 from jaxdnm.linalg import basic
 from jaxdnm.linalg.basic import adjoint, hermitian_part, matmul
 from jaxdnm.linalg.divided_differences import LOGARITHM, Exponential, Power, ScalarFunction
 from jaxdnm.linalg.frechet import matrix_function
+from jaxdnm.meshes import placed_by_compiler, vary_like
+
+_on_any_mesh = functools.partial(placed_by_compiler, keeps_batch=True)
 
 
 def _as_square(name: str, value: ArrayLike) -> Array:
@@ -27,6 +30,7 @@ def _as_square(name: str, value: ArrayLike) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@_on_any_mesh
 def _apply(function: ScalarFunction, a: Array) -> Array:
     a = hermitian_part(a)
     values, vectors = basic.eigh(a)
@@ -91,6 +95,7 @@ def inv(a: ArrayLike) -> Array:
 
 
 @jax.jit
+@_on_any_mesh
 def _inv(a: Array) -> Array:
     return hermitian_part(basic.inverse(hermitian_part(a)))
 
@@ -98,11 +103,10 @@ def _inv(a: Array) -> Array:
 @own_settings
 def logdet(a: ArrayLike) -> Array:
     """ln det of a positive definite matrix; NaN for any other."""
-    return _logdet(_as_square("a", a))
+    return _jitted_logdet(_as_square("a", a))
 
 
 @jax.custom_jvp
-@jax.jit
 def _logdet(a: Array) -> Array:
     return 2 * jnp.sum(jnp.log(basic.diagonal(basic.cholesky(a)).real), axis=-1)
 
@@ -111,6 +115,9 @@ def _logdet(a: Array) -> Array:
 @own_settings
 def _logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return _logdet(primals[0]), basic.dot(_inv(primals[0]), tangents[0], axis=(-2, -1))
+
+
+_jitted_logdet = jax.jit(_on_any_mesh(lambda a: _logdet(a)))
 
 
 @own_settings
@@ -129,6 +136,7 @@ def solve_sylvester(a: ArrayLike, b: ArrayLike, q: ArrayLike) -> Array:
 
 
 @jax.jit
+@_on_any_mesh
 def _solve_sylvester(a: Array, b: Array, q: Array) -> Array:
     dtype = jnp.result_type(a, b, q)
     a, b, q = vary_like((a, b, q), (a, b, q))

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxdnm.control import vary_like
+from jaxdnm.meshes import vary_like
 
 # The operands have one dtype and rank, and vary over the same devices. Their batch axes broadcast.
 _product = Primitive("small_matmul")
@@ -33,10 +33,7 @@ def _evaluate(a: Array, b: Array) -> Array:
 
 def _result_type(a: Any, b: Any) -> Any:
     shape = (*jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], b.shape[-1])
-    specs = zip(a.sharding.spec[:-2], b.sharding.spec[:-2], strict=True)
-    spec = jax.P(*(own or other for own, other in specs), a.sharding.spec[-2], b.sharding.spec[-1])
-    mesh = (b if a.sharding.mesh.empty else a).sharding.mesh
-    return a.update(shape=shape, weak_type=False, sharding=jax.NamedSharding(mesh, spec))
+    return (a if a.size >= b.size else b).update(shape=shape, weak_type=False)
 
 
 def _sum_to(cotangent: Array, operand: Any) -> Array:

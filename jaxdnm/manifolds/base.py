@@ -15,6 +15,7 @@ from jaxdnm.control import own_settings
 from jaxdnm.linalg.basic import dot, epsilon, norm, safe_sqrt
 from jaxdnm.manifolds.coordinates import Coordinates, EmbeddedCoordinates, Point, Tangent
 from jaxdnm.manifolds.general_metric import GeneralMetricCoordinates
+from jaxdnm.meshes import placed_by_compiler
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Manifold(abc.ABC):
         if is_built_in(cls):
             for name, method in list(vars(cls).items()):
                 if inspect.isfunction(method) and not name.startswith("_"):
-                    setattr(cls, name, own_settings(method))
+                    setattr(cls, name, own_settings(placed_by_compiler(method)))
 
     @abc.abstractmethod
     def project(self, x: Point, v: Tangent) -> Tangent:
@@ -61,10 +62,12 @@ class Manifold(abc.ABC):
         """Whether `x` lies on the manifold, up to rounding."""
 
     @own_settings
+    @placed_by_compiler
     def inner(self, x: Point, u: Tangent, v: Tangent) -> Array:
         """The metric at `x`."""
         return dot(flatten(u), flatten(v))
 
+    @placed_by_compiler
     def norm(self, x: Point, v: Tangent) -> Array:
         """The length of the tangent vector `v`."""
         return safe_sqrt(jnp.maximum(self.inner(x, v, v), 0))
@@ -81,6 +84,7 @@ class Manifold(abc.ABC):
         """A shortest tangent vector `v` with `exp(x, v) = y`."""
         raise NotImplementedError(f"{type(self).__name__} offers no log or dist.")
 
+    @placed_by_compiler
     def dist(self, x: Point, y: Point) -> Array:
         """The length of a shortest geodesic from `x` to `y`."""
         return safe_sqrt(self.squared_dist(x, y))
@@ -95,6 +99,7 @@ class Manifold(abc.ABC):
         return self.project(y, v)
 
     @own_settings
+    @placed_by_compiler
     def random_tangent(self, key: Array, x: Point) -> Tangent:
         """A tangent vector of length one, in a uniformly random direction."""
         coordinates = self._coordinates()

@@ -111,7 +111,7 @@ class Coordinates(abc.ABC):
 
     def pool(self, frame: Frame, sizes: Array) -> Array:
         """For each coordinate, the largest of `sizes` among those that share its rounding."""
-        return jnp.full_like(sizes, jnp.max(sizes))
+        return jnp.broadcast_to(jnp.max(sizes), sizes.shape)
 
     def probes(self, frame: Frame) -> list[Array]:
         """The directions along which the preconditioner samples the derivative."""

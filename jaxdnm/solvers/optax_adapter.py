@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm.arrays import flatten, unflatten
-from jaxdnm.control import all_finite, repeat, select, vary_like
+from jaxdnm.control import all_finite, repeat, select
 from jaxdnm.linalg.basic import dot, epsilon
 from jaxdnm.manifolds.coordinates import Frame
+from jaxdnm.meshes import vary_like
 from jaxdnm.problem import Iterate, Problem
 
 # Enough steps to fill a memory, and to get past the start of a warm-up.

@@ -12,6 +12,7 @@ from typing import Any, Generic, TypeVar
 import jax
 
 from jaxdnm.control import own_settings
+from jaxdnm.meshes import placed_by_compiler
 
 Item = TypeVar("Item")
 
@@ -62,7 +63,7 @@ class Program(Generic[Item]):
         def program(operands: tuple[Any, ...]) -> Any:
             return function(lambda: subjects[0], *operands)
 
-        self.jitted = jax.jit(program)
+        self.jitted = jax.jit(placed_by_compiler(program))
 
     @own_settings
     def __call__(self, subject: Item, operands: tuple[Any, ...]) -> Any:

@@ -15,9 +15,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdnm.arrays import flatten, real_dtype, unflatten
-from jaxdnm.control import own_settings, vary_like
+from jaxdnm.control import own_settings
+from jaxdnm.linalg.linear_map import linear_map
+from jaxdnm.meshes import vary_like
 from jaxdnm.problem import COLUMNS_AT_ONCE, evaluator
-from jaxdnm.tracing.linear_map import linear_map
 from jaxdnm.tracing.traced import trace
 
 # Called as `function(x, parameters)`. An `Evaluate` returns a value, and a gradient or a field.

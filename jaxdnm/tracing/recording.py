@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxdnm.control import varying_axes
+from jaxdnm.meshes import varying_axes
 from jaxdnm.tracing import replay, rules
 from jaxdnm.tracing.keys import JAX_SOURCE, OWN_SOURCE, Identity, Key, key_of, source_file
 from jaxdnm.tracing.replay import Body, Step

@@ -1,11 +1,14 @@
 """A recorded function, and how to run it again on any values."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax import lax
 from jax.extend import source_info_util
+
+from jaxdnm.tracing.retyping import bind, retyped
 
 Run = Callable[..., Sequence[Any]]
 
@@ -29,28 +32,37 @@ class Body(NamedTuple):
     steps: tuple[Step, ...]
     outputs: tuple[int, ...]
 
-    def run(
-        self, values: Sequence[Any], on_spread: Callable[[Any], Any], *inputs: Any
-    ) -> list[Any]:
-        """`on_spread` maps each array that `shard_map`'s devices share, where it meets theirs."""
+    def run(self, values: Sequence[Any], manner: "Manner", *inputs: Any) -> list[Any]:
         known = list(inputs)
 
         def read(indices: Sequence[int]) -> list[Any]:
             return [known[i] if i >= 0 else values[~i] for i in indices]
 
         def runner(body: Body, indices: Sequence[int]) -> Run:
-            return lambda *inner: body.run(read(indices), on_spread, *inner)
+            return lambda *inner: body.run(read(indices), manner, *inner)
 
         for step in self.steps:
+            action = step.action
+            if manner.retype and isinstance(action, Bind):
+                action = action._replace(params=retyped(action.params))
             names = source_info_util.current_name_stack() + step.source.name_stack
             with (
                 source_info_util.user_context(step.source.traceback, name_stack=names),
-                step.context.manager,
+                contextlib.nullcontext() if manner.retype else step.context.manager,
             ):
-                results = step.action([runner(*b) for b in step.bodies], *read(step.operands))
-                spreads = isinstance(step.action, Bind) and step.action.primitive.name == "pvary"
-                known.extend(map(on_spread, results) if spreads else results)
+                results = action([runner(*body) for body in step.bodies], *read(step.operands))
+                spreads = isinstance(action, Bind) and action.primitive.name == "pvary"
+                known.extend(map(manner.on_spread, results) if spreads else results)
         return read(self.outputs)
+
+
+class Manner(NamedTuple):
+    """How to run a body on a mesh."""
+
+    # Maps each array that `shard_map`'s devices share, where it meets those that they do not.
+    on_spread: Callable[[Any], Any]
+    # It was traced on explicit axes, which the compiler now places.
+    retype: bool
 
 
 class Bind(NamedTuple):
@@ -60,8 +72,7 @@ class Bind(NamedTuple):
     params: dict[str, Any]
 
     def __call__(self, bodies: list[Run], *operands: Any) -> Sequence[Any]:
-        result = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
-        return result if self.primitive.multiple_results else [result]
+        return bind(self.primitive, self.params, operands)
 
 
 class Substitute(NamedTuple):

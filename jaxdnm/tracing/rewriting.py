@@ -14,12 +14,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxdnm.linalg import basic
+from jaxdnm.meshes import placed_by_compiler
 from jaxdnm.tracing.keys import JAX_SOURCE, source_file
 
 _HOME = os.path.join(JAX_SOURCE, "_src", "numpy", "linalg.py")
 _EQUIVALENTS = {
-    "inv": jax.jit(lambda a: [basic.inverse(a)]),
-    "slogdet": jax.jit(lambda a: list(basic.slogdet(a))),
+    "inv": jax.jit(placed_by_compiler(lambda a: [basic.inverse(a)], keeps_batch=True)),
+    "slogdet": jax.jit(placed_by_compiler(lambda a: list(basic.slogdet(a)), keeps_batch=True)),
 }
 _recognised: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 

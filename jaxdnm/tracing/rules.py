@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdnm.tracing.keys import JAX_SOURCE, OWN_SOURCE, source_file
-from jaxdnm.tracing.replay import Bind
+from jaxdnm.tracing.retyping import bind
 
 # For each primitive: the parameter that holds the function, then those that hold its rule.
 PARAMETERS = {
@@ -51,7 +51,7 @@ def trace_rule(equation: Any) -> Any:
         def function(*moved: Any) -> list[Any]:
             replaced = dict(zip(moving, moved, strict=True))
             filled = [replaced.get(i, operand) for i, operand in enumerate(operands)]
-            results = Bind(equation.primitive, equation.params)([], *filled)
+            results = bind(equation.primitive, equation.params, filled)
             return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
 
         return _TRANSFORMS[name](function, tuple(operands[i] for i in moving))

@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 
+from jaxdnm.meshes import explicit_mesh
 from jaxdnm.tracing.keys import Key
 from jaxdnm.tracing.recording import Recording, record
-from jaxdnm.tracing.replay import Body
+from jaxdnm.tracing.replay import Body, Manner
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +20,13 @@ class Traced:
     output: Any  # A pytree of types.
     key: Hashable
     primitives: frozenset[str]
+    on_explicit_mesh: bool
 
     def __call__(
         self, values: Sequence[Any], *arguments: Any, on_spread: Callable[[Any], Any] = lambda a: a
     ) -> Any:
-        leaves = self.body.run(values, on_spread, *jax.tree.leaves(arguments))
+        manner = Manner(on_spread, self.on_explicit_mesh)
+        leaves = self.body.run(values, manner, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
 
 
@@ -33,7 +36,8 @@ def trace(
     """`function` for arguments like these, and the arrays and numbers that it closes over."""
     recording, output = _record(function, arguments, without_reverse_rules)
     key = Key(recording.key, jax.tree.structure((arguments, output)))
-    return Traced(recording.body, output, key, recording.primitives), recording.values
+    explicit = explicit_mesh((recording.values, arguments)) is not None
+    return Traced(recording.body, output, key, recording.primitives, explicit), recording.values
 
 
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> Hashable:
