@@ -11,7 +11,7 @@ import optimistix
 import scipy.optimize
 
 import jaxdnm as dnm
-from benchmarks import problems, systems
+from benchmarks import minima, problems, systems
 from benchmarks.timing import Table
 
 MAX_STEPS = 1000
@@ -121,6 +121,54 @@ def evaluations(solver, start) -> int:
     return total
 
 
+def our_minimum(problem):
+    manifold = dnm.Euclidean(len(problem.start))
+    found = dnm.minimize(problem.objective, manifold, problem.start, max_steps=MAX_STEPS)
+    return found.point, found.success, found.steps
+
+
+def scipy_minimum(problem):
+    value, gradient, hessian = (
+        jax.jit(d(problem.objective)) for d in (lambda f: f, jax.grad, jax.hessian)
+    )
+    found = scipy.optimize.minimize(
+        value,
+        problem.start,
+        method="trust-exact",
+        jac=gradient,
+        hess=hessian,
+        tol=RIVAL_TOL,
+        options={"maxiter": MAX_STEPS},
+    )
+    return found.x, found.success, found.nit
+
+
+def compare_minima() -> None:
+    suite = list(minima.suite())
+    table = Table(
+        "Minima",
+        "Solver",
+        f"Reached, of {len(suite)}",
+        "And said so",
+        "False successes",
+        "Median steps",
+        "Missed",
+    )
+    for name, solve in (("minimize", our_minimum), ("SciPy trust-exact", scipy_minimum)):
+        points, claims, steps = zip(*map(solve, suite), strict=True)
+        reached = np.array(list(map(minima.Minimum.is_solved_by, suite, points)))
+        missed = ", ".join(p.name for p, good in zip(suite, reached, strict=True) if not good)
+        claims = np.array(claims, bool)
+        table.row(
+            name,
+            reached.sum(),
+            np.sum(reached & claims),
+            np.sum(~reached & claims),
+            int(np.median(steps)),
+            missed,
+        )
+
+
 def main(options) -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
     suites = list(systems.classic()), list(systems.positive_definite())
@@ -146,9 +194,10 @@ def main(options) -> None:
         ),
     }.items():
         table.row(name, *(figure for suite in suites for figure in score(solve, suite)))
-        # Thousands of compiled programs would exhaust the process's memory maps.
+        # The rivals' compiled programs would exhaust the process's memory maps.
         jax.clear_caches()
 
+    compare_minima()
     table = Table(
         "Evaluations on the paper's six problems, n = 20", "Starts", "Default", "Published", "Ratio"
     )

@@ -21,8 +21,8 @@ from jaxdnm.linalg.linear_map import linear_map, linear_solve
 from jaxdnm.linalg.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
 from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.meshes import vary_like, varying_axes
-from jaxdnm.operators import KrylovSystem, pool_in_basis, wants_dense
 from jaxdnm.problem import Problem
+from jaxdnm.solvers.operators import KrylovSystem, pool_in_basis, wants_dense
 
 # Keeps the derivative of a failed instance from an array that instances may share.
 Shield = Callable[[Array], Array]
@@ -149,7 +149,7 @@ def _krylov_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
     system = KrylovSystem(problem, frame, derivative, jnp.zeros((), real_dtype(frame)))
     # A consistent right-hand side would hide a null space; a generic one cannot.
     limits = krylov.Limits(lambda _: system.probe_tolerance, system.max_products, wanted)
-    probe = system.solve(system.generic_vector(iterate.residual), limits)
+    probe = system.solve_surely(system.generic_vector(iterate.residual), limits)
     growth = norm(probe.solution)
     condition, distance = growth * probe.operator_norm, growth * iterate.residual_norm
     regular = wanted & probe.solved & _is_regular(problem, frame, condition, distance)
@@ -158,7 +158,7 @@ def _krylov_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
 
     def apply(b: Array, transposed: bool) -> Array:
         limits = krylov.Limits(lambda _: accuracy, system.max_products, regular)
-        result = system.solve(b, limits, transposed)
+        result = system.solve_surely(b, limits, transposed)
         return jnp.where(result.solved, result.solution, jnp.nan)
 
     tangent_part = functools.partial(problem.coordinates.tangent_part, frame)

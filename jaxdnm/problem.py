@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.arrays import real_dtype
+from jaxdnm.control import all_finite, select
 from jaxdnm.linalg.basic import hermitian_part, norm
 from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point
 from jaxdnm.meshes import vary_like
@@ -73,6 +74,7 @@ class Problem:
     goal: Goal
     data_size: int = 0  # How many numbers the function reads, as a guide to its cost.
     linear_solver: str = "auto"
+    convex: bool = False  # The library knows that a solution exists, and that any zero is one.
 
     @property
     def is_gradient(self) -> bool:
@@ -87,6 +89,15 @@ class Problem:
         like = vary_like(jnp.zeros(self.coordinates.size(frame), value.dtype), frame)
         pull_back = jax.linear_transpose(lambda s: self.coordinates.from_local(frame, s), like)
         return pull_back(vector)[0], value
+
+    def walk(self, frame: Frame, step: Array, geodesic: bool) -> tuple[Frame, Array]:
+        """Where `step` leads, and whether that is in range. If it is not, `frame` itself.
+
+        So the user's function never sees an overflow, on which LAPACK can spin.
+        """
+        target = self.coordinates.walk(frame, step, geodesic)
+        in_range = all_finite(self.coordinates.point(target))
+        return select(in_range, target, frame), in_range
 
     def visit(self, frame: Frame) -> Iterate:
         """The field alone, with no derivative of it."""

@@ -41,6 +41,10 @@ class Cause(enum.IntEnum):
     NO_DESCENT = 20
     ROUNDING = 21
     SINGULAR = 22
+    PLATEAU = 23
+    RUNAWAY = 24
+    ILL_CONDITIONED = 25
+    UNSURE = 26  # A loop without rescues met a need for one.
     NONFINITE_START = 30
     NONFINITE_DERIVATIVE = 31
     NONFINITE_STEP = 32
@@ -69,6 +73,24 @@ _EXPLANATIONS = {
     Cause.SINGULAR: (
         "The Newton equation has no solution here, as the derivative is singular. Use "
         "DampedNewton(), or try another start."
+    ),
+    Cause.PLATEAU: (
+        "The function is flat here on one side only, as when an exponential has died away, or "
+        "does not behave as its derivative says, as beside a pole. No solution may exist in this "
+        "direction. Check that one exists, and start nearer to it."
+    ),
+    Cause.RUNAWAY: (
+        "The point ran away, in long steps for ever less gain, until rounding hid the slope. No "
+        "minimum or zero seems to exist that way. Check for separated or degenerate data, add a "
+        "penalty, or try another start. If one must exist, centre the data or use float64."
+    ),
+    Cause.ILL_CONDITIONED: (
+        "The problem is too ill conditioned for this precision: along some direction, rounding "
+        "hides where the solution is. Centre and scale the data, or use float64."
+    ),
+    Cause.UNSURE: (
+        "No step makes progress, though the problem has a solution. The data may be too ill "
+        "conditioned for this precision."
     ),
     Cause.NONFINITE_START: (
         "The function or its gradient is not finite at the start. Look for NaN or infinity in "

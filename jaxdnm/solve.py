@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxdnm import implicit
 from jaxdnm.arrays import real_dtype
+from jaxdnm.control import is_traced
 from jaxdnm.inputs.data import take_args
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
 from jaxdnm.inputs.options import (
@@ -24,7 +25,7 @@ from jaxdnm.inputs.options import (
 )
 from jaxdnm.inputs.points import split_aux, take_field, take_point, take_value
 from jaxdnm.manifolds import Manifold
-from jaxdnm.meshes import vary, varying_axes
+from jaxdnm.meshes import is_staging, vary, varying_axes
 from jaxdnm.problem import Goal, Problem, evaluator
 from jaxdnm.solution import Cause, Solution
 from jaxdnm.solvers import loop
@@ -174,9 +175,27 @@ def _solve(
         x0 = vary(x0, axes)
         function, values = trace(checked, x0, *args)
 
-    key = goal, function.key, manifold_key, key_of(settings, Identity)
-    task = _Task(goal, function, manifold, settings)
-    return solves.run(key, _run_task, task, values, jax.tree.leaves(args), x0, valid, limits)
+    def run(settings: Settings) -> Solution:
+        key = goal, function.key, manifold_key, key_of(settings, Identity)
+        task = _Task(goal, function, manifold, settings)
+        return solves.run(key, _run_task, task, values, jax.tree.leaves(args), x0, valid, limits)
+
+    return with_rescues_on_demand(run, settings, (values, args, x0, limits))
+
+
+def with_rescues_on_demand(
+    run: Callable[[Settings], Solution], settings: Settings, operands: Any
+) -> Solution:
+    """`run` the lean loop, and the full one only if that ends unsure or cannot be looked at.
+
+    The lean loop takes the full one's steps for as long as it goes, so the answer is the same.
+    """
+    is_plain = not (is_traced(operands) or is_staging() or settings.verbose)
+    if settings.rescues and is_plain:
+        found = run(settings._replace(rescues=False))
+        if int(found._cause) != Cause.UNSURE:
+            return found
+    return run(settings)
 
 
 def _run_task(
@@ -225,12 +244,14 @@ def solve_own(
     args: tuple[Array, ...],
     settings: Settings,
     limits: Limits,
+    convex: bool = False,
 ) -> Solution:
     """Solve with one of the library's own functions, inside a program that is being compiled."""
 
     def pose(parameters: list[Array], shield: implicit.Shield) -> Problem:
         evaluate = evaluator(lambda x: function(x, *parameters), goal == "zero")
-        return _problem(goal, evaluate, manifold, parameters, settings)
+        problem = _problem(goal, evaluate, manifold, parameters, settings)
+        return dataclasses.replace(problem, convex=convex)
 
     x0, parameters = vary((x0, list(args)), varying_axes((x0, args, limits)))
     valid = jnp.all(manifold.contains(lax.stop_gradient(x0)))
@@ -255,7 +276,7 @@ def _run(
 ) -> Solution:
     problem = pose(lax.stop_gradient(parameters), lambda array: array)
     found = loop.run(
-        settings.solver._method(problem, limits.tol),
+        settings.solver._method(problem, limits.tol, settings.rescues),
         lax.stop_gradient(x0),
         valid & limits.valid,
         limits.max_steps,

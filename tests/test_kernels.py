@@ -6,10 +6,10 @@ import pytest
 import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
-from jaxdnm.staging import stage
 
 from jaxdnm.linalg import basic, krylov
 from jaxdnm.linalg.jacobi_svd import jacobi_svd
+from jaxdnm.tracing.traced import trace
 from tests.helpers import assert_close, random_definite, random_hermitian, random_matrix, seeds
 
 SHAPES = [(1, float), (2, float), (3, float), (4, float), (3, complex), (4, complex)]
@@ -68,7 +68,7 @@ def test_rewritten_inv_and_slogdet_agree_with_jax_and_need_no_solves(n):
 
     a, u = random_matrix(0, 20, n, n), random_matrix(1, n, n)
     a[0] = np.eye(n)[::-1]
-    staged, constants = stage(function, a[0])
+    staged, constants = trace(function, a[0])
 
     def expansion(f):
         return jax.jit(jax.vmap(lambda a: jax.jvp(jax.value_and_grad(f), (a,), (u,))))(a)
@@ -83,7 +83,7 @@ def test_a_users_function_named_inv_is_left_alone():
     def inv(a):
         return 2 * a
 
-    staged, constants = stage(lambda a: inv(a), np.eye(2))
+    staged, constants = trace(lambda a: inv(a), np.eye(2))
     assert_close(staged(constants, np.eye(2)), 2 * np.eye(2))
 
 

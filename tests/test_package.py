@@ -19,7 +19,6 @@ LAYERS = [
     "tracing",
     "implicit",
     "solvers",
-    "operators",
     "problem",
     "solution",
     "manifolds",

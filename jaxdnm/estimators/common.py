@@ -13,6 +13,7 @@ from jaxdnm.inputs.points import take_point
 from jaxdnm.manifolds import Manifold
 from jaxdnm.problem import Goal
 from jaxdnm.solution import Solution
+from jaxdnm.solve import with_rescues_on_demand
 from jaxdnm.tracing.cache import solves
 from jaxdnm.tracing.keys import Identity, key_of
 
@@ -32,8 +33,12 @@ def estimate(
     if x0 is not None:
         x0 = take_point("x0", manifold, x0).point
     settings, limits = take_options(real_dtype(data[0] if x0 is None else x0), **options)
-    key = method, key_of(settings, Identity)
-    return solves.run(key, _run, (method, settings), limits, x0, checks, data)
+
+    def run(settings: Settings) -> Solution:
+        key = method, key_of(settings, Identity)
+        return solves.run(key, _run, (method, settings), limits, x0, checks, data)
+
+    return with_rescues_on_demand(run, settings, (limits, x0, data))
 
 
 def _run(

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxdnm import linalg
 from jaxdnm.control import repeat, while_loop
-from jaxdnm.estimators.common import Method, estimate, spoil_unless
+from jaxdnm.estimators.common import Method, estimate, goal_of, spoil_unless
 from jaxdnm.inputs.data import take_matrices, take_weights
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
 from jaxdnm.inputs.options import Limits, Settings
@@ -64,9 +64,17 @@ def _mean(
     settings: Settings, limits: Limits, x0: Any, valid: Array, mats: Array, weights: Any
 ) -> Solution:
     start, shares = _prepare(mats, weights, x0, valid)
-    # The objective is strictly convex, so its one critical point needs no test of curvature.
+    # The objective is strictly convex, so it needs no rescue.
+    settings, args = settings._replace(rescues=False), (mats, shares)
     return solve_own(
-        "stationary", _half_variance, _manifold_of(mats), start, (mats, shares), settings, limits
+        goal_of(settings),
+        _half_variance,
+        _manifold_of(mats),
+        start,
+        args,
+        settings,
+        limits,
+        convex=True,
     )
 
 
@@ -76,7 +84,14 @@ def _median(
     start, shares = _prepare(mats, weights, x0, valid)
     start = _approach_median(start, mats, shares)
     return solve_own(
-        "zero", _median_field, _manifold_of(mats), start, (mats, shares), settings, limits
+        "zero",
+        _median_field,
+        _manifold_of(mats),
+        start,
+        (mats, shares),
+        settings,
+        limits,
+        convex=True,
     )
 
 

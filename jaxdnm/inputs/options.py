@@ -10,14 +10,12 @@ import numpy as np
 from jaxdnm.arrays import as_count
 from jaxdnm.control import is_traced, own_settings
 from jaxdnm.solvers import DampedNewton
-from jaxdnm.solvers.loop import Solver
+from jaxdnm.solvers.loop import Solver, Tolerance
 
 DEFAULT_SOLVER = DampedNewton()
 DEFAULT_STEPS = 256
 # Counters are 32-bit integers.
 MOST_STEPS = np.iinfo(np.int32).max
-# In the loop a negative tolerance stands for none, so that giving one compiles nothing.
-NO_TOLERANCE = -1.0
 
 
 class Settings(NamedTuple):
@@ -26,12 +24,13 @@ class Settings(NamedTuple):
     solver: Solver
     history_length: int | None
     verbose: bool
+    rescues: bool = True
 
 
 class Limits(NamedTuple):
     """The options that may change without compiling."""
 
-    tol: Any
+    tol: Tolerance
     max_steps: Any
     valid: Any
 
@@ -50,15 +49,13 @@ def take_options(
         raise TypeError(f"solver must be an instance such as DampedNewton(), not {solver!r}.")
     max_steps = min(as_count("max_steps", max_steps, least=0), MOST_STEPS)
     history_length = max_steps + 1 if take_flag("history", history) else None
-    tol, valid = _take_tolerance(tol, dtype)
+    bound, valid = _take_tolerance(0 if tol is None else tol, dtype)
     settings = Settings(solver, history_length, take_flag("verbose", verbose))
-    return settings, Limits(tol, np.int32(max_steps), valid)
+    return settings, Limits(Tolerance(bound, np.bool_(tol is not None)), np.int32(max_steps), valid)
 
 
 @own_settings
 def _take_tolerance(tol: Any, dtype: np.dtype) -> tuple[Any, Any]:
-    if tol is None:
-        return np.asarray(NO_TOLERANCE, dtype), np.True_
     if is_traced(tol) and np.ndim(tol) == 0:
         return jax.lax.stop_gradient(tol).astype(dtype), (tol >= 0) & (tol < jnp.inf)
     if is_traced(tol) or np.ndim(tol) != 0 or not _is_real(np.asarray(tol).dtype):

@@ -7,7 +7,7 @@ whose plain dot product is the metric. The coordinates may be redundant, and the
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,9 @@ from jax import Array
 from jaxdnm.arrays import flat_size, flatten, real_dtype, unflatten
 from jaxdnm.linalg.basic import eigh, epsilon, generic_array, nonzero, norm
 
-if TYPE_CHECKING:
-    from jaxdnm.manifolds.base import Manifold
-
 Point = Any
 Tangent = Any
 Frame = Any
-Path = Any
 
 # Just under a quarter turn: on a compact manifold no linear model means anything beyond it.
 COMPACT_REACH = 1.5
@@ -35,10 +31,12 @@ class Coordinates(abc.ABC):
     preconditioned = False
     # Whether the space is flat, so that no step is too long and coordinates have any units.
     flat = False
+    # Whether some coordinates are like that.
+    has_flat_part = False
     # Whether `pool` makes one group of all coordinates.
     uniform = True
 
-    def __init__(self, manifold: "Manifold") -> None:
+    def __init__(self, manifold: Any) -> None:
         self.manifold = manifold
 
     @abc.abstractmethod
@@ -77,14 +75,11 @@ class Coordinates(abc.ABC):
         """`dim` orthonormal rows that span the coordinates in use."""
         return jnp.eye(self.size(frame), dtype=real_dtype(frame))
 
-    def path(self, frame: Frame, s: Array, geodesic: bool) -> Path:
-        """The work that all trials along `s` share."""
-        return self.from_local(frame, s)
-
-    def walk(self, frame: Frame, path: Path, step_size: Array, geodesic: bool) -> Frame:
+    def walk(self, frame: Frame, s: Array, geodesic: bool) -> Frame:
+        """The frame at the end of the step `s`."""
         move = self.manifold.exp if geodesic else self.manifold.retract
         x = self.point(frame)
-        y = move(x, jax.tree.map(lambda leaf: step_size * leaf, path))
+        y = move(x, self.from_local(frame, s))
         return self.frame(jax.tree.map(lambda new, old: new.astype(old.dtype), y, x))
 
     def carry(self, origin: Frame, target: Frame, s: Array, parallel: bool) -> Array:

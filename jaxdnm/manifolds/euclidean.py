@@ -73,7 +73,7 @@ class Euclidean(Manifold):
 
 
 class _FlatCoordinates(Coordinates):
-    flat, uniform = True, False
+    flat, has_flat_part, uniform = True, True, False
 
     def to_local(self, frame: Array, v: Array) -> Array:
         return flatten(v)

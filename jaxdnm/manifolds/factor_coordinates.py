@@ -73,21 +73,12 @@ class FactorCoordinates(Coordinates):
                 rows.append(parts.ravel() / np.linalg.norm(element))
         return jnp.asarray(np.stack(rows), real_dtype(frame))
 
-    def path(self, frame: Array, s: Array, geodesic: bool) -> tuple[Array, Array]:
+    def walk(self, frame: Array, s: Array, geodesic: bool) -> Array:
+        """L exp(S/2). Multiplying by a function of S keeps the frame parallel."""
         local = _matrix(s, frame)
         if geodesic:
-            return basic.eigh(local)
-        length = basic.nonzero(basic.norm(s))
-        return length, local / length
-
-    def walk(
-        self, frame: Array, path: tuple[Array, Array], step_size: Array, geodesic: bool
-    ) -> Array:
-        """L exp(αS/2). Multiplying by a function of S keeps the frame parallel."""
-        if geodesic:
-            values, vectors = path
-            return matmul(frame, basic.compose(jnp.exp(step_size * values / 2), vectors))
-        local = step_size * path[0] * path[1]
+            values, vectors = basic.eigh(local)
+            return matmul(frame, basic.compose(jnp.exp(values / 2), vectors))
         return matmul(frame, approximate_half_exponential(local, matmul(local, local)))
 
     def carry(self, origin: Array, target: Array, s: Array, parallel: bool) -> Array:

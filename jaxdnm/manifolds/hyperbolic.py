@@ -88,10 +88,20 @@ def _lift(space: Array) -> Array:
 
 def _separation(x: Array, y: Array) -> tuple[Array, Array]:
     """cosh d − 1 and d / sinh d, for the distance d."""
-    chord, direct = y - x, -_minkowski(x, y) - 1
+    # The Minkowski product cancels far from the origin. In polar form, with radii r and r′,
+    # cosh d − 1 = 2 sinh²((r − r′)/2) + |a||b| − a·b for the space parts a and b, and neither does.
+    a, b = x[1:], y[1:]
+    chord, along = b - a, dot(a, b)
+    sizes = dot(a, a), dot(b, b)
+    outer = along > 1
+    first, second = (jnp.sqrt(jnp.where(outer, size, 1)) for size in sizes)
+    sinh = dot(chord, a + b) / (second * x[0] + first * y[0])
+    turn = (chord - a * (dot(chord, a + b) / (first + second) / first)) / second
+    polar = sinh**2 / (1 + jnp.sqrt(1 + sinh**2)) + first * second * dot(turn, turn) / 2
     # Rounding has spoilt the difference of the times, but the space parts determine it.
-    time = dot(chord[1:], (x + y)[1:]) / (x[0] + y[0])
-    excess = jnp.where(direct < 1, (dot(chord[1:], chord[1:]) - time**2) / 2, direct)
+    time, direct = dot(chord, a + b) / (x[0] + y[0]), -_minkowski(x, y) - 1
+    plain = jnp.where(direct < 1, (dot(chord, chord) - time**2) / 2, direct)
+    excess = jnp.where(outer, polar, plain)
     near = excess < 2 * SERIES_RADIUS
     far = jnp.where(near, 1, excess)
     sinh = jnp.sqrt(far) * jnp.sqrt(far + 2)
@@ -136,14 +146,8 @@ class _BoostCoordinates(Coordinates):
     def velocity(self, frame: _BoostFrame, s: Array) -> _BoostFrame:
         return _BoostFrame(jnp.zeros(frame.anchor.shape, s.dtype), s)
 
-    def path(self, frame: _BoostFrame, s: Array, geodesic: bool) -> Array:
-        return s
-
-    def walk(
-        self, frame: _BoostFrame, path: Array, step_size: Array, geodesic: bool
-    ) -> _BoostFrame:
+    def walk(self, frame: _BoostFrame, s: Array, geodesic: bool) -> _BoostFrame:
         # Always the geodesic: the retraction saves nothing here, and covers less ground.
-        s = step_size * path
         cosh, sinhc = cosine_and_sinc(dot(s, s), curvature=-1)
         return self.frame(_lift((cosh * frame.anchor + sinhc * _boost(frame.anchor, s))[1:]))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.manifolds.base import Manifold
-from jaxdnm.manifolds.coordinates import Coordinates, Frame, Path, Point, Tangent
+from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point, Tangent
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -90,7 +90,7 @@ class _PowerCoordinates(Coordinates):
         super().__init__(manifold)
         self.part, self.k = manifold.manifold._coordinates(), manifold.k
         self.preconditioned, self.flat = self.part.preconditioned, self.part.flat
-        self.uniform = False
+        self.has_flat_part, self.uniform = self.part.has_flat_part, False
 
     def rows(self, s: Array) -> Array:
         return s.reshape(self.k, -1)
@@ -124,11 +124,8 @@ class _PowerCoordinates(Coordinates):
         spread = jnp.eye(self.k, dtype=blocks.dtype)[:, None, :, None] * blocks[:, :, None, :]
         return spread.reshape(self.dim(frame), self.size(frame))
 
-    def path(self, frame: Frame, s: Array, geodesic: bool) -> Path:
-        return _each(self.part.path, frame, self.rows(s), geodesic=geodesic)
-
-    def walk(self, frame: Frame, path: Path, step_size: Array, geodesic: bool) -> Frame:
-        return _each(self.part.walk, frame, path, step_size=step_size, geodesic=geodesic)
+    def walk(self, frame: Frame, s: Array, geodesic: bool) -> Frame:
+        return _each(self.part.walk, frame, self.rows(s), geodesic=geodesic)
 
     def carry(self, origin: Frame, target: Frame, s: Array, parallel: bool) -> Array:
         return _each(self.part.carry, origin, target, self.rows(s), parallel=parallel).ravel()

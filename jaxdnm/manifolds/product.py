@@ -13,7 +13,7 @@ from jax.tree_util import keystr
 
 from jaxdnm.arrays import split
 from jaxdnm.manifolds.base import Manifold
-from jaxdnm.manifolds.coordinates import Coordinates, Frame, Path, Point, Tangent
+from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point, Tangent
 from jaxdnm.trees import LayoutError, match
 
 
@@ -138,6 +138,7 @@ class _ProductCoordinates(Coordinates):
         self.each: Callable[..., list[Any]] = functools.partial(_call_each, self.parts)
         self.preconditioned = any(part.preconditioned for part in self.parts)
         self.flat, self.uniform = all(part.flat for part in self.parts), False
+        self.has_flat_part = any(part.has_flat_part for part in self.parts)
 
     def pieces(self, frame: Frame, s: Array) -> list[Array]:
         return split(s, self.each("size", frame))
@@ -169,11 +170,8 @@ class _ProductCoordinates(Coordinates):
     def basis(self, frame: Frame) -> Array:
         return jax.scipy.linalg.block_diag(*self.each("basis", frame))
 
-    def path(self, frame: Frame, s: Array, geodesic: bool) -> Path:
-        return self.each("path", frame, self.pieces(frame, s), geodesic=geodesic)
-
-    def walk(self, frame: Frame, path: Path, step_size: Array, geodesic: bool) -> Frame:
-        return self.each("walk", frame, path, step_size=step_size, geodesic=geodesic)
+    def walk(self, frame: Frame, s: Array, geodesic: bool) -> Frame:
+        return self.each("walk", frame, self.pieces(frame, s), geodesic=geodesic)
 
     def carry(self, origin: Frame, target: Frame, s: Array, parallel: bool) -> Array:
         pieces = self.pieces(origin, s)

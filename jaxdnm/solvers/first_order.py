@@ -11,9 +11,10 @@ from jaxdnm.control import when
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.problem import Problem
 from jaxdnm.solution import Cause
-from jaxdnm.solvers.loop import Method, Plan, Solver, Trial
+from jaxdnm.solvers.loop import Method, Plan, Solver, Tolerance
 from jaxdnm.solvers.optax_adapter import Optimiser, OptimiserState
-from jaxdnm.solvers.stopping import Precision
+from jaxdnm.solvers.precision import Precision
+from jaxdnm.solvers.trial import Kind, Move, Trial
 
 if TYPE_CHECKING:
     import optax
@@ -39,7 +40,7 @@ class FirstOrder(Solver):
                 f"not {self.optax_optimizer!r}."
             )
 
-    def _method(self, problem: Problem, tol: Array) -> Method:
+    def _method(self, problem: Problem, tol: Tolerance, rescues: bool) -> Method:
         return _FirstOrder(problem, tol, self.optax_optimizer)
 
 
@@ -49,38 +50,35 @@ class _Memory(NamedTuple):
 
 
 class _FirstOrder(Method):
-    linearizes = False
+    needs_derivative = False
 
     def __init__(
-        self, problem: Problem, tol: Array, optimizer: "optax.GradientTransformation"
+        self, problem: Problem, tol: Tolerance, optimizer: "optax.GradientTransformation"
     ) -> None:
-        super().__init__(problem, tol, geodesic=False)
-        self.optimiser = Optimiser(optimizer, problem)
+        super().__init__(problem, geodesic=False)
+        self.tol, self.optimiser = tol, Optimiser(optimizer, problem)
 
     def initial_memory(self, frame: Frame) -> _Memory:
         return _Memory(self.optimiser.start(frame), jnp.zeros((), real_dtype(frame)))
 
-    def own_evaluations(self, plan: Plan) -> Array:
-        return plan.memory.optimiser.searches
-
     def judge(self, plan: Plan, trial: Trial) -> tuple[Array, Plan]:
         return jnp.asarray(True), plan
 
-    def retreat(self, plan: Plan, finite: Array) -> Plan:
+    def retreat(self, plan: Plan, trial: Trial) -> Plan:
         return plan.end(jnp.asarray(True), Cause.NONFINITE_STEP)
 
-    def advance(self, plan: Plan, trial: Trial, last: Array) -> Plan:
+    def advance(self, plan: Plan, trial: Trial, accepted: Array, last: Array) -> Plan:
         frame, _, gradient, size = trial.reached
-        initial = jnp.where(plan.step_size == 0, size, plan.memory.initial_norm)
-        arrived = size <= jnp.where(self.has_tol, self.tol, Precision(size).flat * initial)
+        initial = jnp.where(trial.move.stays, size, plan.memory.initial_norm)
+        arrived = size <= jnp.where(self.tol.given, self.tol.value, Precision(size).root * initial)
         state = self.optimiser.carry(plan.memory.optimiser, trial.origin.frame, frame)
-        step, state = when(
-            trial.active & ~arrived & ~last,
+        step, state, searches = when(
+            accepted & ~arrived & ~last,
             lambda: self.optimiser.step(state, trial.reached),
-            (gradient, state),
+            (gradient, state, jnp.int32(0)),
         )
         return plan._replace(
-            path=self.coordinates.path(frame, step, self.geodesic),
-            step_size=jnp.ones_like(plan.step_size),
+            move=Move.along(Kind.DETOUR, step, plan.move.image),
             memory=_Memory(state, initial),
+            evaluations=plan.evaluations + searches,
         ).end(arrived, Cause.CONVERGED)

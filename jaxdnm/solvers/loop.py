@@ -13,62 +13,59 @@ import numpy as np
 from jax import Array
 
 from jaxdnm.arrays import real_dtype
-from jaxdnm.control import all_finite, select, while_loop, zeros_like_result
-from jaxdnm.manifolds.coordinates import Frame, Path, Point
+from jaxdnm.control import all_finite, select, while_loop
+from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.problem import Iterate, Problem
 from jaxdnm.solution import Cause, History, Solution
+from jaxdnm.solvers.trial import Kind, Move, Trial
 
 
 class Plan(NamedTuple):
-    """The next trial. A step size of zero asks for the current point's derivative again."""
+    """What a method will do next, or why it has stopped."""
 
-    path: Path
-    step_size: Array
-    fallback: Array
+    move: Move
     cause: Array
+    memory: Any  # The method's own state.
+    evaluations: Array
     products: Array
-    memory: Any
 
     def end(self, condition: Array, cause: Cause | Array) -> "Plan":
         return self._replace(cause=jnp.where(condition, cause, self.cause).astype(jnp.int32))
 
-
-class Trial(NamedTuple):
-    """A point just evaluated, beside the one that it may replace."""
-
-    origin: Iterate
-    reached: Iterate
-    derivative: Any  # A `Derivative`, if the method asks for one.
-    active: Array  # If not, the answer is discarded, and costly work should be skipped.
+    @property
+    def running(self) -> Array:
+        return self.cause == Cause.RUNNING
 
 
 class Method(abc.ABC):
-    """A solver's rules for one problem. A negative `tol` asks for the default stop."""
+    """A solver's rules for one problem."""
 
-    linearizes: ClassVar[bool] = True
+    needs_derivative: ClassVar[bool] = True
 
-    def __init__(self, problem: Problem, tol: Array, geodesic: bool) -> None:
-        self.problem, self.coordinates = problem, problem.coordinates
-        self.tol, self.has_tol, self.geodesic = tol, tol >= 0, geodesic
-
-    def own_evaluations(self, plan: Plan) -> Array | int:
-        """Evaluations that the method made apart from the loop's."""
-        return 0
+    def __init__(self, problem: Problem, geodesic: bool) -> None:
+        self.problem, self.coordinates, self.geodesic = problem, problem.coordinates, geodesic
 
     @abc.abstractmethod
     def initial_memory(self, frame: Frame) -> Any: ...
 
     @abc.abstractmethod
     def judge(self, plan: Plan, trial: Trial) -> tuple[Array, Plan]:
-        """Whether to accept a finite trial, and the plan with what the trial taught."""
+        """Whether to accept the trial's point, and the plan with what the trial taught."""
 
     @abc.abstractmethod
-    def advance(self, plan: Plan, trial: Trial, last: Array) -> Plan:
-        """Stop at an accepted trial, or plan from it. After the `last` step none is left."""
+    def advance(self, plan: Plan, trial: Trial, accepted: Array, last: Array) -> Plan:
+        """If `accepted`, stop at the trial's point or plan from it. `last`: no step is left."""
 
     @abc.abstractmethod
-    def retreat(self, plan: Plan, finite: Array) -> Plan:
-        """Plan again after a rejected trial."""
+    def retreat(self, plan: Plan, trial: Trial) -> Plan:
+        """Stop, or plan again from the trial's origin."""
+
+
+class Tolerance(NamedTuple):
+    """The user's bound on the residual. `given` is traced, so giving one compiles nothing."""
+
+    value: Any  # Zero if none is given.
+    given: Any
 
 
 class Solver(abc.ABC):
@@ -77,14 +74,14 @@ class Solver(abc.ABC):
     _minimizes: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _method(self, problem: Problem, tol: Array) -> Method: ...
+    def _method(self, problem: Problem, tol: Tolerance, rescues: bool) -> Method:
+        """Without `rescues`, a method ends as `UNSURE` where it would have called on one."""
 
 
 class _State(NamedTuple):
     current: Iterate
     plan: Plan
     steps: Array
-    evaluations: Array
     history: History | None
 
 
@@ -96,90 +93,92 @@ def run(
     history_length: int | None,
     verbose: bool,
 ) -> Solution:
-    """Solve from `x0`. The first trip evaluates the start, so the function is compiled once."""
-    coordinates = method.coordinates
+    """Solve from `x0`. The first trip stays at the start, so the function is compiled once."""
 
     def trip(state: _State) -> _State:
-        current, plan = state.current, state.plan
-        running, first = plan.cause == Cause.RUNNING, state.evaluations == 0
-        moving = plan.step_size != 0
-        frame = coordinates.walk(current.frame, plan.path, plan.step_size, method.geodesic)
-        # The user's function never sees an overflow: LAPACK can spin on one.
-        representable = ~moving | all_finite(coordinates.point(frame))
-        frame = select(moving & representable, frame, current.frame)
-        problem = method.problem
-        reached, derivative = (
-            problem.linearize(frame) if method.linearizes else (problem.visit(frame), None)
-        )
-        finite = representable & all_finite((reached.value, reached.residual_norm))
+        plan, move = state.plan, state.plan.move
+        trial = _evaluate(method, state.current, move)
+        approved, plan = method.judge(plan._replace(evaluations=plan.evaluations + 1), trial)
+        accepted = state.plan.running & trial.finite & (approved | move.stays)
+        last = state.steps + ~move.stays >= max_steps
+        onward = method.advance(plan, trial, accepted, last)
 
-        trial = Trial(current, reached, derivative, running & finite & moving)
-        approved, judged = method.judge(plan, trial)
-        accepted = running & finite & (approved | ~moving)
-        judged = select(trial.active, judged, plan)
-        last = state.steps + moving >= max_steps
-        onward = method.advance(judged, trial._replace(active=accepted), last)
         # A point where no derivative can be had is as bad as one outside the domain.
-        finite &= ~(accepted & moving & (onward.cause == Cause.NONFINITE_DERIVATIVE))
-        accepted &= finite
-        onward = onward.end(last & (onward.cause == Cause.RUNNING), Cause.MAX_STEPS)
-        following = select(accepted, onward, method.retreat(judged, finite))
-        following = following.end(~moving & ~finite, Cause.NONFINITE_START)
+        is_rough = accepted & ~move.stays & (onward.cause == Cause.NONFINITE_DERIVATIVE)
+        accepted, trial = accepted & ~is_rough, trial._replace(finite=trial.finite & ~is_rough)
+        wants_step = onward.running & ~onward.move.stays & ~onward.move.probes
+        onward = onward.end(last & wants_step, Cause.MAX_STEPS)
+        back = method.retreat(plan, trial).end(move.stays, Cause.NONFINITE_START)
 
-        steps, noted = state.steps + (accepted & moving), first | (accepted & moving)
-        value = (
-            reached.value if method.problem.is_gradient else jnp.full_like(reached.value, jnp.nan)
-        )
-        entry = History(reached.residual_norm, value, jnp.abs(plan.step_size), plan.fallback)
-        if verbose:
-            jax.debug.callback(_print_step, running & noted, steps, entry)
-        history = jax.tree.map(
-            lambda log, item: log.at[steps].set(jnp.where(noted, item, log[steps])),
-            state.history,
-            None if state.history is None else entry,
-        )
-        current = select(accepted | first, reached, current)
-        return _State(current, following, steps, state.evaluations + 1, history)
+        stepped, is_first = accepted & ~move.stays, state.plan.evaluations == 0
+        steps, is_new = state.steps + stepped, state.plan.running & (stepped | is_first)
+        history = _record(state.history, steps, is_new, trial, method.problem, verbose)
+        current = select(accepted | is_first, trial.reached, state.current)
+        return _State(current, select(accepted, onward, back), steps, history)
 
     start = _initial_state(method, x0, valid, history_length)
-    end = while_loop(lambda state: state.plan.cause == Cause.RUNNING, trip, start)
-    status = end.plan.cause // 10
+    current, plan, steps, history = while_loop(lambda state: state.plan.running, trip, start)
     return Solution(
-        point=select(valid, coordinates.point(end.current.frame), x0),
-        status=status,
-        success=status == Cause.CONVERGED,
-        residual_norm=end.current.residual_norm,
-        value=end.current.value if method.problem.is_gradient else None,
-        steps=end.steps,
-        evaluations=end.evaluations + method.own_evaluations(end.plan),
-        products=end.plan.products,
-        history=end.history,
-        _cause=end.plan.cause,
+        point=select(valid, method.coordinates.point(current.frame), x0),
+        status=plan.cause // 10,
+        success=plan.cause // 10 == Cause.CONVERGED,
+        residual_norm=current.residual_norm,
+        value=current.value if method.problem.is_gradient else None,
+        steps=steps,
+        evaluations=plan.evaluations,
+        products=plan.products,
+        history=history,
+        _cause=plan.cause,
     )
 
 
+def _evaluate(method: Method, origin: Iterate, move: Move) -> Trial:
+    problem = method.problem
+    frame, in_range = problem.walk(origin.frame, move.size * move.step, method.geodesic)
+    frame = select(move.stays, origin.frame, frame)
+    if method.needs_derivative:
+        reached, derivative = problem.linearize(frame)
+    else:
+        reached, derivative = problem.visit(frame), None
+    finite = (move.stays | in_range) & all_finite((reached.value, reached.residual_norm))
+    return Trial(move, origin, reached, derivative, finite)
+
+
 def _initial_state(method: Method, x0: Point, valid: Array, history_length: int | None) -> _State:
-    coordinates, dtype = method.coordinates, real_dtype(x0)
-    frame = coordinates.frame(x0)
-    residual, unknown = jnp.zeros(coordinates.size(frame), dtype), jnp.full((), jnp.nan, dtype)
-    plan = Plan(
-        path=zeros_like_result(lambda: coordinates.path(frame, residual, method.geodesic)),
-        step_size=jnp.zeros((), dtype),
-        fallback=jnp.asarray(False),
-        cause=jnp.int32(Cause.RUNNING),
-        products=jnp.int32(0),
-        memory=method.initial_memory(frame),
-    ).end(~valid, Cause.INVALID_INPUT)
+    frame, dtype, count = method.coordinates.frame(x0), real_dtype(x0), jnp.int32(0)
+    zeros, unknown = jnp.zeros(method.coordinates.size(frame), dtype), jnp.full((), jnp.nan, dtype)
+    move = Move.along(Kind.STAY, zeros, zeros, size=0)
+    plan = Plan(move, jnp.int32(Cause.RUNNING), method.initial_memory(frame), count, count)
     history = None
     if history_length is not None:
         blank = jnp.full(history_length, jnp.nan, dtype)
         history = History(blank, blank, blank, jnp.zeros(history_length, bool))
-    start = Iterate(frame, unknown, residual, unknown)
-    return _State(start, plan, jnp.int32(0), jnp.int32(0), history)
+    start = Iterate(frame, unknown, zeros, unknown)
+    return _State(start, plan.end(~valid, Cause.INVALID_INPUT), count, history)
 
 
-def _print_step(noted: Array, step: Array, entry: History) -> None:
-    if noted:
+def _record(
+    history: History | None,
+    step: Array,
+    is_new: Array,
+    trial: Trial,
+    problem: Problem,
+    verbose: bool,
+) -> History | None:
+    value = trial.reached.value if problem.is_gradient else trial.reached.value * jnp.nan
+    fallback = ~trial.move.stays & (trial.move.kind != Kind.NEWTON) & (trial.derivative is not None)
+    entry = History(trial.reached.residual_norm, value, trial.move.size, fallback)
+    if verbose:
+        jax.debug.callback(_print_step, is_new, step, entry)
+    if history is None:
+        return None
+    return jax.tree.map(
+        lambda log, item: log.at[step].set(jnp.where(is_new, item, log[step])), history, entry
+    )
+
+
+def _print_step(is_new: Array, step: Array, entry: History) -> None:
+    if is_new:
         value = "" if np.isnan(entry.value) else f"  value {float(entry.value):+.9e}"
         size = f"  step size {float(entry.step_size):.3g}" if step else ""
         fallback = "  fallback" if entry.fallback else ""

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdnm.arrays import flatten, unflatten
-from jaxdnm.control import all_finite, repeat, select
+from jaxdnm.control import repeat
 from jaxdnm.linalg.basic import dot, epsilon
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.meshes import vary_like
@@ -23,7 +23,6 @@ class OptimiserState(NamedTuple):
     parameters: Array  # The point in flat space; elsewhere the sum of the steps, transported.
     is_vector: Any  # For each leaf of `inner`, whether it holds tangent vectors.
     decays: Array  # The optimiser pulls parameters toward zero.
-    searches: Array  # Evaluations by its line search.
 
 
 class Optimiser:
@@ -40,7 +39,7 @@ class Optimiser:
         parameters = jnp.where(decays, 0, parameters)
         inner = self.transformation.init(unflatten(parameters, like))
         inner = jax.tree.map(lambda leaf, later: jnp.asarray(leaf, later.dtype), inner, typed)
-        return OptimiserState(inner, parameters, is_vector, decays, jnp.int32(0))
+        return OptimiserState(inner, parameters, is_vector, decays)
 
     def carry(self, state: OptimiserState, origin: Frame, target: Frame) -> OptimiserState:
         """`state`, with its momentum and its memory of steps transported to `target`."""
@@ -59,8 +58,8 @@ class Optimiser:
         inner = jax.tree.map(carry, state.inner, state.is_vector)
         return state._replace(inner=inner, parameters=carry(state.parameters))
 
-    def step(self, state: OptimiserState, iterate: Iterate) -> tuple[Array, OptimiserState]:
-        """The optimiser's next step from `iterate`, and its state after that."""
+    def step(self, state: OptimiserState, iterate: Iterate) -> tuple[Array, OptimiserState, Any]:
+        """The next step from `iterate`, its state after that, and its line search's trials."""
         step, inner = self._update(
             state.inner,
             state.parameters,
@@ -70,12 +69,10 @@ class Optimiser:
             self._layout(iterate.frame),
         )
         counts = self.optax.tree_utils.tree_get_all_with_path(inner, "num_linesearch_steps")
-        return step, state._replace(
-            inner=inner,
-            # Weight decay would move the minimum, so an optimiser that has it sees only zeros.
-            parameters=jnp.where(state.decays, 0, state.parameters + step),
-            searches=state.searches + sum(count.astype(jnp.int32) for _, count in counts),
-        )
+        # Weight decay would move the minimum, so an optimiser that has it sees only zeros.
+        parameters = jnp.where(state.decays, 0, state.parameters + step)
+        searches = sum(count for _, count in counts)
+        return step, state._replace(inner=inner, parameters=parameters), searches
 
     def _layout(self, frame: Frame) -> Any:
         """How Optax sees a vector: as the user's own pytree if that is flat and real."""
@@ -155,11 +152,8 @@ class Optimiser:
             terms = jax.tree.map(lambda a, b: jnp.sum(a * b).real, differential, *tangents)
             return result, sum(jax.tree.leaves(terms))
 
-        path = coordinates.path(frame, coordinates.tangent_part(frame, step), geodesic=False)
-        x = coordinates.point(coordinates.walk(frame, path, jnp.ones((), step.dtype), False))
-        # The user's function never sees an overflow: LAPACK can spin on one.
-        finite = all_finite(lax.stop_gradient(x))
-        return jnp.where(finite, value(select(finite, x, coordinates.point(frame))), jnp.nan)
+        target, in_range = self.problem.walk(frame, coordinates.tangent_part(frame, step), False)
+        return jnp.where(in_range, value(coordinates.point(target)), jnp.nan)
 
 
 def _note_sign_change(seen: Array, leaf: Array) -> Array:

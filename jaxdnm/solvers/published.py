@@ -3,17 +3,13 @@
 import numbers
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-from jax import Array
-
-from jaxdnm.control import when
 from jaxdnm.problem import Problem
-from jaxdnm.solution import Cause
-from jaxdnm.solvers.line_search import merit_falls
-from jaxdnm.solvers.loop import Method, Plan, Solver, Trial
-from jaxdnm.solvers.model import Direction, Model
-from jaxdnm.solvers.newton_method import NewtonMethod
-from jaxdnm.solvers.stopping import Ruler
+from jaxdnm.solvers.loop import Method, Solver, Tolerance
+from jaxdnm.solvers.merit import Residual
+from jaxdnm.solvers.models.dense import DenseJacobian
+from jaxdnm.solvers.models.krylov import TightKrylovJacobian
+from jaxdnm.solvers.newton import NewtonMethod, Parts
+from jaxdnm.solvers.search import Armijo, FullSteps, Search
 
 
 def checked_sigma(sigma: float) -> float:
@@ -33,8 +29,8 @@ class Newton(Solver):
 
     _minimizes = False
 
-    def _method(self, problem: Problem, tol: Array) -> Method:
-        return _Undamped(problem, tol, geodesic=True)
+    def _method(self, problem: Problem, tol: Tolerance, rescues: bool) -> Method:
+        return _as_published(FullSteps(), problem, tol, rescues)
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,49 +43,10 @@ class PublishedDampedNewton(Solver):
     def __repr__(self) -> str:
         return f"DampedNewton.published(sigma={self.sigma})"
 
-    def _method(self, problem: Problem, tol: Array) -> Method:
-        return _Published(problem, tol, self.sigma)
+    def _method(self, problem: Problem, tol: Tolerance, rescues: bool) -> Method:
+        return _as_published(Armijo(self.sigma), problem, tol, rescues)
 
 
-class _Undamped(NewtonMethod):
-    def aim(self, plan: Plan, model: Model, newton: Direction, ruler: Ruler) -> Plan:
-        unsolved = (plan.cause == Cause.RUNNING) & ~newton.exact
-        return self.head(plan, model, newton, ruler).end(unsolved, Cause.SINGULAR)
-
-    def sufficient(self, plan: Plan, trial: Trial) -> Array:
-        return jnp.asarray(True)
-
-    def backtrack(self, plan: Plan, finite: Array) -> Plan:
-        return plan.end(
-            jnp.asarray(True), jnp.where(finite, Cause.NO_DESCENT, Cause.NONFINITE_STEP)
-        )
-
-
-class _Published(NewtonMethod):
-    """Newton's direction if there is one, else −grad φ; then Armijo's rule by halving."""
-
-    def __init__(self, problem: Problem, tol: Array, sigma: float) -> None:
-        super().__init__(problem, tol, geodesic=True)
-        self.sigma = sigma
-
-    def aim(self, plan: Plan, model: Model, newton: Direction, ruler: Ruler) -> Plan:
-        def steepest_descent() -> Direction:
-            step = -model.derivative.adjoint(model.iterate.residual)
-            return newton._replace(step=step, image=model.derivative.apply(step))
-
-        running = model.request.active & (plan.cause == Cause.RUNNING)
-        falls_back = running & ~newton.exact
-        plan = plan._replace(products=plan.products + 2 * falls_back)
-        plan = self.head(plan, model, when(falls_back, steepest_descent, newton), ruler)
-        length = plan.memory.heading.length
-        plan = plan.end(running & (length == 0), Cause.NO_DESCENT)
-        return plan.end(running & ~jnp.isfinite(length), Cause.NONFINITE_STEP)
-
-    def sufficient(self, plan: Plan, trial: Trial) -> Array:
-        return merit_falls(trial, plan.step_size, plan.memory.heading.slope, self.sigma)
-
-    def backtrack(self, plan: Plan, finite: Array) -> Plan:
-        step_size = plan.step_size / 2
-        exhausted = ~(step_size * plan.memory.heading.strict_length > self.precision.eps)
-        cause = jnp.where(finite, Cause.NO_DESCENT, Cause.NONFINITE_STEP)
-        return plan._replace(step_size=step_size).end(exhausted, cause)
+def _as_published(search: Search, problem: Problem, tol: Tolerance, rescues: bool) -> Method:
+    parts = Parts(Residual(problem.coordinates), DenseJacobian, TightKrylovJacobian, search)
+    return NewtonMethod(problem, tol, parts, geodesic=True, rescues=rescues)

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdnm.control import when
 from jaxdnm.linalg import krylov
-from jaxdnm.linalg.basic import generic_array, matvec, norm
+from jaxdnm.linalg.basic import epsilon, generic_array, matvec, nonzero, norm
 from jaxdnm.linalg.scaling import Pool
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.problem import Derivative, Problem
@@ -90,6 +91,49 @@ class KrylovSystem:
         restart = min(self.dim, most, max(fewest, BASIS_BUDGET // b.size))
         apply = self.derivative.adjoint if transposed else self.derivative.apply
         return krylov.gmres(apply, b, self.precondition, limits, restart)
+
+    def least_squares(
+        self,
+        b: Array,
+        scale: Array,
+        limits: krylov.Limits,
+        radius: Array | float,
+        transposed: bool = False,
+    ) -> tuple[krylov.Result, krylov.Exit, Array]:
+        """CG on the normal equations, which is slow but cannot stall; and their right-hand side.
+
+        `scale` is the derivative's rough norm, which keeps its square in range.
+        """
+        maps = self.derivative.apply, self.derivative.adjoint
+        apply, adjoint = maps[::-1] if transposed else maps
+        scale = nonzero(scale)
+        descent = adjoint(b / scale) / scale
+        result, exit = krylov.cg(
+            lambda s: adjoint(apply(s) / scale) / scale, descent, lambda s: s, limits, radius
+        )
+        return result, exit, descent
+
+    def solve_surely(
+        self, b: Array, limits: krylov.Limits, transposed: bool = False
+    ) -> krylov.Result:
+        """`solve`, with the normal equations to finish what restarted GMRES could not."""
+        first = self.solve(b, limits, transposed)
+        if self.derivative.symmetric:
+            return first
+        stalled = limits.active & ~first.solved
+
+        def finish() -> krylov.Result:
+            tight = krylov.Limits(lambda _: epsilon(b), self.max_products, stalled)
+            rest = self.least_squares(
+                first.residual, first.operator_norm, tight, jnp.inf, transposed
+            )
+            solution = first.solution + rest[0].solution
+            apply = self.derivative.adjoint if transposed else self.derivative.apply
+            residual = b - apply(solution)
+            solved = norm(residual) <= limits.tolerance(first.operator_norm) * norm(b)
+            return first._replace(solution=solution, residual=residual, solved=solved)
+
+        return when(stalled, finish, first)
 
     def generic_vector(self, like: Array) -> Array:
         """A unit tangent vector with some part along every eigenvector."""

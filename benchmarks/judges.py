@@ -1,0 +1,113 @@
+"""Whether an answer is a solution, in NumPy and SciPy alone. They share no code with the solver.
+
+Each takes the answer, the relative error that is allowed, and the problem's data in float64.
+"""
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+
+
+def scaled_condition(design) -> float:
+    """That of the Hessian of a least-squares fit, with its columns scaled."""
+    return np.linalg.cond(design / np.linalg.norm(design, axis=0)) ** 2
+
+
+def _is_near(step, point, columns, tolerance) -> bool:
+    """Each unknown counts by its effect on the fit."""
+    return bool(np.linalg.norm(step * columns) <= tolerance * np.linalg.norm(point * columns))
+
+
+def linear_fit(w, tolerance, design, y) -> bool:
+    """With dependent columns, any of the solutions will do."""
+    columns = np.linalg.norm(design, axis=0)
+    step = np.linalg.lstsq(design / columns, y - design @ w, rcond=1e-14)[0] / columns
+    return _is_near(step, w + step, columns, tolerance)
+
+
+def is_separated(design, y) -> bool:
+    """Whether some direction raises the likelihood for ever, by linear programming."""
+    signed = (2 * y - 1)[:, None] * design / np.abs(design).max(axis=0)
+    found = scipy.optimize.linprog(-signed.sum(axis=0), -signed, np.zeros(len(y)), bounds=(-1, 1))
+    return -found.fun > 1e-9
+
+
+def logistic_fit(w, tolerance, design, y) -> bool:
+    if is_separated(design, y):
+        return False
+    p = scipy.special.expit(design @ w)
+    root = np.sqrt(p * scipy.special.expit(-design @ w))[:, None] * design
+    columns = np.linalg.norm(root, axis=0)
+    hessian = (root / columns).T @ (root / columns)
+    step = np.linalg.solve(hessian, design.T @ (y - p) / columns) / columns
+    return bool(np.max(np.abs(design @ step)) <= tolerance * (1 + np.max(np.abs(design @ w))))
+
+
+def curve_fit(curve):
+    """A strict local minimum, or a point on a valley of them that is flat to rounding."""
+
+    def judge(w, tolerance, t, y) -> bool:
+        def jacobian(w):
+            moved = w + 1e-100j * np.eye(len(w))
+            return np.stack([curve(np, row, t).imag * 1e100 for row in moved], axis=1)
+
+        first, residual = jacobian(w), curve(np, w, t) - y
+        steps = np.diag(1e-7 * np.abs(w) + 1e-12)
+        second = [residual @ (jacobian(w + h) - jacobian(w - h)) / (2 * h.sum()) for h in steps]
+        hessian = first.T @ first + (np.array(second) + np.array(second).T) / 2
+        scales = np.sqrt(np.abs(np.diag(hessian)))
+        hessian = hessian / scales / scales[:, None]
+        if np.all(np.isfinite(hessian)) and np.linalg.eigvalsh(hessian)[0] > 1e-12:
+            step = np.linalg.solve(hessian, residual @ first / scales) / scales
+            if np.all(np.abs(step) <= tolerance * np.abs(w)):
+                return True
+        # A fading unknown has a tiny gradient, but its column still leans toward the residual.
+        columns = first / np.abs(first).max(axis=0)
+        cosines = residual @ columns / np.linalg.norm(columns, axis=0) / np.linalg.norm(residual)
+        if not np.all(np.abs(cosines) <= tolerance):
+            return False
+        box = w - np.abs(w) / 10, w + np.abs(w) / 10
+        polished = scipy.optimize.least_squares(
+            lambda w: curve(np, w, t) - y,
+            w,
+            jacobian,
+            box,
+            x_scale="jac",
+            ftol=1e-15,
+            xtol=1e-15,
+            gtol=None,
+        )
+        return bool(polished.cost >= (1 - tolerance**2) * residual @ residual / 2)
+
+    return judge
+
+
+def least_eigenvector(x, tolerance, a) -> bool:
+    values = np.linalg.eigvalsh(a)
+    return bool(np.linalg.norm(a @ x - values[0] * x) <= tolerance * np.abs(values).max())
+
+
+def nearest_rotation(x, tolerance, target) -> bool:
+    u, _, vt = np.linalg.svd(target)
+    return bool(np.linalg.norm(x - u * [1, 1, np.linalg.det(u @ vt)] @ vt) <= tolerance)
+
+
+def spherical_mean(x, tolerance, points) -> bool:
+    """No antipode, where the distance has a ridge, and no gradient."""
+    angles = np.arccos(np.clip(points @ x, -1, 1))
+    logs = (points - np.outer(points @ x, x)) / np.sinc(angles / np.pi)[:, None]
+    return bool(angles.max() < np.pi - 1e-3 and np.linalg.norm(logs.mean(axis=0)) <= tolerance)
+
+
+def crowded_line(x) -> int:
+    """The most samples that lie on one line through the origin."""
+    return int(np.max(np.sum(np.outer(x[:, 0], x[:, 1]) == np.outer(x[:, 1], x[:, 0]), axis=1)))
+
+
+def tyler_shape(p, tolerance, x) -> bool:
+    """In the plane it exists just when no line holds half the samples."""
+    if 2 * crowded_line(x) >= len(x) or np.linalg.eigvalsh(p)[0] <= 0:
+        return False
+    y = x @ np.linalg.inv(np.linalg.cholesky(p)).T
+    y /= np.linalg.norm(y, axis=1, keepdims=True)
+    return bool(np.linalg.norm(2 * y.T @ y / len(y) - np.eye(2)) <= tolerance)

@@ -1,0 +1,136 @@
+"""Reads the merit along a line through a point, and tells real changes from rounding."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdnm.control import repeat, select
+from jaxdnm.linalg.basic import dot, norm
+from jaxdnm.solvers.merit import Merit
+from jaxdnm.solvers.models.base import Model
+
+# From half the digits to the point's own length, each rung is about five times the last.
+RUNGS = 12
+# On each side there are also two rungs too near for any real change, and two far beyond the top.
+READINGS = 2 * (2 + RUNGS + 2)
+
+
+class Profile(NamedTuple):
+    """The merit along a line. The first axis is the side, and the second the rung."""
+
+    distances: Array
+    rise: Array  # Zero where rounding can explain the change.
+    slopes: Array
+
+    @property
+    def onset(self) -> Array:
+        """On each side, the first rung at which the merit changes."""
+        return jnp.argmax(self.rise != 0, axis=1)
+
+    @property
+    def signs(self) -> Array:
+        return jnp.sign(jnp.take_along_axis(self.rise, self.onset[:, None], axis=1)[:, 0])
+
+
+class Ladder:
+    def __init__(self, merit: Merit, model: Model, sensitivity: Array, arrived: Array) -> None:
+        self.merit, self.problem, self.origin = merit, model.problem, model.iterate
+        self.ruler, self.precision, self.sensitivity = model.ruler, model.precision, sensitivity
+        self.height_of, self.scale = merit.landscape(sensitivity, self.ruler.units, arrived)
+        self.height = self.height_of(self.origin)
+        # No rounding makes a rise of this size.
+        self.clear_rise = self.precision.root * (jnp.abs(self.height) + self.scale)
+
+    def unit(self, way: Array) -> Array:
+        way = self.problem.coordinates.tangent_part(self.origin.frame, way)
+        return way / jnp.max(jnp.abs(way) / self.ruler.units)
+
+    def climb(self, way: Array) -> Profile:
+        """The merit along the unit vector `way`."""
+        least, (top, inward) = self.precision.root, self._top(way)
+        rungs = least * (top / least) ** jnp.linspace(0, 1, RUNGS, dtype=top.dtype)
+        near = least**1.5 * jnp.array([1, 3], top.dtype)
+        far = (
+            jnp.array([1, RUNGS**2], top.dtype)
+            / self.ruler.lenient(way)
+            * self.problem.coordinates.flat
+        )
+        sides = jnp.array([[1], [-1]], top.dtype)
+        distances = sides * jnp.concatenate([near, rungs, far])
+        readings = lax.map(lambda distance: self._read(way, distance), distances.ravel())
+        changes, slopes = (reading.reshape(distances.shape) for reading in readings)
+
+        jitter = jnp.max(jnp.nan_to_num(jnp.abs(changes[:, :2]), posinf=0))
+        distances, changes, slopes = distances[:, 2:], changes[:, 2:], slopes[:, 2:]
+        rise = self._without_rounding(way, distances, changes, slopes, jitter)
+        # The far rungs count only where all else is level, to tell a symmetry from a wide plateau.
+        far_counts = jnp.all(rise[:, :RUNGS] == 0) & (sides != inward)
+        counts = (jnp.arange(RUNGS + 2) < RUNGS) | far_counts
+        return Profile(distances, jnp.where(counts, rise, 0), slopes[:, :RUNGS])
+
+    def _top(self, way: Array) -> tuple[Array, Array]:
+        """The top rung, and the side on which the origin sets it, or zero.
+
+        It is the point's own length, or just short of the line's nearest approach to the origin.
+        Functions saturate far from there, and a symmetry of scale ends there.
+        """
+        top, coordinates = 1 / self.ruler.lenient(way), self.problem.coordinates
+        if not coordinates.flat:
+            return top, jnp.zeros_like(top)
+        units = self.ruler.magnitudes + 1
+        position, scaled = coordinates.position(self.origin.frame) / units, way / units
+        approach = -dot(position, scaled) / dot(scaled, scaled)
+        meets = norm(position + approach * scaled) < self.precision.short * norm(position)
+        stops = (meets & (jnp.abs(approach) > self.precision.short)) | (jnp.abs(approach) > top / 4)
+        nearly = (1 - self.precision.small) * jnp.abs(approach)
+        return jnp.where(stops, nearly, top), jnp.where(stops, jnp.sign(approach), 0)
+
+    def _read(self, way: Array, distance: Array) -> tuple[Array, Array]:
+        """The merit's change at this distance along `way`, and its slope there if it has one."""
+        frame, in_range = self.problem.walk(self.origin.frame, distance * way, geodesic=False)
+        reached = self.problem.visit(frame)
+        in_range &= jnp.isfinite(reached.residual_norm)
+        change = jnp.where(in_range, self.height_of(reached) - self.height, jnp.nan)
+        carried = self.problem.coordinates.carry(self.origin.frame, frame, way, parallel=False)
+        return change, dot(carried, reached.residual) if self.merit.has_slope else change
+
+    def _without_rounding(
+        self, way: Array, distances: Array, changes: Array, slopes: Array, jitter: Array
+    ) -> Array:
+        """`changes`, with zero for those that rounding can explain, or that are NaN."""
+        precision, order, sizes = self.precision, self.merit.order, jnp.abs(changes)
+        noise = precision.rounding * jnp.abs(self.height) + RUNGS * jitter
+        # `way` is itself rounded, and so leans a little up the valley's wall.
+        scale = self.scale * (1 + jnp.abs(distances)) ** order
+        shows = sizes > noise + precision.eps ** (3 * order / 4) * scale
+        if not self.merit.has_slope:
+            return jnp.where(shows, changes, 0)
+
+        by_slopes = distances * (dot(way, self.origin.residual) + slopes) / 2
+        # A change that cancellation could have made counts only if the slopes bear it out.
+        is_borne_out = (changes * by_slopes > 0) & (RUNGS * jnp.abs(by_slopes) > sizes)
+        shows &= is_borne_out | (sizes > precision.noise * scale)
+        # Under a large constant only the slopes show a change.
+        slope_noise = (
+            precision.noise * dot(jnp.abs(way), self.sensitivity) * (1 + jnp.abs(distances))
+        )
+        is_hidden = (sizes <= noise) & (jnp.abs(by_slopes) <= noise)
+        is_hidden &= jnp.abs(by_slopes) > slope_noise * jnp.abs(distances)
+        return jnp.where(shows, changes, jnp.where(is_hidden, by_slopes, 0))
+
+    def ends_sharply(self, way: Array, line: Profile, side: Array) -> Array:
+        """Whether flatness ends on this side in a real slope, not in a tail that rounding cut off."""
+
+        def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            inside, outside = bracket
+            middle = (inside + outside) / 2
+            return select(self._read(way, middle)[1] == 0, (middle, outside), (inside, middle))
+
+        top = jnp.argmax(line.rise[side])
+        far, rise = line.distances[side, top], line.rise[side, top]
+        inside, outside = repeat(RUNGS, bisect, (0 * far, far))
+        slope = jnp.abs(self._read(way, 2 * outside - inside)[1])
+        # The last bracket is 2⁻ᴿᵁᴺᴳˢ of the way, and a hinge gains that share of its slope in it.
+        steepness = slope * jnp.abs(far) if self.merit.has_slope else slope
+        return steepness > rise * 2.0 ** -(RUNGS + 2)

@@ -1,0 +1,118 @@
+"""The merit: what must fall, by how much, and what its rounding is. It has no state."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.linalg.basic import dot, nonzero, norm
+from jaxdnm.manifolds.coordinates import Coordinates
+from jaxdnm.problem import Iterate
+from jaxdnm.solvers.precision import Precision
+from jaxdnm.solvers.trial import Trial
+
+# Far below any real progress, and above the creep toward a minimum of the residual's norm.
+LEAST_HEADWAY = 1e-5
+
+
+class Progress(NamedTuple):
+    """The merit's change over a trial, and what the model had promised. Falls are negative."""
+
+    change: Array
+    first_order: Array  # The change that the slope alone predicts.
+    predicted: Array
+    headway: Array  # The trial did more than rounding or creeping could.
+    futile: Array  # Rounding would hide even the predicted change.
+
+    def is_sufficient(self, sigma: float) -> Array:
+        """Armijo's test."""
+        return (self.change < 0) & (self.change <= sigma * self.first_order)
+
+    @property
+    def quality(self) -> Array:
+        return self.change / self.predicted
+
+
+class Landscape(NamedTuple):
+    """The merit around a point, as a height that a line of probes can compare."""
+
+    height: Callable[[Iterate], Array]
+    scale: Array  # How much the model lets it rise when the point moves by its own length.
+
+
+class Merit(abc.ABC):
+    # The power of the distance by which the height rises from a regular solution.
+    order: ClassVar[int]
+    # Whether the residual is the height's gradient, so that a solution must curve upward.
+    has_slope: ClassVar[bool]
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.coordinates = coordinates
+
+    @abc.abstractmethod
+    def progress(self, trial: Trial) -> Progress: ...
+
+    @abc.abstractmethod
+    def stake(self, trial: Trial) -> Array:
+        """How far the move expected to lower the height."""
+
+    @abc.abstractmethod
+    def landscape(self, sensitivity: Array, units: Array, at_solution: Array) -> Landscape: ...
+
+
+class Residual(Merit):
+    """φ = ½‖X‖², for a zero. Changes are relative to φ, so that nothing overflows."""
+
+    order, has_slope = 1, False
+
+    def progress(self, trial: Trial) -> Progress:
+        size = nonzero(trial.origin.residual_norm)
+        image = trial.move.size * trial.move.image / size
+        first_order = 2 * dot(trial.origin.residual / size, image)
+        return Progress(
+            change=(trial.ratio - 1) * (trial.ratio + 1),
+            first_order=first_order,
+            predicted=first_order + dot(image, image),
+            headway=trial.ratio < 1 - LEAST_HEADWAY,
+            futile=-first_order < Precision(size).eps,
+        )
+
+    def stake(self, trial: Trial) -> Array:
+        return trial.origin.residual_norm
+
+    def landscape(self, sensitivity: Array, units: Array, at_solution: Array) -> Landscape:
+        # At a solution, the rounding in one equation must not hide another in smaller units.
+        weights = jnp.where(at_solution, nonzero(sensitivity), 1)
+        scale = jnp.where(at_solution, norm(sensitivity / weights), 0)
+        return Landscape(lambda iterate: norm(iterate.residual / weights), scale)
+
+
+class Objective(Merit):
+    """The function itself, for a minimum."""
+
+    order, has_slope = 2, True
+
+    def progress(self, trial: Trial) -> Progress:
+        origin, reached, move = trial.origin, trial.reached, trial.move
+        step = move.size * move.step
+        first_order = dot(origin.residual, step)
+        carried = self.coordinates.carry(origin.frame, reached.frame, step, parallel=False)
+        change = reached.value - origin.value
+        # Where rounding hides the change, as under a large constant, the slopes give it.
+        hidden = jnp.abs(change) <= Precision(change).rounding * jnp.abs(origin.value)
+        return Progress(
+            change=jnp.where(hidden, (first_order + dot(reached.residual, carried)) / 2, change),
+            first_order=first_order,
+            predicted=first_order + move.size * dot(step, move.image) / 2,
+            headway=~hidden | (trial.ratio < 1 - LEAST_HEADWAY**0.25),
+            futile=jnp.asarray(False),
+        )
+
+    def stake(self, trial: Trial) -> Array:
+        promised = dot(trial.origin.residual, trial.move.size * trial.move.step)
+        return jnp.maximum(-promised, trial.origin.value - trial.reached.value)
+
+    def landscape(self, sensitivity: Array, units: Array, at_solution: Array) -> Landscape:
+        return Landscape(lambda iterate: iterate.value, jnp.max(sensitivity * units))

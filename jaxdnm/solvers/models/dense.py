@@ -1,0 +1,228 @@
+"""The derivative as a matrix, for a few dozen unknowns.
+
+A factorisation serves while the matrix is plainly regular. Only otherwise does a spectral
+decomposition run, to tell flat directions, negative curvature and rounding apart.
+"""
+
+import abc
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.control import repeat, when
+from jaxdnm.linalg import basic, small
+from jaxdnm.linalg.basic import generic_array, matvec, nonzero, norm
+from jaxdnm.linalg.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
+from jaxdnm.problem import Problem
+from jaxdnm.solvers.models.base import Direction, Model, Region, Suspects
+from jaxdnm.solvers.operators import pool_in_basis
+from jaxdnm.solvers.precision import Ruler
+from jaxdnm.solvers.trial import Trial
+
+# Newton's method on the secular equation rises monotonically, and a rough root will do.
+SECULAR_STEPS = 8
+# Unrolled kernels pay up to the dimension of SPD(3), where large batches are common.
+UNROLLED = 6
+# Beside a valley of solutions, the residual gives the valley a curvature: its own size over the
+# valley's radius. That radius may be this many times less than the point's length.
+SHARPEST_VALLEY = 64
+
+
+class _Spectrum(NamedTuple):
+    """The scaled matrix, as `left` diag(`values`) `right`ᵀ, and the residual's part along each."""
+
+    values: Array
+    right: Array
+    columns: Array  # The scales of the unknowns.
+    parts: Array
+    flat: Array  # The value is no more than rounding or the residual can explain.
+    frozen: Array  # So is the part: a step along it would be noise over noise.
+
+
+class _Dense(Model):
+    def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, scales: Array) -> None:
+        super().__init__(problem, trial, ruler, scales)
+        self.basis = self.coordinates.basis(self.iterate.frame)
+        self.matrix = self.derivative.matrix(self.basis)
+        self.residual, self.units = (
+            matvec(self.basis, self.iterate.residual),
+            self._sizes(ruler.units),
+        )
+        self.pool = pool_in_basis(problem, self.iterate.frame, self.basis)
+
+    @abc.abstractmethod
+    def _factorise(self, b: Array) -> tuple[Array, Array, Array]:
+        """The solution for `b`, its witness, and the condition number: NaN if there is none."""
+
+    @abc.abstractmethod
+    def _decompose(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The scales of rows and columns, then `left`, `values`, `right` of the scaled matrix."""
+
+    @abc.abstractmethod
+    def _own_scales(self) -> Array:
+        """How much the merit feels a unit change of each coordinate."""
+
+    @abc.abstractmethod
+    def _quadratic(self, metric: Array) -> tuple[Array, Array, Array]:
+        """The merit's model in these units: its axes as rows, its slopes and curvatures on them."""
+
+    def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
+        precision = self.precision
+        generic = generic_array(self.residual.shape, self.residual.dtype)
+        b = jnp.where(inspecting, self._right_side(generic), -self.residual)
+        step, witness, condition = self._factorise(b)
+        # An inspection goes on to probes, which can confirm a far weaker derivative.
+        exact = condition * jnp.where(inspecting, precision.rounding, precision.root) < 1
+        if not self.problem.convex:
+            step, exact = when(active & ~inspecting & ~exact, self._spectral_step, (step, exact))
+        # Units are slow to forget a larger one, so that a fading unknown cannot leap away.
+        scales = jnp.maximum(matvec(self.basis.T**2, self._own_scales()), self.scales / 2)
+        return Direction(
+            *self._embed(step),
+            exact=(condition < jnp.inf) if self.problem.convex else exact,
+            finite=jnp.all(jnp.isfinite(self.matrix)),
+            products=jnp.int32(len(step)),
+            scales=self.coordinates.pool(self.iterate.frame, scales),
+            witness=matvec(self.basis.T, witness),
+            condition=condition,
+        )
+
+    def _right_side(self, generic: Array) -> Array:
+        return generic / (self._sizes(self.ruler.magnitudes) + 1)
+
+    def bend(self, newton: Direction, region: Region, active: Array) -> Direction:
+        """The Levenberg–Marquardt step, in the ellipsoid that meets both bounds."""
+        metric = self._sizes(jnp.hypot(newton.scales / region.radius, 1 / region.reach))
+        axes, slopes, curvatures = self._quadratic(metric)
+        step, image = self._embed(-(_shrink(slopes, curvatures) @ axes) / metric)
+        return newton._replace(step=step, image=image, exact=jnp.asarray(False))
+
+    @classmethod
+    def length(cls, step: Array, scales: Array) -> Array:
+        return norm(step * scales)
+
+    def sensitivity(self, direction: Direction) -> Array:
+        sizes = matvec(self.basis.T**2, matvec(jnp.abs(self.matrix), self.units))
+        return self.coordinates.pool(self.iterate.frame, sizes)
+
+    def suspects(self, inspection: Direction) -> Suspects:
+        """A mixture of the flat directions if there are several, then the faintest of all."""
+        spectrum = self._spectrum()
+        ways, flat = spectrum.right.T / spectrum.columns, spectrum.flat
+        flat |= jnp.abs(spectrum.values) <= self.precision.noise * jnp.max(jnp.abs(spectrum.values))
+        lengths = jnp.max(jnp.abs(ways) / self.units, axis=1)
+        order = jnp.argsort(jnp.where(flat, 0, spectrum.values / lengths**self.order))
+        weights = jnp.where(flat, generic_array(flat.shape, ways.dtype) / lengths, 0)
+        ways = jnp.vstack([weights @ ways * (jnp.sum(flat) > 1), ways[order]]) @ self.basis
+        flat = jnp.append(True, flat[order])
+        count = 1 + jnp.minimum(jnp.sum(spectrum.flat) + UNROLLED, len(order))
+        return Suspects(ways, count.astype(jnp.int32), flat, ~flat)
+
+    def is_flat_along(self, step: Array, inspection: Direction) -> Array:
+        spectrum = self._spectrum()
+        parts = (matvec(self.basis, step) * spectrum.columns) @ spectrum.right
+        faint = jnp.abs(spectrum.values) <= self.precision.root * jnp.max(jnp.abs(spectrum.values))
+        return norm(jnp.where(faint, parts, 0)) >= norm(jnp.where(faint, 0, parts))
+
+    def _spectrum(self) -> _Spectrum:
+        rows, columns, left, values, right = self._decompose()
+        sizes, parts = jnp.abs(values), (self.residual / rows) @ left
+        largest, length = jnp.max(sizes), norm(self.units * columns)
+        stiff = sizes > self.precision.root * largest
+        explained = SHARPEST_VALLEY * norm(jnp.where(stiff, parts, 0)) / length
+        flat = ~stiff & (sizes <= self.precision.rounding * largest + explained)
+        noise = self.precision.noise * self.pool(matvec(jnp.abs(self.matrix), self.units))
+        noise += self.precision.rounding * jnp.abs(self.residual)
+        frozen = flat & (jnp.abs(parts) <= (noise / rows) @ jnp.abs(left))
+        return _Spectrum(values, right, columns, parts, flat, frozen)
+
+    def _spectral_step(self) -> tuple[Array, Array]:
+        """The shortest step that removes all of the residual that is more than rounding."""
+        values, right, columns, parts, _, frozen = self._spectrum()
+        resolved = values > self.precision.rounding * jnp.max(jnp.abs(values))
+        lengths = jnp.where(resolved & ~frozen, -parts / values, 0)
+        return right @ lengths / columns, jnp.all(resolved | frozen)
+
+    def _sizes(self, sizes: Array) -> Array:
+        """Sizes of coordinates, in the basis. No row of it spans two that differ."""
+        return matvec(self.basis**2, sizes)
+
+    def _embed(self, step: Array) -> tuple[Array, Array]:
+        return matvec(self.basis.T, step), matvec(self.basis.T, matvec(self.matrix, step))
+
+
+class DenseHessian(_Dense):
+    """For a minimum. Where curvature is negative, the model takes its size."""
+
+    order = 2
+
+    def _factorise(self, b: Array) -> tuple[Array, Array, Array]:
+        kernels = small if len(b) <= UNROLLED else basic
+        whitener = kernels.invert_lower(kernels.cholesky(self.matrix))
+        step = matvec(whitener.T, matvec(whitener, b))
+        return step, step, jnp.sum(whitener**2 * self._own_scales() ** 2) / len(b)
+
+    def _decompose(self) -> tuple[Array, Array, Array, Array, Array]:
+        scales = symmetric_scales(self.matrix, self.pool)
+        values, vectors = basic.eigh(self.matrix / scales[:, None] / scales)
+        return scales, scales, vectors, values, vectors
+
+    def _own_scales(self) -> Array:
+        return jnp.sqrt(self.pool(jnp.abs(basic.diagonal(self.matrix))))
+
+    def _quadratic(self, metric: Array) -> tuple[Array, Array, Array]:
+        values, vectors, columns, parts, _, frozen = self._spectrum()
+        # The singular values of a root keep twice the digits of the smallest curvatures.
+        root = jnp.sqrt(jnp.abs(values))[:, None] * vectors.T * columns
+        _, roots, axes = basic.svd(root / metric)
+        gradient = vectors @ jnp.where(frozen, 0, parts) * columns
+        return axes, axes @ (gradient / metric), roots**2
+
+
+class DenseJacobian(_Dense):
+    """For a zero."""
+
+    order = 1
+
+    def _factorise(self, b: Array) -> tuple[Array, Array, Array]:
+        scales = row_and_column_scales(self.matrix, self.pool)
+        inverse, condition = scaled_inverse(self.matrix, *scales)
+        step = matvec(inverse, b)
+        units = self._sizes(self.ruler.magnitudes) + 1
+        return (
+            step,
+            matvec(inverse.T, step / units / nonzero(norm(step / units)) / units),
+            condition,
+        )
+
+    def _right_side(self, generic: Array) -> Array:
+        return generic * jnp.max(jnp.abs(self.matrix))
+
+    def _decompose(self) -> tuple[Array, Array, Array, Array, Array]:
+        rows, columns = row_and_column_scales(self.matrix, self.pool)
+        left, values, right = basic.svd(self.matrix / rows[:, None] / columns)
+        return rows, columns, left, values, right.T
+
+    def _own_scales(self) -> Array:
+        return self.pool(jnp.max(jnp.abs(self.matrix), axis=0))
+
+    def _quadratic(self, metric: Array) -> tuple[Array, Array, Array]:
+        size = nonzero(self.iterate.residual_norm)
+        left, values, axes = basic.svd(self.matrix / size / metric)
+        values = jnp.where(values > self.precision.eps * values[0], values, 0)
+        return axes, values * ((self.residual / size) @ left), values**2
+
+
+def _shrink(slopes: Array, curvatures: Array) -> Array:
+    """slopes / (curvatures + μ), for the least μ ≥ 0 that makes its norm at most one."""
+
+    def shape(shift: Array) -> Array:
+        return slopes / nonzero(curvatures + shift)
+
+    def improve(shift: Array) -> Array:
+        length = norm(shape(shift))
+        rate = jnp.sum((shape(shift) / nonzero(length)) ** 2 / nonzero(curvatures + shift))
+        return shift + jnp.maximum(length - 1, 0) / nonzero(rate)
+
+    return shape(repeat(SECULAR_STEPS, improve, jnp.max(jnp.abs(slopes) - curvatures, initial=0)))

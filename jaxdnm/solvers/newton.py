@@ -1,0 +1,154 @@
+"""A Newton method, put together from a merit, a model, a search and the verdict."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.control import select, when
+from jaxdnm.manifolds.coordinates import Frame
+from jaxdnm.problem import Problem
+from jaxdnm.solution import Cause
+from jaxdnm.solvers.loop import Method, Plan, Tolerance
+from jaxdnm.solvers.merit import Merit
+from jaxdnm.solvers.models.base import Direction, Model
+from jaxdnm.solvers.operators import wants_dense
+from jaxdnm.solvers.scrutiny import Scrutiny
+from jaxdnm.solvers.search import Choice, Search, SearchState
+from jaxdnm.solvers.trial import Kind, Move, Trial
+from jaxdnm.solvers.verdict import Evidence, Ruling, Stage, Verdict
+
+
+class Parts(NamedTuple):
+    merit: Merit
+    dense_model: type[Model]
+    krylov_model: type[Model]
+    search: Search
+
+
+class Memory(NamedTuple):
+    scales: Array  # The model's state.
+    search: SearchState
+    evidence: Evidence
+
+
+class NewtonMethod(Method):
+    def __init__(
+        self, problem: Problem, tol: Tolerance, parts: Parts, geodesic: bool, rescues: bool
+    ) -> None:
+        super().__init__(problem, geodesic)
+        self.parts, self.merit, self.search = parts, parts.merit, parts.search
+        self.verdict, self.tol, self.rescues = Verdict(problem, parts.merit, tol), tol, rescues
+
+    def initial_memory(self, frame: Frame) -> Memory:
+        evidence = self.verdict.start(frame)
+        scales = self._model_class(frame).initial_scales(evidence.extent)
+        return Memory(scales, self.search.start(evidence.extent), evidence)
+
+    def judge(self, plan: Plan, trial: Trial) -> tuple[Array, Plan]:
+        memory, move, progress = plan.memory, trial.move, self.merit.progress(trial)
+        sufficient = self.search.accepts(
+            trial, progress, self.verdict.ruler(memory.evidence, trial.origin)
+        )
+        accepted, evidence, products = self.verdict.weigh(
+            memory.evidence,
+            trial,
+            sufficient,
+            (move.size * self._length(memory, trial)) ** self.merit.order,
+        )
+        accepted &= trial.finite & ~move.stays & ~move.probes
+        search = self.search.learn(memory.search, trial, progress, self._length(memory, trial))
+        learnt = select(accepted, Memory(memory.scales, search, evidence), memory)
+        return accepted, plan._replace(memory=learnt, products=plan.products + products)
+
+    def advance(self, plan: Plan, trial: Trial, accepted: Array, last: Array) -> Plan:
+        plan = _with(plan, evidence=self.verdict.note_residual(plan.memory.evidence, trial))
+        plan = self._stop_if_arrival_suffices(plan, trial)
+        active = accepted & plan.running
+        return when(active, lambda: self._consult_model(plan, trial, active, last), plan)
+
+    def _consult_model(self, plan: Plan, trial: Trial, active: Array, last: Array) -> Plan:
+        """One linear solve serves the search, or else the verdict."""
+        scales, search, evidence = plan.memory
+        ruler = self.verdict.ruler(evidence, trial.reached)
+        model = self._model_class(trial.reached.frame)(self.problem, trial, ruler, scales)
+        inspecting = (evidence.stage != Stage.SEARCHING) & (self.rescues or not self.problem.convex)
+        direction = model.solve(
+            inspecting, self.search.region(search, ruler), self.tol.value, active
+        )
+        plan = _with(plan, scales=direction.scales)._replace(
+            products=plan.products + direction.products
+        )
+
+        stepping = self._step(plan, trial, model, direction, active & ~inspecting, last)
+        judging = _obey(plan, self.verdict.inspect(evidence, trial, model, direction))
+        if self.rescues:
+            is_unsure = active & inspecting & (judging.cause == Cause.UNSURE)
+            judging = when(
+                is_unsure, lambda: self._scrutinise(plan, model, direction, is_unsure), judging
+            )
+        # A point that has arrived may be a solution, though its derivative is not finite.
+        is_broken = ~direction.finite & ~inspecting
+        return select(inspecting, judging, stepping).end(is_broken, Cause.NONFINITE_DERIVATIVE)
+
+    def _step(
+        self, plan: Plan, trial: Trial, model: Model, newton: Direction, active: Array, last: Array
+    ) -> Plan:
+        needless = self.verdict.needs_no_step(newton, model.ruler, last)
+        choice = self.search.aim(plan.memory.search, model, newton, active & ~needless)
+        arrived = _with(plan, evidence=plan.memory.evidence.at(needless, Stage.ARRIVED))
+        arrived = arrived._replace(move=Move.along(Kind.STAY, newton.step, newton.image))
+        arrived = self._stop_if_arrival_suffices(arrived, trial)
+        return select(needless, arrived, self._follow(plan, choice))
+
+    def _scrutinise(self, plan: Plan, model: Model, inspection: Direction, active: Array) -> Plan:
+        evidence = plan.memory.evidence
+        arrived = evidence.stage != Stage.STUCK
+        found = Scrutiny(self.merit, model, inspection, arrived).examine(evidence.run, active)
+        cause = jnp.where(found.cause == Cause.CONVERGED, evidence.success, found.cause)
+        if_stuck = jnp.where(found.cause == Cause.RUNAWAY, Cause.RUNAWAY, Cause.NO_DESCENT)
+        escapes = (found.fall > 0) & self.search.escapes
+        escape = Move.along(Kind.ESCAPE, found.escape, jnp.zeros_like(found.escape))
+        plan = plan._replace(move=escape, evaluations=plan.evaluations + found.evaluations)
+        return plan.end(~escapes, jnp.where(arrived, cause, if_stuck))
+
+    def retreat(self, plan: Plan, trial: Trial) -> Plan:
+        memory, progress = plan.memory, self.merit.progress(trial)
+        ruler = self.verdict.ruler(memory.evidence, trial.origin)
+        choice = self.search.retreat(
+            memory.search, trial, progress, ruler, self._length(memory, trial)
+        )
+        probed = _obey(plan, self.verdict.read_probe(memory.evidence, trial))
+        return select(trial.move.probes, probed, self._follow(plan, choice))
+
+    def _follow(self, plan: Plan, choice: Choice) -> Plan:
+        """Do as the search says. If it is exhausted, scrutiny may yet find a way on."""
+        plan = _with(plan, search=choice.state)
+        plan = plan._replace(move=choice.move, products=plan.products + choice.products)
+        is_stuck = (choice.cause == Cause.NO_DESCENT) & self.search.escapes
+        stuck = _with(plan, evidence=plan.memory.evidence.at(is_stuck, Stage.STUCK))
+        stuck = stuck._replace(move=plan.move.staying()).end(
+            jnp.asarray(not self.rescues), Cause.UNSURE
+        )
+        return select(is_stuck, stuck, plan.end(choice.cause != Cause.RUNNING, choice.cause))
+
+    def _stop_if_arrival_suffices(self, plan: Plan, trial: Trial) -> Plan:
+        cause = self.verdict.without_inspection(plan.memory.evidence, trial.reached)
+        return plan.end(cause != Cause.RUNNING, cause)
+
+    def _model_class(self, frame: Frame) -> type[Model]:
+        return (
+            self.parts.dense_model if wants_dense(self.problem, frame) else self.parts.krylov_model
+        )
+
+    def _length(self, memory: Memory, trial: Trial) -> Array:
+        return self._model_class(trial.origin.frame).length(trial.move.step, memory.scales)
+
+
+def _with(plan: Plan, **changes: Any) -> Plan:
+    return plan._replace(memory=plan.memory._replace(**changes))
+
+
+def _obey(plan: Plan, ruling: Ruling) -> Plan:
+    plan = _with(plan, evidence=ruling.evidence)._replace(move=ruling.move)
+    return plan.end(ruling.cause != Cause.RUNNING, ruling.cause)

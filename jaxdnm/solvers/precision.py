@@ -1,0 +1,49 @@
+"""How long a step is, and which lengths matter, in any units and any precision."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.linalg.basic import epsilon
+
+
+class Precision:
+    """Relative sizes that follow from the precision of an array, from the least to the most."""
+
+    def __init__(self, like: Array) -> None:
+        self.eps = eps = epsilon(like)
+        # What a modest amount of arithmetic loses. A step this short is not worth a trial.
+        self.rounding = 16 * eps
+        # What an ill-conditioned function loses.
+        self.noise = eps**0.7
+        # Newton's method squares the error, so a step this short leaves only rounding.
+        self.negligible = eps**0.6
+        # Half the digits.
+        self.root = eps**0.5
+        # The largest error that a solution may have, where rounding allows no less.
+        self.small = min(eps ** (1 / 3), 2e-3)
+        # Along a step this short, rounding can hide the change in an ill-conditioned merit.
+        self.short = eps ** (1 / 6)
+
+
+class Ruler(NamedTuple):
+    """Measures a step against the point, each coordinate against its own magnitude."""
+
+    magnitudes: Array
+    extent: Array  # The largest that each magnitude has been.
+
+    @property
+    def units(self) -> Array:
+        """The magnitudes plus 1, or plus less for a coordinate that has lived on a finer scale."""
+        return self.magnitudes + jnp.where(self.extent > 0, jnp.minimum(self.extent, 1), 1)
+
+    def strict(self, step: Array, floor: Array | float = 1.0) -> Array:
+        """`floor` scales the part of the units that lets a coordinate converge to zero."""
+        sizes = jnp.abs(step)
+        units = self.magnitudes + floor * jnp.minimum(jnp.maximum(self.extent, sizes), 1)
+        return jnp.max(jnp.where(sizes == 0, 0, sizes / units))
+
+    def lenient(self, step: Array) -> Array:
+        """For steps that may be rounding, which also moves a coordinate that should be zero."""
+        return jnp.max(jnp.abs(step) / (self.magnitudes + 1))

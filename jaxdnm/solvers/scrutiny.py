@@ -1,0 +1,120 @@
+"""Scrutiny of a point where the derivative is singular, or has been contradicted.
+
+The model is no guide there, so the merit itself is read along each suspect direction, on a
+ladder of distances to both sides. What it first does on each side tells the story:
+
+| The merit | The point is |
+| --- | --- |
+| falls on a side | no solution, and the solve goes on from the lowest rung |
+| rises on both, at once or faster than a regular one would | a minimum like that of x⁴ |
+| rises on both like a regular one, but only far out | lost in an ill-conditioned valley |
+| stays level on both | on a symmetry, unless the solve was running along it |
+| rises on one side only | on a plateau, unless that ends in a sharp edge, as a hinge does |
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.control import when, while_loop
+from jaxdnm.solution import Cause
+from jaxdnm.solvers.ladder import READINGS, RUNGS, Ladder, Profile
+from jaxdnm.solvers.merit import Merit
+from jaxdnm.solvers.models.base import Direction, Model, Suspects
+
+
+class Run(NamedTuple):
+    """The steps that gained next to nothing for their length, and were not converging."""
+
+    distance: Array  # Their total length, relative to the point.
+    last: Array
+
+
+class Finding(NamedTuple):
+    cause: Array  # `CONVERGED` if nothing speaks against the point.
+    fall: Array  # How far the merit falls at `escape`; zero if nowhere.
+    escape: Array
+    evaluations: Array
+
+
+class Scrutiny:
+    """`arrived` says whether the point claims to be a solution, or only seeks a way on."""
+
+    def __init__(self, merit: Merit, model: Model, inspection: Direction, arrived: Array) -> None:
+        self.merit, self.model, self.inspection, self.arrived = merit, model, inspection, arrived
+        self.ladder = Ladder(merit, model, model.sensitivity(inspection), arrived)
+        self.precision = model.precision
+
+    def examine(self, run: Run, active: Array) -> Finding:
+        """The worst that any suspect direction shows, and the lowest point on any."""
+        suspects = self._suspects()
+
+        def examine_next(state: tuple[Array, Finding]) -> tuple[Array, Finding]:
+            index, known = state
+            way, flat, settled = suspects.ways[index], suspects.flat[index], suspects.settled[index]
+            is_real = active & (self.model.ruler.lenient(way) > 0)
+            found = when(is_real, lambda: self._examine_line(way, flat, settled), nothing)
+            return index + 1, Finding(
+                jnp.maximum(known.cause, found.cause),
+                jnp.maximum(known.fall, found.fall),
+                jnp.where(found.fall > known.fall, found.escape, known.escape),
+                known.evaluations + found.evaluations,
+            )
+
+        zeros, count = jnp.zeros_like(run.last), jnp.int32(0)
+        nothing = Finding(jnp.int32(Cause.CONVERGED), jnp.zeros((), zeros.dtype), zeros, count)
+        _, found = while_loop(
+            lambda s: active & (s[0] < suspects.count), examine_next, (count, nothing)
+        )
+        is_long = run.distance > self.precision.short
+        ran_away = is_long & self.model.is_flat_along(run.last, self.inspection)
+        # Causes are numbered so that the more telling of two is the greater.
+        return found._replace(cause=jnp.maximum(found.cause, ran_away * jnp.int32(Cause.RUNAWAY)))
+
+    def _suspects(self) -> Suspects:
+        """The model's, and in flat space the ray from the origin, which most runaways follow."""
+        ways, count, flat, settled = suspects = self.model.suspects(self.inspection)
+        if not self.model.coordinates.flat or ways.shape[1] == 1:
+            return suspects
+        ray = self.model.coordinates.position(self.model.iterate.frame)
+        return Suspects(
+            jnp.vstack([ray, ways]), count + 1, jnp.append(True, flat), jnp.append(True, settled)
+        )
+
+    def _examine_line(self, way: Array, flat: Array, settled: Array) -> Finding:
+        way = self.ladder.unit(way)
+        line = self.ladder.climb(way)
+        rises, falls = jnp.all(line.signs > 0), jnp.any(line.signs < 0)
+        is_lopsided, side = self._lopsidedness(line)
+        may_be_hinge = self.arrived & is_lopsided & jnp.all(line.slopes[1 - side] == 0)
+        is_hinge = when(
+            may_be_hinge, lambda: self.ladder.ends_sharply(way, line, side), jnp.asarray(False)
+        )
+        # The merit must rise wherever the model has a curvature. Beside a pole it does not.
+        is_plateau = jnp.where(is_lopsided, ~is_hinge, ~rises & ~flat)
+
+        cause = jnp.where(is_plateau, Cause.PLATEAU, Cause.CONVERGED)
+        cause = jnp.where(falls, Cause.NO_DESCENT, cause)
+        cause = jnp.where(rises & ~settled & self._is_vague(line), Cause.ILL_CONDITIONED, cause)
+        # A true solution is not left for a lower one that lies beyond a rise.
+        fall = jnp.where(self.arrived & (cause == Cause.CONVERGED), 0, -jnp.min(line.rise))
+        escape = line.distances.ravel()[jnp.argmin(line.rise)] * way
+        evaluations = READINGS + may_be_hinge * (RUNGS + 1)
+        return Finding(cause, jnp.maximum(fall, 0), escape, evaluations)
+
+    def _lopsidedness(self, line: Profile) -> tuple[Array, Array]:
+        """Whether the first clear rise is far greater on one side, and that side."""
+        higher, lower = jnp.max(line.rise, axis=0), jnp.min(line.rise, axis=0)
+        is_clear = higher > self.ladder.clear_rise
+        rung = jnp.argmax(is_clear)
+        is_unlike = (lower[rung] < higher[rung] / RUNGS**self.merit.order) | (rung >= RUNGS)
+        return is_clear[rung] & is_unlike, jnp.argmax(line.rise[:, rung])
+
+    def _is_vague(self, line: Profile) -> Array:
+        """Whether the rise is that of a regular solution, but shows too far out to place one."""
+        start = jnp.minimum(jnp.max(line.onset), RUNGS - 3)
+        both, distances = jnp.sum(line.rise, axis=0), line.distances[0]
+        power = jnp.log(both[start + 2] / both[start]) / jnp.log(distances[2] / distances[0])
+        is_regular = ~(jnp.abs(power - self.merit.order) > self.merit.order / 2)
+        return is_regular & (distances[start] > self.precision.small)

@@ -1,0 +1,197 @@
+"""The verdict: whether a point is a solution, and how we know.
+
+1. *Arrival.* Newton's step has become negligible, or provably rounding. That alone shows little:
+   it is short beside a pole too, and wherever rounding has swallowed a slope.
+2. *Inspection.* The model solves for a generic right-hand side. That shows whether the derivative
+   is regular, and picks out the direction in which it is weakest.
+3. *Probes.* A little way to each side along that direction, the residual must point back as the
+   model predicts. Then a solution lies between them.
+4. *Scrutiny,* in `scrutiny.py`, for a point that fails 2 or 3.
+
+A `tol` replaces 1 and 3. A problem that is known to be convex needs only 1.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.control import select, when
+from jaxdnm.linalg.basic import dot, norm
+from jaxdnm.manifolds.coordinates import Frame
+from jaxdnm.problem import Iterate, Problem
+from jaxdnm.solution import Cause
+from jaxdnm.solvers.loop import Tolerance
+from jaxdnm.solvers.merit import Merit
+from jaxdnm.solvers.models.base import Direction, Model
+from jaxdnm.solvers.precision import Precision, Ruler
+from jaxdnm.solvers.scrutiny import Run
+from jaxdnm.solvers.trial import Kind, Move, Trial
+
+# Near a multiple zero, a whole Newton step leaves between 1/4 and 1/e of the residual.
+SLOW, SLOWEST = 0.2, 0.4
+# A tenth is the least change that counts, in a derivative or in the length of a step.
+SLIGHT = 0.1
+
+
+class Stage(enum.IntEnum):
+    SEARCHING = 0
+    ARRIVED = 1  # Newton's step is negligible, or `tol` is met.
+    NOISY = 2  # Newton's step is small, and is rounding.
+    DOUBTED = 3  # The point arrived, but a probe contradicted the model.
+    STUCK = 4  # The point did not arrive, and the search is exhausted.
+
+
+class Evidence(NamedTuple):
+    stage: Array
+    extent: Array  # For the `Ruler`.
+    last_length: Array
+    creeping: Array  # Whole steps in a row that converged only linearly.
+    run: Run
+    witness: Array  # Of the inspection that the probes test.
+
+    def at(self, condition: Array, stage: Stage | Array) -> "Evidence":
+        return self._replace(stage=jnp.where(condition, stage, self.stage).astype(jnp.int32))
+
+    @property
+    def success(self) -> Array:
+        """Three linear steps betray a singular solution, which has no derivative."""
+        return jnp.where(self.creeping >= 3, Cause.DEGENERATE, Cause.CONVERGED).astype(jnp.int32)
+
+
+class Ruling(NamedTuple):
+    """A cause to stop with, or else a move."""
+
+    cause: Array
+    move: Move
+    evidence: Evidence
+
+
+class Verdict:
+    def __init__(self, problem: Problem, merit: Merit, tol: Tolerance) -> None:
+        self.problem, self.coordinates = problem, problem.coordinates
+        self.merit, self.tol, self.precision = merit, tol, Precision(tol.value)
+
+    def start(self, frame: Frame) -> Evidence:
+        extent, count = self.coordinates.magnitudes(frame), jnp.int32(0)
+        zeros, zero = jnp.zeros_like(extent), jnp.zeros((), extent.dtype)
+        return Evidence(count, extent, zero + jnp.inf, count, Run(zero, zeros), zeros)
+
+    def ruler(self, evidence: Evidence, iterate: Iterate) -> Ruler:
+        magnitudes = self.coordinates.magnitudes(iterate.frame)
+        return Ruler(magnitudes, jnp.maximum(evidence.extent, magnitudes))
+
+    # 1. Arrival
+
+    def weigh(
+        self, evidence: Evidence, trial: Trial, sufficient: Array, stiffness: Array
+    ) -> tuple[Array, Evidence, Array]:
+        """Whether to accept a step, the evidence if so, and the products that this took.
+
+        The search has said whether the merit fell. Near a solution rounding can hide that.
+        """
+        move, ratio, precision = trial.move, trial.ratio, self.precision
+        ruler, length = self.ruler(evidence, trial.reached), trial.move.size * norm(move.step)
+        whole, lenient = trial.finite & move.is_whole_newton, ruler.lenient(move.step)
+        in_doubt = whole & (lenient <= precision.short) & ~(sufficient & (ratio <= SLOW))
+        drift = when(in_doubt, lambda: self._drift(trial), jnp.full_like(ratio, jnp.inf))
+
+        # If the derivative is the same at both ends, only rounding can have kept the residual up.
+        is_rounding = (drift < SLIGHT) & (ratio > SLOW)
+        is_converging = (drift < 1 - SLOW) & (ratio <= SLOWEST)
+        shrinking = length < (1 - SLIGHT) * evidence.last_length
+        is_creeping = whole & shrinking & (ratio > SLOW) & (ratio <= SLOWEST) & ~is_rounding
+
+        # Linear convergence gains no digits from its last step, so it must go further.
+        floor = jnp.where(ratio <= SLOW, 1, precision.eps**0.25)
+        is_negligible = ruler.strict(move.step, floor) <= precision.negligible
+        arrived = whole & is_negligible & ((ratio <= SLOW) | shrinking) & ~self.tol.given
+        at_rest = is_rounding & (~shrinking | (lenient <= precision.negligible))
+        is_faint = self.merit.stake(trial) <= precision.small * stiffness
+        ran_on = Run(evidence.run.distance + move.size * lenient, move.step)
+        moved = evidence._replace(
+            extent=ruler.extent,
+            last_length=length,
+            creeping=jnp.where(is_creeping, evidence.creeping + jnp.where(in_doubt, 3, 1), 0),
+            run=select(is_faint & ~is_creeping, ran_on, evidence.run),
+        )
+        moved = moved.at(move.kind == Kind.ESCAPE, Stage.SEARCHING)
+        moved = moved.at(at_rest & (lenient <= precision.small), Stage.NOISY).at(
+            arrived, Stage.ARRIVED
+        )
+        return sufficient | is_rounding | is_converging, moved, in_doubt
+
+    def _drift(self, trial: Trial) -> Array:
+        """How much the derivative along the step has changed, relative to what it was."""
+        step, image = (self._carry(trial, v) for v in (trial.move.step, trial.move.image))
+        return norm(trial.derivative.apply(step) - image) / norm(image)
+
+    def note_residual(self, evidence: Evidence, trial: Trial) -> Evidence:
+        """Arrive if the residual meets `tol`, or vanishes. An escape is owed one more step."""
+        is_met = trial.reached.residual_norm <= self.tol.value
+        may_stop = (trial.move.kind != Kind.ESCAPE) | (trial.reached.residual_norm == 0)
+        return evidence.at(is_met & may_stop & (evidence.stage != Stage.DOUBTED), Stage.ARRIVED)
+
+    def needs_no_step(self, newton: Direction, ruler: Ruler, last: Array) -> Array:
+        """Whether Newton's step is too short to try, or negligible when no step is left."""
+        precision = self.precision
+        unseen = ruler.strict(newton.step, precision.eps**0.25) <= precision.rounding
+        final = last & (ruler.strict(newton.step) <= precision.negligible)
+        return newton.exact & jnp.where(self.tol.given, jnp.all(newton.step == 0), unseen | final)
+
+    def without_inspection(self, evidence: Evidence, iterate: Iterate) -> Array:
+        """The cause to stop with, if arrival is all the evidence that is needed."""
+        has_arrived = (evidence.stage == Stage.ARRIVED) | (evidence.stage == Stage.NOISY)
+        misses_tol = self.tol.given & ~(iterate.residual_norm <= self.tol.value)
+        suffices = self.problem.convex | (self.tol.given & (not self.merit.has_slope))
+        cause = jnp.where(misses_tol, Cause.ROUNDING, evidence.success)
+        return jnp.where(has_arrived & (suffices | misses_tol), cause, Cause.RUNNING)
+
+    # 2. Inspection
+
+    def inspect(self, evidence: Evidence, trial: Trial, model: Model, found: Direction) -> Ruling:
+        """Probe a regular point. Any other is left as `UNSURE`, for scrutiny."""
+        precision, ruler, last_step = self.precision, model.ruler, trial.move.step
+        is_noisy = evidence.stage == Stage.NOISY
+        is_regular = found.exact & ((evidence.stage == Stage.ARRIVED) | is_noisy)
+        # `small` has an absolute part, which only a well-conditioned problem may lean on.
+        noise = model.length(last_step, found.scales)
+        size = model.length(ruler.magnitudes, found.scales)
+        is_vague = (found.condition * precision.eps > precision.small) & (
+            noise > precision.small * size
+        )
+        # A start that meets `tol` at once has shown nothing: it may sit on a kink.
+        is_done = self.tol.given & (evidence.last_length < jnp.inf)
+
+        cause = jnp.where(is_done, evidence.success, Cause.RUNNING)
+        cause = jnp.where(is_noisy & is_vague, Cause.ILL_CONDITIONED, cause)
+        # The probes go far beyond rounding, but no further than the error that we allow.
+        distance = jnp.maximum(
+            ruler.lenient(last_step) / SLIGHT**2, found.condition * precision.rounding
+        )
+        distance = jnp.clip(distance, precision.root, precision.small)
+        probe = Move.along(
+            Kind.PROBE, found.step, found.image, distance / ruler.lenient(found.step)
+        )
+        cause = jnp.where(is_regular, cause, Cause.UNSURE)
+        return Ruling(cause, probe, evidence._replace(witness=found.witness))
+
+    # 3. Probes
+
+    def read_probe(self, evidence: Evidence, trial: Trial) -> Ruling:
+        """After one good probe, go to the other side. After a bad one, stay for scrutiny."""
+        move, witness = trial.move, evidence.witness
+        seen = dot(self._carry(trial, witness), trial.reached.residual)
+        # With `tol`, the point need not lie between the probes.
+        seen -= jnp.where(self.tol.given, dot(witness, trial.origin.residual), 0)
+        agrees = trial.finite & (jnp.abs(seen / (move.size * dot(witness, move.image)) - 1) < 1 / 2)
+        other_side = move._replace(kind=jnp.int32(Kind.PROBE_BACK), size=-move.size)
+        return Ruling(
+            jnp.where(agrees & (move.kind == Kind.PROBE_BACK), evidence.success, Cause.RUNNING),
+            select(agrees, other_side, move.staying()),
+            evidence.at(~agrees, Stage.DOUBTED),
+        )
+
+    def _carry(self, trial: Trial, s: Array) -> Array:
+        return self.coordinates.carry(trial.origin.frame, trial.reached.frame, s, parallel=False)
