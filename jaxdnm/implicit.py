@@ -148,16 +148,17 @@ def _krylov_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
     iterate, derivative = problem.linearize(frame)
     system = KrylovSystem(problem, frame, derivative, jnp.zeros((), real_dtype(frame)))
     # A consistent right-hand side would hide a null space; a generic one cannot.
-    limits = krylov.Limits(lambda _: system.probe_tolerance, system.max_products, wanted)
-    probe = system.solve_surely(system.generic_vector(iterate.residual), limits)
-    growth = norm(probe.solution)
+    limits = krylov.Limits(system.probe_tolerance, system.max_products, wanted)
+    generic = problem.coordinates.generic_tangent(frame)
+    probe = system.solve_surely(generic, limits)
+    growth = norm(probe.solution) / norm(generic)
     condition, distance = growth * probe.operator_norm, growth * iterate.residual_norm
     regular = wanted & probe.solved & _is_regular(problem, frame, condition, distance)
     eps = epsilon(growth)
     accuracy = jnp.maximum(eps**ACCURACY_POWER, eps * condition * system.dim**0.5)
 
     def apply(b: Array, transposed: bool) -> Array:
-        limits = krylov.Limits(lambda _: accuracy, system.max_products, regular)
+        limits = krylov.Limits(accuracy, system.max_products, regular)
         result = system.solve_surely(b, limits, transposed)
         return jnp.where(result.solved, result.solution, jnp.nan)
 

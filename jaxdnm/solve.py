@@ -207,11 +207,15 @@ def _run_task(
     limits: Limits,
 ) -> Solution:
     task, count, parameters = latest(), len(values), [*values, *args]
-    goal, settings = task.goal, task.settings
+    goal, settings, slots = task.goal, task.settings, jax.tree.leaves(task.manifold._slots())
 
     def pose(any_mode: bool, parameters: list[Array], shield: implicit.Shield) -> Problem:
         def function(x: Any, parameters: list[Array]) -> Any:
-            return latest().function(parameters[:count], x, parameters[count:], on_spread=shield)[0]
+            definite = [
+                a for a, slot in zip(jax.tree.leaves(x), slots, strict=True) if slot.is_definite
+            ]
+            values, args = parameters[:count], parameters[count:]
+            return latest().function(values, x, args, on_spread=shield, definite=definite)[0]
 
         if any_mode:
             general = modes.evaluate_in_any_mode(function, goal == "zero")

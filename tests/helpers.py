@@ -27,6 +27,11 @@ def reverse_cube(x):
 reverse_cube.defvjp(lambda x: (reverse_cube(x), x), lambda x, cotangent: (3 * x**2 * cotangent,))
 
 
+def family(*functions):
+    """One compiled function for many small problems: `args` picks the member."""
+    return lambda x, which: jax.lax.switch(which, functions, x)
+
+
 def random_matrix(seed, *shape, dtype=float):
     rng = np.random.default_rng(seed)
     real = rng.normal(size=shape)

@@ -10,15 +10,10 @@ import jaxdnm as dnm
 from benchmarks import oracles, robustness, systems
 from benchmarks.problems import f1, f2, fmri_signals, student_t, with_eigenvalues
 from jaxdnm import Status
-from tests.helpers import assert_close, assert_solved, barrier, random_definite, seeds
+from tests.helpers import assert_close, assert_solved, barrier, family, random_definite, seeds
 
 LINEAR_SOLVERS = [dnm.DampedNewton(linear_solver=name) for name in ("dense", "krylov")]
 both = pytest.mark.parametrize("solver", LINEAR_SOLVERS, ids=["dense", "krylov"])
-
-
-def family(*functions):
-    """One compiled function for many small problems: `args` picks the member."""
-    return lambda x, which: jax.lax.switch(which, functions, x)
 
 
 @both

@@ -158,6 +158,15 @@ def test_a_double_root_gives_nan_after_a_warm_start_too():
     assert np.isnan(jax.grad(root)(0.0))
 
 
+def test_a_derivative_on_which_gmres_stalls_is_found_in_both_modes():
+    def solve(b):
+        return dnm.find_zero(lambda x: jnp.roll(x, 1) - b, dnm.Euclidean(150), np.zeros(150)).point
+
+    b, v = random_matrix(0, 2, 150)
+    found = jax.jit(lambda b: (jax.jvp(solve, (b,), (v,)), jax.vjp(solve, b)[1](v)))(b)
+    assert_close(found, (np.roll(b, -1), np.roll(v, -1), np.roll(v, 1)))
+
+
 def test_a_narrow_eigenvalue_gap_is_not_taken_for_none():
     def tilt(s):
         a = jnp.diag(np.r_[1, 1 + 1e-6, np.arange(2, 20)]).at[0, 1].set(2 * s)

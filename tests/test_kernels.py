@@ -95,7 +95,7 @@ def test_norm_is_right_at_any_scale(seed, exponent):
     assert_close(basic.norm(v.astype(np.float32) * single), np.linalg.norm(v) * single, 1e-6)
 
 
-LIMITS = krylov.Limits(lambda _: 1e-11, 400)
+LIMITS = krylov.Limits(1e-11, 400)
 
 
 @jax.jit

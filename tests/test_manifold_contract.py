@@ -177,3 +177,15 @@ def test_distance_keeps_its_digits_and_derivatives_nearby(manifold):
     distance, chord, slope, curvature = measure(x + 1e-12 * v)
     assert_close(distance, chord, 1e-7)
     assert_close((slope, curvature), (np.zeros(x.shape), 2.0), 1e-12)
+
+
+@pytest.mark.parametrize(("near", "far"), [(8, 9), (8, 8.01), (0.5, 15), (20, 21)])
+@pytest.mark.parametrize("angle", [0, 1e-4, 2.0])
+def test_hyperbolic_distances_keep_their_digits_far_from_the_origin(near, far, angle):
+    def place(radius, turn):
+        sinh = np.sinh(radius)
+        return np.float32([np.cosh(radius), sinh * np.cos(turn), sinh * np.sin(turn)])
+
+    across = 2 * np.sinh(near) * np.sinh(far) * np.sin(angle / 2) ** 2
+    distance = dnm.Hyperbolic(3).dist(place(near, 0), place(far, angle))
+    assert_close(distance, np.arccosh(np.cosh(far - near) + across), 1e-4)

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import shutil
 import subprocess
 import sys
@@ -56,6 +57,17 @@ def test_imports_run_one_way_and_no_solver_knows_a_geometry():
             assert LAYERS.index(target[0]) >= LAYERS.index(layer), (path, target)
             if layer == "solvers" and target[0] == "manifolds":
                 assert target[1] == "coordinates", path
+
+
+def test_no_module_imports_itself_by_any_route():
+    package, graph = ROOT / "jaxdnm", {}
+    modules = {p.relative_to(package).with_suffix("").parts: p for p in package.rglob("*.py")}
+    for name, path in modules.items():
+        graph[name] = set()
+        for target in map(tuple, imports(path)):
+            candidates = (target, (*target, "__init__"), target[:-1], (*target[:-1], "__init__"))
+            graph[name].add(next(c for c in candidates if c in modules))
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
 
 
 def test_public_names_are_the_promised_ones():

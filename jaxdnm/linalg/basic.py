@@ -1,5 +1,8 @@
 """Products, norms and factorisations. The shape picks a small kernel or LAPACK."""
 
+import functools
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,25 +83,36 @@ def dot(u: Array, v: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     return jnp.sum((u.conj() * v).real, axis=axis)
 
 
-@jax.jit
 def norm(v: Array) -> Array:
-    """The Frobenius norm, without overflow or underflow in the squares. Not differentiable.
+    """The Frobenius norm, without overflow or underflow in the squares. Not differentiable."""
+    return norms(v)[0]
 
-    Blue's method: one pass sums the squares at three scales, and one of them is in range.
+
+@jax.jit
+def norms(*arrays: Array) -> list[Array]:
+    """The `norm` of each of several arrays of one size, in a single pass.
+
+    Blue's method: it sums the squares at three scales, and one of them is in range.
     """
-    sizes = jnp.abs(lax.stop_gradient(v)).ravel()
-    shift = jnp.finfo(sizes.dtype).maxexp * 5 // 8
-    scales = (2.0**-shift, 1.0, 2.0**shift)
-    squares = tuple((sizes * scale) ** 2 for scale in scales)
-    if sizes.size > ONE_PASS_LIMIT:
-        shrunk, plain, grown = map(jnp.sum, squares)
-    else:
-        zeros = (jnp.zeros((), sizes.dtype),) * 3
-        shrunk, plain, grown = lax.reduce(
-            squares, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,)
-        )
-    fallback = jnp.where(plain < jnp.inf, jnp.sqrt(plain), jnp.sqrt(shrunk) / scales[0])
-    return jnp.where(grown < jnp.inf, jnp.sqrt(grown) / scales[2], fallback)
+    sizes = [jnp.abs(lax.stop_gradient(v)).ravel() for v in arrays]
+    shift = jnp.finfo(sizes[0].dtype).maxexp * 5 // 8
+    down, up = 2.0**-shift, 2.0**shift
+    totals = sums(*((size * scale) ** 2 for size in sizes for scale in (down, 1.0, up)))
+
+    def root(shrunk: Array, plain: Array, grown: Array) -> Array:
+        is_small, is_large = grown < jnp.inf, ~(plain < jnp.inf)
+        square = jnp.where(is_small, grown, jnp.where(is_large, shrunk, plain))
+        return jnp.sqrt(square) * jnp.where(is_small, down, jnp.where(is_large, up, 1))
+
+    return [root(*totals[i : i + 3]) for i in range(0, len(totals), 3)]
+
+
+def sums(*vectors: Array) -> Sequence[Array]:
+    """The sum of each vector. One kernel for all of them compiles as quickly as one for each."""
+    if vectors[0].size > ONE_PASS_LIMIT:
+        return [jnp.sum(vector) for vector in vectors]
+    zeros = (jnp.zeros((), vectors[0].dtype),) * len(vectors)
+    return lax.reduce(vectors, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
 
 
 def nonzero(divisor: Array) -> Array:
@@ -155,22 +169,33 @@ def invert_lower(a: Array) -> Array:
     return lax.linalg.triangular_solve(a, identity, left_side=True, lower=True)
 
 
-@jax.custom_jvp
-def inverse(a: Array) -> Array:
-    """The inverse of any square matrix."""
-    return small.inverse(a) if _is_small(a) else jnp.linalg.inv(a)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def inverse(a: Array, is_definite: bool = False) -> Array:
+    """The inverse of any square matrix. That of a real definite one needs no pivots."""
+    if _is_small(a):
+        return small.inverse(a)
+    if not is_definite:
+        return jnp.linalg.inv(a)
+    whitener = invert_lower(lax.linalg.cholesky(a, symmetrize_input=False))
+    return jnp.einsum("...ki,...kj->...ij", whitener, whitener, precision=lax.Precision.HIGHEST)
 
 
 @inverse.defjvp
 @own_settings
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    result = inverse(primals[0])
+def _inverse_jvp(
+    is_definite: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    result = inverse(primals[0], is_definite)
     return result, -matmul(matmul(result, tangents[0]), result)
 
 
-@jax.custom_jvp
-def slogdet(a: Array) -> tuple[Array, Array]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def slogdet(a: Array, is_definite: bool = False) -> tuple[Array, Array]:
     """As `jnp.linalg.slogdet`, for real matrices."""
+    if is_definite and not _is_small(a):
+        factor = lax.linalg.cholesky(a, symmetrize_input=False)
+        logs = jnp.log(jnp.sum(factor * identity_like(a), axis=-1))
+        return jnp.ones_like(logs[..., 0]), 2 * jnp.sum(logs, axis=-1)
     sign, logarithm = small.slogdet(a) if _is_small(a) else jnp.linalg.slogdet(a)
     return sign, logarithm
 
@@ -178,8 +203,9 @@ def slogdet(a: Array) -> tuple[Array, Array]:
 @slogdet.defjvp
 @own_settings
 def _slogdet_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
+    is_definite: bool, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    sign, logarithm = slogdet(primals[0])
-    change = dot(transpose(inverse(primals[0])), tangents[0], axis=(-2, -1))
+    sign, logarithm = slogdet(primals[0], is_definite)
+    inverted = inverse(primals[0], is_definite)
+    change = dot(inverted if is_definite else transpose(inverted), tangents[0], axis=(-2, -1))
     return (sign, logarithm), (jnp.zeros_like(sign), change)

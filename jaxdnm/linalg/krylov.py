@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm.control import while_loop
-from jaxdnm.linalg.basic import dot, epsilon, nonzero, norm
+from jaxdnm.linalg.basic import dot, epsilon, nonzero, norm, norms
 
 Operator = Callable[[Array], Array]
 
@@ -22,8 +22,8 @@ STAGNATION = 0.9
 class Limits(NamedTuple):
     """When to stop. An inactive solve does no work, which spares a batch its idle lanes."""
 
-    tolerance: Callable[[Array], Array | float]  # On ‖b − Ax‖/‖b‖, given an estimate of ‖A‖.
-    max_products: int
+    tolerance: Array | float  # On ‖b − Ax‖/‖b‖.
+    max_products: Array | int
     active: Array | bool = True
 
 
@@ -55,12 +55,12 @@ class _Progress(NamedTuple):
     def goes_on(self, limits: Limits) -> Array:
         return ~self.solved & ~self.halted & (self.products < limits.max_products)
 
-    def note_product(self, vector: Array, image: Array) -> "_Progress":
-        stretch = norm(image) / nonzero(norm(vector))
+    def note_product(self, stretch: Array) -> "_Progress":
+        operator_norm = jnp.maximum(self.operator_norm, stretch)
         return self._replace(
             products=self.products + 1,
-            operator_norm=jnp.maximum(self.operator_norm, stretch),
-            halted=self.halted | ~jnp.isfinite(stretch),
+            operator_norm=operator_norm,
+            halted=self.halted | ~jnp.isfinite(operator_norm),
         )
 
     def move(self, step: Array, image: Array, allowed: Array, limits: Limits) -> "_Progress":
@@ -68,7 +68,7 @@ class _Progress(NamedTuple):
         return self._replace(
             solution=jnp.where(allowed, self.solution + step, self.solution),
             residual=residual,
-            solved=jnp.sqrt(dot(residual, residual)) <= limits.tolerance(self.operator_norm),
+            solved=dot(residual, residual) <= limits.tolerance**2,
             halted=self.halted | ~allowed,
         )
 
@@ -84,11 +84,12 @@ class _Progress(NamedTuple):
 
 
 class Exit(NamedTuple):
-    """The unit direction on which CG stopped short, and why."""
+    """The direction on which CG stopped short, if it did."""
 
     direction: Array
-    image: Array  # A direction.
-    curvature: Array  # directionᵀ A direction.
+    image: Array  # A `direction`.
+    length: Array
+    curvature: Array  # If this is positive, it stopped for the radius.
     taken: Array
 
 
@@ -96,6 +97,8 @@ class _CgState(NamedTuple):
     progress: _Progress
     direction: Array
     image: Array
+    length: Array
+    curvature: Array
     alignment: Array  # Of the residual with its preconditioned self.
 
 
@@ -116,18 +119,17 @@ def cg(
         image = apply(direction)
         curvature = dot(direction, image)
         length = alignment / curvature
-        allowed = (curvature > 0) & (norm(progress.solution + length * direction) < radius)
-        progress = progress.note_product(direction, image)
+        size, ahead = norms(direction, progress.solution + length * direction)
+        allowed = (curvature > 0) & (ahead < radius)
+        progress = progress.note_product(jnp.abs(curvature) / size / size)
         progress = progress.move(length * direction, length * image, allowed, limits)
-        return _CgState(progress, direction, image, alignment)
+        return _CgState(progress, direction, image, size, curvature, alignment)
 
-    zeros = jnp.zeros_like(b)
-    start = _CgState(_Progress.start(b, limits), zeros, zeros, jnp.ones((), b.dtype))
+    zeros, one = jnp.zeros_like(b), jnp.ones((), b.dtype)
+    start = _CgState(_Progress.start(b, limits), zeros, zeros, 0 * one, 0 * one, one)
     end = while_loop(lambda state: state.progress.goes_on(limits), iterate, start)
-    size = nonzero(norm(end.direction))
-    direction, image = end.direction / size, end.image / size
     taken = end.progress.halted & ~end.progress.solved
-    return end.progress.result(b), Exit(direction, image, dot(direction, image), taken)
+    return end.progress.result(b), Exit(end.direction, end.image, end.length, end.curvature, taken)
 
 
 class _MinresState(NamedTuple):
@@ -168,7 +170,7 @@ def minres(apply: Operator, b: Array, precondition: Operator, limits: Limits) ->
         moved = (image - near * state.images[0] - far * state.images[1]) / pivot
         weight = unrotated / pivot * state.remainder
 
-        progress = state.progress.note_product(search, image)
+        progress = state.progress.note_product(norm(image) / nonzero(norm(search)))
         regular = pivot > epsilon(b) * jnp.abs(alpha)
         progress = progress.move(weight * direction, weight * moved, regular, limits)
         return _MinresState(
@@ -218,7 +220,7 @@ def gmres(
         k = state.columns
         search = precondition(state.basis[k])
         image = apply(search)
-        progress = state.progress.note_product(search, image)
+        progress = state.progress.note_product(norm(image) / nonzero(norm(search)))
         # Gram–Schmidt twice is as stable as the modified form, and needs no inner loop.
         rest, column = image, jnp.zeros(restart + 1, b.dtype)
         for _ in range(2):
@@ -236,7 +238,7 @@ def gmres(
         left = size * jnp.abs(rotation[columns, 0])
         return _ArnoldiState(
             progress._replace(
-                solved=left <= limits.tolerance(progress.operator_norm),
+                solved=left <= limits.tolerance,
                 halted=progress.halted | ~regular,
             ),
             state.basis.at[k + 1].set(jnp.where(regular, rest / nonzero(height), 0)),

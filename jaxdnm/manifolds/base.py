@@ -24,6 +24,7 @@ class Slot:
 
     shape: tuple[int, ...]
     field: Literal["real", "complex", "either"] = "real"
+    is_definite: bool = False
 
 
 class Manifold(abc.ABC):

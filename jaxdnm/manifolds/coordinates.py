@@ -100,9 +100,13 @@ class Coordinates(abc.ABC):
         """For each coordinate, the length against which a step counts as small."""
         return jnp.ones(self.size(frame), real_dtype(frame))
 
+    def generic_tangent(self, frame: Frame) -> Array:
+        """A fixed tangent vector with no structure, and with entries near one."""
+        return self.tangent_part(frame, generic_array((self.size(frame),), real_dtype(frame)))
+
     def position(self, frame: Frame) -> Array:
         """The point itself in flat space; elsewhere a tangent vector with entries of its size."""
-        return self.tangent_part(frame, generic_array((self.size(frame),), real_dtype(frame)))
+        return self.generic_tangent(frame)
 
     def pool(self, frame: Frame, sizes: Array) -> Array:
         """For each coordinate, the largest of `sizes` among those that share its rounding."""
@@ -110,8 +114,7 @@ class Coordinates(abc.ABC):
 
     def probes(self, frame: Frame) -> list[Array]:
         """The directions along which the preconditioner samples the derivative."""
-        generic = generic_array((self.size(frame),), real_dtype(frame))
-        probe = self.tangent_part(frame, generic)
+        probe = self.generic_tangent(frame)
         return [probe / nonzero(norm(probe))]
 
     def spectrum(self, frame: Frame, responses: Sequence[Array], typical: Array) -> Any:

@@ -93,6 +93,12 @@ class FactorCoordinates(Coordinates):
         ratio = basic.dot(fourth, fourth) / basic.nonzero(basic.dot(second, second))
         return length * jnp.sqrt(jnp.sqrt(ratio)) / SPECTRAL_REACH
 
+    def generic_tangent(self, frame: Array) -> Array:
+        # Made symmetric in NumPy, it leaves nothing to compile.
+        noise = np.random.default_rng(0).standard_normal((2, *frame.shape))
+        parts = [noise[0] + noise[0].T, noise[1] - noise[1].T][: 1 + jnp.iscomplexobj(frame)]
+        return jax.lax.optimization_barrier(jnp.asarray(np.ravel(parts) / 2, real_dtype(frame)))
+
     def probes(self, frame: Array) -> list[Array]:
         return [flatten(identity_like(frame))]
 

@@ -84,7 +84,7 @@ class _PositiveDefinite(Manifold):
         return FactorCoordinates(self)
 
     def _slots(self) -> Slot:
-        return Slot((self.n, self.n), "complex" if self._complex else "real")
+        return Slot((self.n, self.n), "complex" if self._complex else "real", is_definite=True)
 
     def _complaint(self, name: str, x: Array) -> str:
         if not _is_hermitian(x):

@@ -7,10 +7,10 @@ from jaxdnm.problem import Problem
 from jaxdnm.solvers.loop import Method, Solver, Tolerance
 from jaxdnm.solvers.merit import Objective, Residual
 from jaxdnm.solvers.models.dense import DenseHessian, DenseJacobian
-from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovJacobian
+from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovJacobian, UnaidedKrylovHessian
 from jaxdnm.solvers.newton import NewtonMethod, Parts
 from jaxdnm.solvers.published import PublishedDampedNewton, checked_sigma
-from jaxdnm.solvers.search import DEEPEST_CUT, BentPath
+from jaxdnm.solvers.search import BentPath
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,11 @@ class DampedNewton(Solver):
     def _method(self, problem: Problem, tol: Tolerance, rescues: bool) -> Method:
         coordinates = problem.coordinates
         if problem.goal == "minimum":
-            # Bending early follows a long valley. On a curved manifold the cap does as well.
-            slack = 1.0 if coordinates.flat else 1 / DEEPEST_CUT
-            search = BentPath(coordinates, self.sigma, slack, bends=not problem.convex)
-            parts = Parts(Objective(coordinates), DenseHessian, KrylovHessian, search)
+            search = BentPath(coordinates, self.sigma, eager=True, bends=not problem.convex)
+            krylov = KrylovHessian if rescues else UnaidedKrylovHessian
+            parts = Parts(Objective(coordinates), DenseHessian, krylov, search)
         else:
             # Steepest descent leads into minima of the residual that Newton's path would pass.
-            search = BentPath(coordinates, self.sigma, 1 / DEEPEST_CUT, bends=rescues)
+            search = BentPath(coordinates, self.sigma, eager=False, bends=rescues)
             parts = Parts(Residual(coordinates), DenseJacobian, KrylovJacobian, search)
         return NewtonMethod(problem, tol, parts, not self.retraction, rescues)

@@ -39,8 +39,6 @@ class Ladder:
         self.ruler, self.precision, self.sensitivity = model.ruler, model.precision, sensitivity
         self.height_of, self.scale = merit.landscape(sensitivity, self.ruler.units, arrived)
         self.height = self.height_of(self.origin)
-        # No rounding makes a rise of this size.
-        self.clear_rise = self.precision.root * (jnp.abs(self.height) + self.scale)
 
     def unit(self, way: Array) -> Array:
         way = self.problem.coordinates.tangent_part(self.origin.frame, way)
@@ -120,7 +118,7 @@ class Ladder:
         return jnp.where(shows, changes, jnp.where(is_hidden, by_slopes, 0))
 
     def ends_sharply(self, way: Array, line: Profile, side: Array) -> Array:
-        """Whether flatness ends on this side in a real slope, not in a tail that rounding cut off."""
+        """Whether flatness ends on this side in a real slope, not a tail that rounding cut."""
 
         def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             inside, outside = bracket

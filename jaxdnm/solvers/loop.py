@@ -120,8 +120,8 @@ def run(
     current, plan, steps, history = while_loop(lambda state: state.plan.running, trip, start)
     return Solution(
         point=select(valid, method.coordinates.point(current.frame), x0),
-        status=plan.cause // 10,
-        success=plan.cause // 10 == Cause.CONVERGED,
+        status=jax.lax.div(plan.cause, jnp.int32(10)),
+        success=plan.cause < Cause.MAX_STEPS,
         residual_norm=current.residual_norm,
         value=current.value if method.problem.is_gradient else None,
         steps=steps,
@@ -148,13 +148,13 @@ def _initial_state(method: Method, x0: Point, valid: Array, history_length: int 
     frame, dtype, count = method.coordinates.frame(x0), real_dtype(x0), jnp.int32(0)
     zeros, unknown = jnp.zeros(method.coordinates.size(frame), dtype), jnp.full((), jnp.nan, dtype)
     move = Move.along(Kind.STAY, zeros, zeros, size=0)
-    plan = Plan(move, jnp.int32(Cause.RUNNING), method.initial_memory(frame), count, count)
+    cause = jnp.where(valid, Cause.RUNNING, Cause.INVALID_INPUT).astype(jnp.int32)
+    plan = Plan(move, cause, method.initial_memory(frame), count, count)
     history = None
     if history_length is not None:
         blank = jnp.full(history_length, jnp.nan, dtype)
         history = History(blank, blank, blank, jnp.zeros(history_length, bool))
-    start = Iterate(frame, unknown, zeros, unknown)
-    return _State(start, plan.end(~valid, Cause.INVALID_INPUT), count, history)
+    return _State(Iterate(frame, unknown, zeros, unknown), plan, count, history)
 
 
 def _record(

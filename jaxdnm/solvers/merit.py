@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.linalg.basic import dot, nonzero, norm
+from jaxdnm.linalg.basic import dot, nonzero, norm, sums
 from jaxdnm.manifolds.coordinates import Coordinates
 from jaxdnm.problem import Iterate
 from jaxdnm.solvers.precision import Precision
@@ -97,15 +97,16 @@ class Objective(Merit):
     def progress(self, trial: Trial) -> Progress:
         origin, reached, move = trial.origin, trial.reached, trial.move
         step = move.size * move.step
-        first_order = dot(origin.residual, step)
         carried = self.coordinates.carry(origin.frame, reached.frame, step, parallel=False)
+        terms = origin.residual * step, reached.residual * carried, move.image * step
+        first_order, end_slope, curvature = sums(*terms)
         change = reached.value - origin.value
         # Where rounding hides the change, as under a large constant, the slopes give it.
         hidden = jnp.abs(change) <= Precision(change).rounding * jnp.abs(origin.value)
         return Progress(
-            change=jnp.where(hidden, (first_order + dot(reached.residual, carried)) / 2, change),
+            change=jnp.where(hidden, (first_order + end_slope) / 2, change),
             first_order=first_order,
-            predicted=first_order + move.size * dot(step, move.image) / 2,
+            predicted=first_order + move.size * curvature / 2,
             headway=~hidden | (trial.ratio < 1 - LEAST_HEADWAY**0.25),
             futile=jnp.asarray(False),
         )

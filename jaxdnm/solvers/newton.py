@@ -1,5 +1,6 @@
 """A Newton method, put together from a merit, a model, a search and the verdict."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ class Parts(NamedTuple):
 
 
 class Memory(NamedTuple):
-    scales: Array  # The model's state.
+    model: Any
     search: SearchState
     evidence: Evidence
 
@@ -38,48 +39,59 @@ class NewtonMethod(Method):
     ) -> None:
         super().__init__(problem, geodesic)
         self.parts, self.merit, self.search = parts, parts.merit, parts.search
-        self.verdict, self.tol, self.rescues = Verdict(problem, parts.merit, tol), tol, rescues
+        self.verdict, self.tol, self.rescues = (
+            Verdict(problem, parts.merit, tol, rescues),
+            tol,
+            rescues,
+        )
 
     def initial_memory(self, frame: Frame) -> Memory:
-        evidence = self.verdict.start(frame)
-        scales = self._model_class(frame).initial_scales(evidence.extent)
-        return Memory(scales, self.search.start(evidence.extent), evidence)
+        like = self.coordinates.magnitudes(frame)
+        model = self._model_class(frame).initial_state(like)
+        return Memory(model, self.search.start(like), self.verdict.start(frame))
 
     def judge(self, plan: Plan, trial: Trial) -> tuple[Array, Plan]:
-        memory, move, progress = plan.memory, trial.move, self.merit.progress(trial)
+        state, search, evidence = plan.memory
+        progress, length = self.merit.progress(trial), self._length(plan.memory, trial)
         sufficient = self.search.accepts(
-            trial, progress, self.verdict.ruler(memory.evidence, trial.origin)
+            trial, progress, self.verdict.ruler(evidence, trial.origin)
         )
-        accepted, evidence, products = self.verdict.weigh(
-            memory.evidence,
-            trial,
-            sufficient,
-            (move.size * self._length(memory, trial)) ** self.merit.order,
-        )
-        accepted &= trial.finite & ~move.stays & ~move.probes
-        search = self.search.learn(memory.search, trial, progress, self._length(memory, trial))
-        learnt = select(accepted, Memory(memory.scales, search, evidence), memory)
-        return accepted, plan._replace(memory=learnt, products=plan.products + products)
+        step = trial.move.size * trial.move.step
+        stiff_stake = self._model_class(trial.origin.frame).stiff_stake(step, state)
+        weight = self.verdict.weigh(evidence, trial, sufficient, stiff_stake)
+        accepted = weight.accepted & trial.finite & ~trial.move.stays & ~trial.move.probes
+        learnt = Memory(state, self.search.learn(search, trial, progress, length), weight.evidence)
+        plan = plan._replace(memory=select(accepted, learnt, plan.memory))
+        if self.rescues:
+            return accepted, plan._replace(products=plan.products + weight.needs_product)
+        return accepted, plan.end(weight.needs_product, Cause.UNSURE)
 
     def advance(self, plan: Plan, trial: Trial, accepted: Array, last: Array) -> Plan:
         plan = _with(plan, evidence=self.verdict.note_residual(plan.memory.evidence, trial))
         plan = self._stop_if_arrival_suffices(plan, trial)
         active = accepted & plan.running
-        return when(active, lambda: self._consult_model(plan, trial, active, last), plan)
+        consult = functools.partial(self._consult_model, plan, trial, active, last)
+        if self._model_class(trial.reached.frame).rests_when_idle:
+            return select(active, consult(), plan)
+        return when(active, consult, plan)
 
     def _consult_model(self, plan: Plan, trial: Trial, active: Array, last: Array) -> Plan:
         """One linear solve serves the search, or else the verdict."""
-        scales, search, evidence = plan.memory
+        state, search, evidence = plan.memory
         ruler = self.verdict.ruler(evidence, trial.reached)
-        model = self._model_class(trial.reached.frame)(self.problem, trial, ruler, scales)
+        model = self._model_class(trial.reached.frame)(self.problem, trial, ruler, state)
         inspecting = (evidence.stage != Stage.SEARCHING) & (self.rescues or not self.problem.convex)
         direction = model.solve(
             inspecting, self.search.region(search, ruler), self.tol.value, active
         )
-        plan = _with(plan, scales=direction.scales)._replace(
+        plan = _with(plan, model=direction.state)._replace(
             products=plan.products + direction.products
         )
 
+        again = plan._replace(move=plan.move.staying()).end(
+            jnp.asarray(not self.rescues), Cause.UNSURE
+        )
+        active &= ~direction.retry
         stepping = self._step(plan, trial, model, direction, active & ~inspecting, last)
         judging = _obey(plan, self.verdict.inspect(evidence, trial, model, direction))
         if self.rescues:
@@ -89,7 +101,8 @@ class NewtonMethod(Method):
             )
         # A point that has arrived may be a solution, though its derivative is not finite.
         is_broken = ~direction.finite & ~inspecting
-        return select(inspecting, judging, stepping).end(is_broken, Cause.NONFINITE_DERIVATIVE)
+        following = select(direction.retry, again, select(inspecting, judging, stepping))
+        return following.end(is_broken, Cause.NONFINITE_DERIVATIVE)
 
     def _step(
         self, plan: Plan, trial: Trial, model: Model, newton: Direction, active: Array, last: Array
@@ -97,7 +110,7 @@ class NewtonMethod(Method):
         needless = self.verdict.needs_no_step(newton, model.ruler, last)
         choice = self.search.aim(plan.memory.search, model, newton, active & ~needless)
         arrived = _with(plan, evidence=plan.memory.evidence.at(needless, Stage.ARRIVED))
-        arrived = arrived._replace(move=Move.along(Kind.STAY, newton.step, newton.image))
+        arrived = arrived._replace(move=choice.move.staying())
         arrived = self._stop_if_arrival_suffices(arrived, trial)
         return select(needless, arrived, self._follow(plan, choice))
 
@@ -119,7 +132,9 @@ class NewtonMethod(Method):
             memory.search, trial, progress, ruler, self._length(memory, trial)
         )
         probed = _obey(plan, self.verdict.read_probe(memory.evidence, trial))
-        return select(trial.move.probes, probed, self._follow(plan, choice))
+        return select(
+            plan.running, select(trial.move.probes, probed, self._follow(plan, choice)), plan
+        )
 
     def _follow(self, plan: Plan, choice: Choice) -> Plan:
         """Do as the search says. If it is exhausted, scrutiny may yet find a way on."""
@@ -134,7 +149,7 @@ class NewtonMethod(Method):
 
     def _stop_if_arrival_suffices(self, plan: Plan, trial: Trial) -> Plan:
         cause = self.verdict.without_inspection(plan.memory.evidence, trial.reached)
-        return plan.end(cause != Cause.RUNNING, cause)
+        return plan.end(plan.running & (cause != Cause.RUNNING), cause)
 
     def _model_class(self, frame: Frame) -> type[Model]:
         return (
@@ -142,7 +157,7 @@ class NewtonMethod(Method):
         )
 
     def _length(self, memory: Memory, trial: Trial) -> Array:
-        return self._model_class(trial.origin.frame).length(trial.move.step, memory.scales)
+        return self._model_class(trial.origin.frame).length(trial.move.step, memory.model)
 
 
 def _with(plan: Plan, **changes: Any) -> Plan:

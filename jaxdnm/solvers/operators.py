@@ -1,11 +1,14 @@
 """Choosing and setting up the linear solve for a derivative: dense, or by Krylov methods."""
 
+import functools
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.control import when
+from jaxdnm.control import when, zeros_like_result
 from jaxdnm.linalg import krylov
-from jaxdnm.linalg.basic import epsilon, generic_array, matvec, nonzero, norm
+from jaxdnm.linalg.basic import epsilon, matvec, nonzero, norm
 from jaxdnm.linalg.scaling import Pool
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.problem import Derivative, Problem
@@ -51,7 +54,7 @@ def pool_in_basis(problem: Problem, frame: Frame, basis: Array) -> Pool:
 
 
 class KrylovSystem:
-    """A derivative with the preconditioner that its manifold offers.
+    """A derivative with the preconditioner that its manifold offers, if that is `wanted`.
 
     `typical` is what is already known of the derivative's norm. The preconditioner is that
     of the derivative plus `shift` times the identity.
@@ -64,24 +67,33 @@ class KrylovSystem:
         derivative: Derivative,
         typical: Array,
         shift: Array | float = 0.0,
+        wanted: Array | bool = True,
     ) -> None:
         self.coordinates, self.frame, self.derivative = problem.coordinates, frame, derivative
-        self.dim = self.coordinates.dim(frame)
+        self.dim, self.wanted = self.coordinates.dim(frame), wanted
         # Rounding delays Krylov methods past their `dim` steps, but not without end.
         self.max_products = min(10 * self.dim + 20, 5000)
-        self.setup_products, self.spectrum = 0, None
-        if self.coordinates.preconditioned:
+        self.setup_products: Array | int = 0
+        self.spectrum = None
+        if wanted is not False and self.coordinates.preconditioned:
             probes = self.coordinates.probes(frame)
-            responses = [derivative.apply(probe) + shift * probe for probe in probes]
-            for probe, response in zip(probes, responses, strict=True):
-                typical = jnp.maximum(typical, norm(response) / norm(probe))
-            self.setup_products = len(probes)
-            self.spectrum = self.coordinates.spectrum(frame, responses, typical)
+            measure = functools.partial(self._measure, probes, typical, shift)
+            self.spectrum = (
+                measure() if wanted is True else when(wanted, measure, zeros_like_result(measure))
+            )
+            self.setup_products = len(probes) * wanted
+
+    def _measure(self, probes: list[Array], typical: Array, shift: Array | float) -> Any:
+        responses = [self.derivative.apply(probe) + shift * probe for probe in probes]
+        for probe, response in zip(probes, responses, strict=True):
+            typical = jnp.maximum(typical, norm(response) / norm(probe))
+        return self.coordinates.spectrum(self.frame, responses, typical)
 
     def precondition(self, s: Array) -> Array:
         if self.spectrum is None:
             return s
-        return self.coordinates.precondition(self.frame, self.spectrum, s)
+        apply = functools.partial(self.coordinates.precondition, self.frame, self.spectrum, s)
+        return apply() if self.wanted is True else when(jnp.asarray(self.wanted), apply, s)
 
     def solve(self, b: Array, limits: krylov.Limits, transposed: bool = False) -> krylov.Result:
         """Solve with the derivative or its adjoint, which need not be definite."""
@@ -123,22 +135,17 @@ class KrylovSystem:
         stalled = limits.active & ~first.solved
 
         def finish() -> krylov.Result:
-            tight = krylov.Limits(lambda _: epsilon(b), self.max_products, stalled)
+            tight = krylov.Limits(epsilon(b), self.max_products, stalled)
             rest = self.least_squares(
                 first.residual, first.operator_norm, tight, jnp.inf, transposed
             )
             solution = first.solution + rest[0].solution
             apply = self.derivative.adjoint if transposed else self.derivative.apply
             residual = b - apply(solution)
-            solved = norm(residual) <= limits.tolerance(first.operator_norm) * norm(b)
+            solved = norm(residual) <= limits.tolerance * norm(b)
             return first._replace(solution=solution, residual=residual, solved=solved)
 
         return when(stalled, finish, first)
-
-    def generic_vector(self, like: Array) -> Array:
-        """A unit tangent vector with some part along every eigenvector."""
-        vector = self.coordinates.tangent_part(self.frame, generic_array(like.shape, like.dtype))
-        return vector / norm(vector)
 
     @property
     def probe_tolerance(self) -> float:

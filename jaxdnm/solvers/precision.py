@@ -1,11 +1,12 @@
 """How long a step is, and which lengths matter, in any units and any precision."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.linalg.basic import epsilon
+from jaxdnm.linalg.basic import epsilon, norm
+from jaxdnm.manifolds.coordinates import Coordinates, Frame
 
 
 class Precision:
@@ -28,15 +29,45 @@ class Precision:
 
 
 class Ruler(NamedTuple):
-    """Measures a step against the point, each coordinate against its own magnitude."""
+    """Measures a step in the metric, as suits a manifold with a length of its own."""
 
     magnitudes: Array
-    extent: Array  # The largest that each magnitude has been.
+    extent: Any = None
+
+    @staticmethod
+    def at(coordinates: Coordinates, frame: Frame, extent: Any = 0) -> "Ruler":
+        """`extent` is that of the last ruler."""
+        magnitudes = coordinates.magnitudes(frame)
+        if not coordinates.has_flat_part:
+            return Ruler(magnitudes)
+        return RelativeRuler(magnitudes, jnp.maximum(extent, magnitudes))
+
+    @property
+    def units(self) -> Array:
+        return self.magnitudes
+
+    @property
+    def largest_unit(self) -> Array | float:
+        return 1.0
+
+    def strict(self, step: Array, floor: Array | float = 1.0) -> Array:
+        return norm(step)
+
+    def lenient(self, step: Array) -> Array:
+        return norm(step)
+
+
+class RelativeRuler(Ruler):
+    """Measures each coordinate against its own magnitude. `extent` is the most that has been."""
 
     @property
     def units(self) -> Array:
         """The magnitudes plus 1, or plus less for a coordinate that has lived on a finer scale."""
         return self.magnitudes + jnp.where(self.extent > 0, jnp.minimum(self.extent, 1), 1)
+
+    @property
+    def largest_unit(self) -> Array:
+        return jnp.max(self.units)
 
     def strict(self, step: Array, floor: Array | float = 1.0) -> Array:
         """`floor` scales the part of the units that lets a coordinate converge to zero."""

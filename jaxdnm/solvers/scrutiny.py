@@ -9,7 +9,7 @@ ladder of distances to both sides. What it first does on each side tells the sto
 | rises on both, at once or faster than a regular one would | a minimum like that of x⁴ |
 | rises on both like a regular one, but only far out | lost in an ill-conditioned valley |
 | stays level on both | on a symmetry, unless the solve was running along it |
-| rises on one side only | on a plateau, unless that ends in a sharp edge, as a hinge does |
+| rises on one side only, or suddenly | on a plateau, unless its edge is as sharp as a hinge's |
 """
 
 from typing import NamedTuple
@@ -22,13 +22,22 @@ from jaxdnm.solution import Cause
 from jaxdnm.solvers.ladder import READINGS, RUNGS, Ladder, Profile
 from jaxdnm.solvers.merit import Merit
 from jaxdnm.solvers.models.base import Direction, Model, Suspects
+from jaxdnm.solvers.precision import Precision, Ruler
 
 
 class Run(NamedTuple):
-    """The steps that gained next to nothing for their length, and were not converging."""
+    """The steps that gained next to nothing for their length."""
 
-    distance: Array  # Their total length, relative to the point.
+    distance: Array  # The total length of those that were not converging, relative to the point.
     last: Array
+
+    @property
+    def is_long(self) -> Array:
+        return self.distance > Precision(self.distance).short
+
+    def was_cut_short(self, ruler: Ruler) -> Array:
+        """Whether it ended on a long step, and not in steps that shrank."""
+        return self.is_long & (ruler.lenient(self.last) > Precision(self.distance).short / 2)
 
 
 class Finding(NamedTuple):
@@ -67,8 +76,9 @@ class Scrutiny:
         _, found = while_loop(
             lambda s: active & (s[0] < suspects.count), examine_next, (count, nothing)
         )
-        is_long = run.distance > self.precision.short
-        ran_away = is_long & self.model.is_flat_along(run.last, self.inspection)
+        ran_away = run.is_long & self.model.is_flat_along(run.last, self.inspection)
+        # So far out, the readings themselves overflow.
+        ran_away |= self.model.ruler.largest_unit > jnp.finfo(zeros.dtype).max ** 0.5
         # Causes are numbered so that the more telling of two is the greater.
         return found._replace(cause=jnp.maximum(found.cause, ran_away * jnp.int32(Cause.RUNAWAY)))
 
@@ -86,13 +96,14 @@ class Scrutiny:
         way = self.ladder.unit(way)
         line = self.ladder.climb(way)
         rises, falls = jnp.all(line.signs > 0), jnp.any(line.signs < 0)
-        is_lopsided, side = self._lopsidedness(line)
-        may_be_hinge = self.arrived & is_lopsided & jnp.all(line.slopes[1 - side] == 0)
+        is_wall = self._is_lopsided(line) | self._is_sudden(line)
+        side = jnp.argmax(jnp.max(line.rise, axis=1))
+        may_be_hinge = self.arrived & is_wall & jnp.all(line.slopes[1 - side, : RUNGS // 2] == 0)
         is_hinge = when(
             may_be_hinge, lambda: self.ladder.ends_sharply(way, line, side), jnp.asarray(False)
         )
         # The merit must rise wherever the model has a curvature. Beside a pole it does not.
-        is_plateau = jnp.where(is_lopsided, ~is_hinge, ~rises & ~flat)
+        is_plateau = jnp.where(is_wall, ~is_hinge, ~rises & ~flat)
 
         cause = jnp.where(is_plateau, Cause.PLATEAU, Cause.CONVERGED)
         cause = jnp.where(falls, Cause.NO_DESCENT, cause)
@@ -103,13 +114,23 @@ class Scrutiny:
         evaluations = READINGS + may_be_hinge * (RUNGS + 1)
         return Finding(cause, jnp.maximum(fall, 0), escape, evaluations)
 
-    def _lopsidedness(self, line: Profile) -> tuple[Array, Array]:
-        """Whether the first clear rise is far greater on one side, and that side."""
+    def _is_lopsided(self, line: Profile) -> Array:
+        """Whether the first clear rise is far greater on one side, or lies beyond the ladder."""
         higher, lower = jnp.max(line.rise, axis=0), jnp.min(line.rise, axis=0)
-        is_clear = higher > self.ladder.clear_rise
+        is_clear = higher > self.precision.root * (jnp.abs(self.ladder.height) + self.ladder.scale)
         rung = jnp.argmax(is_clear)
-        is_unlike = (lower[rung] < higher[rung] / RUNGS**self.merit.order) | (rung >= RUNGS)
-        return is_clear[rung] & is_unlike, jnp.argmax(line.rise[:, rung])
+        is_unlike = lower * RUNGS**self.merit.order < higher
+        # On the next rung, a side with no reading has left the function's domain.
+        is_unlike_next = (is_unlike & (lower > 0))[rung + 1]
+        return is_clear[rung] & (is_unlike[rung] | is_unlike_next | (rung >= RUNGS))
+
+    def _is_sudden(self, line: Profile) -> Array:
+        """Whether a rise outgrows the slope one rung before it, even at the eighth power."""
+        higher, distances = jnp.max(line.rise, axis=0), line.distances[0]
+        rung = jnp.argmax(higher > self.precision.root * self.ladder.scale)
+        slope = jnp.max(jnp.abs(line.slopes[:, jnp.minimum(rung, RUNGS) - 1]))
+        foretold = slope * distances[rung] * (distances[1] / distances[0]) ** 8
+        return (rung > 0) & (foretold < higher[rung]) & self.merit.has_slope
 
     def _is_vague(self, line: Profile) -> Array:
         """Whether the rise is that of a regular solution, but shows too far out to place one."""

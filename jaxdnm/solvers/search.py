@@ -20,6 +20,8 @@ DEEPEST_CUT = 0.01
 # A step that gets this share of the predicted fall has shown the model to be good. One that
 # misses it by as much has shown it to be poor.
 GOOD = 0.75
+# Unless the model proves good, a step moves a typical unknown by at most this times its size.
+GROWTH = 2.0
 # After so many tries in a row without headway, the search is exhausted.
 PATIENCE = 20
 
@@ -134,14 +136,14 @@ def _is_lost(move: Move, ruler: Ruler) -> Array:
 class BentPath(Search):
     """A capped Newton step, halved while that pays, and bent downhill beyond the radius.
 
-    Newton's own direction is kept while it overshoots the radius by at most `slack` times.
+    If `eager`, it bends to follow a valley. If not, only once Newton's direction has failed.
     Without `bends`, the search ends as `UNSURE` where it would have bent.
     """
 
     escapes = True
 
-    def __init__(self, coordinates: Coordinates, sigma: float, slack: float, bends: bool) -> None:
-        self.coordinates, self.sigma, self.slack, self.bends = coordinates, sigma, slack, bends
+    def __init__(self, coordinates: Coordinates, sigma: float, eager: bool, bends: bool) -> None:
+        self.coordinates, self.sigma, self.eager, self.bends = coordinates, sigma, eager, bends
 
     def accepts(self, trial: Trial, progress: Progress, ruler: Ruler) -> Array:
         # A long step can land on a plateau, with a little gain and no way back.
@@ -158,23 +160,31 @@ class BentPath(Search):
         radius = jnp.where(progress.quality < 1 - GOOD, taken / 2, radius)
         # A step that rounding drives tells nothing of the model, and nor does an escape.
         is_blind = (trial.move.kind == Kind.ESCAPE) | ~(progress.change < 0) | ~(radius > 0)
+        is_blind |= (trial.move.kind == Kind.NEWTON) & (not self.eager)
         idle = jnp.where(progress.headway, 0, state.idle + 1)
         return SearchState(jnp.where(is_blind, jnp.inf, radius), state.first_size, idle)
 
     def region(self, state: SearchState, ruler: Ruler) -> Region:
-        # In flat space an unknown may about triple. Elsewhere the manifold's cap decides, and
+        # On a curved manifold the cap decides, and
         # only a step that is far beyond it has a direction not worth keeping.
-        stretch = 2.0 if self.coordinates.flat else 1 / DEEPEST_CUT
-        return Region(state.radius, stretch * len(ruler.units) ** 0.5 * (ruler.magnitudes + 1))
+        reach = (
+            GROWTH * (ruler.magnitudes + 1) if self.coordinates.flat else ruler.units / DEEPEST_CUT
+        )
+        return Region(state.radius, reach * len(reach) ** 0.5)
 
     def aim(self, state: SearchState, model: Model, newton: Direction, active: Array) -> Choice:
         region = self.region(state, model.ruler)
         cap = self._cap(model, newton.step)
-        is_near = cap * model.length(newton.step, newton.scales) <= self.slack * state.radius
-        is_sane = self.coordinates.flat | (norm(newton.step / region.reach) <= 1)
-        must_bend = ~(newton.exact & is_near & is_sane)
+        # On a curved manifold, a cut along the same direction does as well as a bend.
+        slack = 1 if self.eager and self.coordinates.flat else 1 / DEEPEST_CUT
+        is_near = cap * model.length(newton.step, newton.state) <= slack * state.radius
+        if self.eager and not self.coordinates.flat:
+            is_near &= model.ruler.lenient(newton.step) <= len(newton.step) / DEEPEST_CUT
+        must_bend = ~(newton.exact & is_near)
         direction = newton
-        if self.bends:
+        if self.bends and model.keeps_to_region:
+            direction = newton._replace(exact=~must_bend)
+        elif self.bends:
             direction, cap = when(
                 active & must_bend,
                 lambda: self._bend(model, newton, region, active & must_bend),
@@ -182,7 +192,9 @@ class BentPath(Search):
             )
         kind = jnp.where(direction.exact, Kind.NEWTON, Kind.DETOUR)
         move = Move.along(kind, direction.step, direction.image, cap)
-        exhausted = _is_lost(move, model.ruler) | ~(cap > 0) | (state.idle >= PATIENCE)
+        exhausted = (
+            (must_bend & _is_lost(move, model.ruler)) | ~(cap > 0) | (state.idle >= PATIENCE)
+        )
         cause = jnp.where(
             must_bend & (not self.bends), Cause.UNSURE, _unless(exhausted, Cause.NO_DESCENT)
         )
@@ -219,4 +231,4 @@ class BentPath(Search):
         """How many times a move exceeds the reach. A manifold's cap has seen to its own."""
         if not self.coordinates.has_flat_part:
             return jnp.zeros_like(move.size)
-        return move.size * ruler.lenient(move.step) / (2.0 * len(move.step) ** 0.5)
+        return move.size * ruler.lenient(move.step) / (GROWTH * len(move.step) ** 0.5)

@@ -12,7 +12,7 @@ A `tol` replaces 1 and 3. A problem that is known to be convex needs only 1.
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -45,11 +45,11 @@ class Stage(enum.IntEnum):
 
 class Evidence(NamedTuple):
     stage: Array
-    extent: Array  # For the `Ruler`.
+    extent: Any  # For the `Ruler`.
     last_length: Array
     creeping: Array  # Whole steps in a row that converged only linearly.
-    run: Run
-    witness: Array  # Of the inspection that the probes test.
+    run: Any  # A `Run`, if there will be scrutiny.
+    witness: Any  # That of the inspection, unless it is the probes' own direction.
 
     def at(self, condition: Array, stage: Stage | Array) -> "Evidence":
         return self._replace(stage=jnp.where(condition, stage, self.stage).astype(jnp.int32))
@@ -58,6 +58,12 @@ class Evidence(NamedTuple):
     def success(self) -> Array:
         """Three linear steps betray a singular solution, which has no derivative."""
         return jnp.where(self.creeping >= 3, Cause.DEGENERATE, Cause.CONVERGED).astype(jnp.int32)
+
+
+class Weight(NamedTuple):
+    accepted: Array
+    evidence: Evidence  # If the step is accepted.
+    needs_product: Array  # To tell rounding from a change of the derivative.
 
 
 class Ruling(NamedTuple):
@@ -69,63 +75,90 @@ class Ruling(NamedTuple):
 
 
 class Verdict:
-    def __init__(self, problem: Problem, merit: Merit, tol: Tolerance) -> None:
-        self.problem, self.coordinates = problem, problem.coordinates
+    """Without `rescues` it keeps only the evidence that a regular solution needs."""
+
+    def __init__(self, problem: Problem, merit: Merit, tol: Tolerance, rescues: bool) -> None:
+        self.problem, self.coordinates, self.rescues = problem, problem.coordinates, rescues
         self.merit, self.tol, self.precision = merit, tol, Precision(tol.value)
 
     def start(self, frame: Frame) -> Evidence:
-        extent, count = self.coordinates.magnitudes(frame), jnp.int32(0)
-        zeros, zero = jnp.zeros_like(extent), jnp.zeros((), extent.dtype)
-        return Evidence(count, extent, zero + jnp.inf, count, Run(zero, zeros), zeros)
+        ruler, count = Ruler.at(self.coordinates, frame), jnp.int32(0)
+        zeros, zero = jnp.zeros_like(ruler.magnitudes), jnp.zeros((), ruler.magnitudes.dtype)
+        run = Run(zero, zeros) if self.rescues else None
+        witness = None if self.merit.has_slope else zeros
+        return Evidence(count, ruler.extent, zero + jnp.inf, count, run, witness)
 
     def ruler(self, evidence: Evidence, iterate: Iterate) -> Ruler:
-        magnitudes = self.coordinates.magnitudes(iterate.frame)
-        return Ruler(magnitudes, jnp.maximum(evidence.extent, magnitudes))
+        return Ruler.at(self.coordinates, iterate.frame, evidence.extent)
 
     # 1. Arrival
 
     def weigh(
-        self, evidence: Evidence, trial: Trial, sufficient: Array, stiffness: Array
-    ) -> tuple[Array, Evidence, Array]:
-        """Whether to accept a step, the evidence if so, and the products that this took.
+        self, evidence: Evidence, trial: Trial, sufficient: Array, stiff_stake: Array
+    ) -> Weight:
+        """What a step has shown. `stiff_stake` is the model's, for that step.
 
         The search has said whether the merit fell. Near a solution rounding can hide that.
         """
         move, ratio, precision = trial.move, trial.ratio, self.precision
-        ruler, length = self.ruler(evidence, trial.reached), trial.move.size * norm(move.step)
+        ruler, taken = self.ruler(evidence, trial.reached), move.size * norm(move.step)
         whole, lenient = trial.finite & move.is_whole_newton, ruler.lenient(move.step)
-        in_doubt = whole & (lenient <= precision.short) & ~(sufficient & (ratio <= SLOW))
-        drift = when(in_doubt, lambda: self._drift(trial), jnp.full_like(ratio, jnp.inf))
-
-        # If the derivative is the same at both ends, only rounding can have kept the residual up.
-        is_rounding = (drift < SLIGHT) & (ratio > SLOW)
-        is_converging = (drift < 1 - SLOW) & (ratio <= SLOWEST)
-        shrinking = length < (1 - SLIGHT) * evidence.last_length
-        is_creeping = whole & shrinking & (ratio > SLOW) & (ratio <= SLOWEST) & ~is_rounding
+        is_fast, shrinking = ratio <= SLOW, taken < (1 - SLIGHT) * evidence.last_length
+        is_linear = whole & shrinking & ~is_fast & (ratio <= SLOWEST)
 
         # Linear convergence gains no digits from its last step, so it must go further.
-        floor = jnp.where(ratio <= SLOW, 1, precision.eps**0.25)
-        is_negligible = ruler.strict(move.step, floor) <= precision.negligible
-        arrived = whole & is_negligible & ((ratio <= SLOW) | shrinking) & ~self.tol.given
-        at_rest = is_rounding & (~shrinking | (lenient <= precision.negligible))
-        is_faint = self.merit.stake(trial) <= precision.small * stiffness
-        ran_on = Run(evidence.run.distance + move.size * lenient, move.step)
+        floor = jnp.where(is_linear, precision.eps**0.25, 1)
+        is_negligible = whole & (ruler.strict(move.step, floor) <= precision.negligible)
+        is_in_doubt = (
+            whole & (lenient <= precision.short) & ~is_negligible & ~(sufficient & is_fast)
+        )
+        drift = self._drift(trial, is_in_doubt)
+        # If the derivative is the same at both ends, only rounding can have kept the residual up.
+        is_rounding = (drift < SLIGHT) & ~is_fast
+        is_converging = (drift < 1 - SLOW) & (ratio <= SLOWEST)
+
+        is_at_rest = is_rounding & (~shrinking | (lenient <= precision.negligible))
+        is_noisy = (is_at_rest & (lenient <= precision.small)) | (
+            is_negligible & ~is_fast & ~is_linear
+        )
+        is_creeping = is_linear & ~is_rounding
         moved = evidence._replace(
             extent=ruler.extent,
-            last_length=length,
-            creeping=jnp.where(is_creeping, evidence.creeping + jnp.where(in_doubt, 3, 1), 0),
-            run=select(is_faint & ~is_creeping, ran_on, evidence.run),
+            last_length=taken,
+            # A short step that changed the derivative counts as much as three.
+            creeping=jnp.where(is_creeping, evidence.creeping + jnp.where(is_in_doubt, 3, 1), 0),
+            run=self._run_on(
+                evidence.run, trial, stiff_stake, is_creeping | (whole & is_fast), ruler
+            ),
         )
         moved = moved.at(move.kind == Kind.ESCAPE, Stage.SEARCHING)
-        moved = moved.at(at_rest & (lenient <= precision.small), Stage.NOISY).at(
-            arrived, Stage.ARRIVED
-        )
-        return sufficient | is_rounding | is_converging, moved, in_doubt
+        moved = moved.at(is_negligible & ~self.tol.given, Stage.ARRIVED).at(is_noisy, Stage.NOISY)
+        accepted = sufficient | is_negligible | is_rounding | is_converging
+        return Weight(accepted, moved, is_in_doubt & (not self.problem.convex))
 
-    def _drift(self, trial: Trial) -> Array:
+    def _run_on(
+        self, run: Run | None, trial: Trial, stiff_stake: Array, converges: Array, ruler: Ruler
+    ) -> Run | None:
+        if run is None:
+            return None
+        step = trial.move.size * trial.move.step
+        length = ruler.lenient(step)
+        # An abrupt drop in length may only mean that rounding hid a direction.
+        is_abrupt = length < SLIGHT**2 * ruler.lenient(run.last)
+        longer = Run(run.distance + length * ~converges, jnp.where(is_abrupt, run.last, step))
+        return select(self.merit.stake(trial) <= self.precision.small * stiff_stake, longer, run)
+
+    def _drift(self, trial: Trial, wanted: Array) -> Array:
         """How much the derivative along the step has changed, relative to what it was."""
-        step, image = (self._carry(trial, v) for v in (trial.move.step, trial.move.image))
-        return norm(trial.derivative.apply(step) - image) / norm(image)
+
+        def measure() -> Array:
+            step, image = (self._carry(trial, v) for v in (trial.move.step, trial.move.image))
+            return norm(trial.derivative.apply(step) - image) / norm(image)
+
+        unknown = jnp.full_like(trial.ratio, jnp.inf)
+        if self.rescues:
+            return when(wanted, measure, unknown)
+        return jnp.where(wanted & self.problem.convex, 0, unknown)
 
     def note_residual(self, evidence: Evidence, trial: Trial) -> Evidence:
         """Arrive if the residual meets `tol`, or vanishes. An escape is owed one more step."""
@@ -138,7 +171,8 @@ class Verdict:
         precision = self.precision
         unseen = ruler.strict(newton.step, precision.eps**0.25) <= precision.rounding
         final = last & (ruler.strict(newton.step) <= precision.negligible)
-        return newton.exact & jnp.where(self.tol.given, jnp.all(newton.step == 0), unseen | final)
+        is_nil = jnp.where(self.tol.given, ruler.strict(newton.step) == 0, unseen | final)
+        return newton.needless | (newton.exact & is_nil)
 
     def without_inspection(self, evidence: Evidence, iterate: Iterate) -> Array:
         """The cause to stop with, if arrival is all the evidence that is needed."""
@@ -155,9 +189,11 @@ class Verdict:
         precision, ruler, last_step = self.precision, model.ruler, trial.move.step
         is_noisy = evidence.stage == Stage.NOISY
         is_regular = found.exact & ((evidence.stage == Stage.ARRIVED) | is_noisy)
+        # Where rounding has cut a runaway short, it can leave a solution of its own making.
+        is_weak = found.condition * precision.rounding > precision.small
+        is_regular &= ~is_weak | (evidence.run is not None and ~evidence.run.was_cut_short(ruler))
         # `small` has an absolute part, which only a well-conditioned problem may lean on.
-        noise = model.length(last_step, found.scales)
-        size = model.length(ruler.magnitudes, found.scales)
+        noise, size = (model.length(v, found.state) for v in (last_step, ruler.magnitudes))
         is_vague = (found.condition * precision.eps > precision.small) & (
             noise > precision.small * size
         )
@@ -165,7 +201,9 @@ class Verdict:
         is_done = self.tol.given & (evidence.last_length < jnp.inf)
 
         cause = jnp.where(is_done, evidence.success, Cause.RUNNING)
-        cause = jnp.where(is_noisy & is_vague, Cause.ILL_CONDITIONED, cause)
+        cause = jnp.where(
+            is_noisy & is_vague & self.coordinates.has_flat_part, Cause.ILL_CONDITIONED, cause
+        )
         # The probes go far beyond rounding, but no further than the error that we allow.
         distance = jnp.maximum(
             ruler.lenient(last_step) / SLIGHT**2, found.condition * precision.rounding
@@ -175,22 +213,26 @@ class Verdict:
             Kind.PROBE, found.step, found.image, distance / ruler.lenient(found.step)
         )
         cause = jnp.where(is_regular, cause, Cause.UNSURE)
-        return Ruling(cause, probe, evidence._replace(witness=found.witness))
+        witness = None if evidence.witness is None else found.witness
+        return Ruling(cause, probe, evidence._replace(witness=witness))
 
     # 3. Probes
 
     def read_probe(self, evidence: Evidence, trial: Trial) -> Ruling:
         """After one good probe, go to the other side. After a bad one, stay for scrutiny."""
-        move, witness = trial.move, evidence.witness
+        move = trial.move
+        witness = move.step if evidence.witness is None else evidence.witness
         seen = dot(self._carry(trial, witness), trial.reached.residual)
         # With `tol`, the point need not lie between the probes.
         seen -= jnp.where(self.tol.given, dot(witness, trial.origin.residual), 0)
         agrees = trial.finite & (jnp.abs(seen / (move.size * dot(witness, move.image)) - 1) < 1 / 2)
+        # A residual that would not fall was put down to rounding, which a kink refutes.
+        is_refuted = (evidence.stage == Stage.NOISY) & (not self.merit.has_slope)
         other_side = move._replace(kind=jnp.int32(Kind.PROBE_BACK), size=-move.size)
         return Ruling(
             jnp.where(agrees & (move.kind == Kind.PROBE_BACK), evidence.success, Cause.RUNNING),
             select(agrees, other_side, move.staying()),
-            evidence.at(~agrees, Stage.DOUBTED),
+            evidence.at(~agrees, jnp.where(is_refuted, Stage.STUCK, Stage.DOUBTED)),
         )
 
     def _carry(self, trial: Trial, s: Array) -> Array:

@@ -42,7 +42,9 @@ class Body(NamedTuple):
             return lambda *inner: body.run(read(indices), manner, *inner)
 
         for step in self.steps:
-            action = step.action
+            action, operands = step.action, read(step.operands)
+            if isinstance(action, Substitute):
+                action = action._replace(is_definite=any(operands[0] is a for a in manner.definite))
             if manner.retype and isinstance(action, Bind):
                 action = action._replace(params=retyped(action.params))
             names = source_info_util.current_name_stack() + step.source.name_stack
@@ -50,19 +52,21 @@ class Body(NamedTuple):
                 source_info_util.user_context(step.source.traceback, name_stack=names),
                 contextlib.nullcontext() if manner.retype else step.context.manager,
             ):
-                results = action([runner(*body) for body in step.bodies], *read(step.operands))
+                results = action([runner(*body) for body in step.bodies], *operands)
                 spreads = isinstance(action, Bind) and action.primitive.name == "pvary"
                 known.extend(map(manner.on_spread, results) if spreads else results)
         return read(self.outputs)
 
 
 class Manner(NamedTuple):
-    """How to run a body on a mesh."""
+    """How to run a body."""
 
     # Maps each array that `shard_map`'s devices share, where it meets those that they do not.
     on_spread: Callable[[Any], Any]
     # It was traced on explicit axes, which the compiler now places.
     retype: bool
+    # The inputs that are known to be positive definite.
+    definite: Sequence[Any]
 
 
 class Bind(NamedTuple):
@@ -76,10 +80,13 @@ class Bind(NamedTuple):
 
 
 class Substitute(NamedTuple):
+    """A function of one matrix, which is told whether that is known to be positive definite."""
+
     function: Run
+    is_definite: bool = False
 
     def __call__(self, bodies: list[Run], *operands: Any) -> Sequence[Any]:
-        return self.function(*operands)
+        return self.function(*operands, self.is_definite)
 
 
 def call(bodies: list[Run], *operands: Any) -> Sequence[Any]:

@@ -1,8 +1,9 @@
 """Equivalents of `jnp.linalg.inv` and `slogdet` that suit Newton's method.
 
 JAX differentiates both through triangular solves, and a Hessian product then makes eight
-LAPACK calls. The equivalents invert once and multiply, and use the kernels for tiny
-matrices. A call is recognised by the identity of its trace, so a miss only costs speed.
+LAPACK calls. The equivalents invert once and multiply. They use the kernels for tiny matrices,
+and a Cholesky factor for the point itself on `SPD`. A call is recognised by the identity of its
+trace, so a miss only costs speed.
 """
 
 import os
@@ -19,8 +20,11 @@ from jaxdnm.tracing.keys import JAX_SOURCE, source_file
 
 _HOME = os.path.join(JAX_SOURCE, "_src", "numpy", "linalg.py")
 _EQUIVALENTS = {
-    "inv": jax.jit(placed_by_compiler(lambda a: [basic.inverse(a)], keeps_batch=True)),
-    "slogdet": jax.jit(placed_by_compiler(lambda a: list(basic.slogdet(a)), keeps_batch=True)),
+    name: jax.jit(placed_by_compiler(equivalent, keeps_batch=True), static_argnums=1)
+    for name, equivalent in {
+        "inv": lambda a, is_definite: [basic.inverse(a, is_definite)],
+        "slogdet": lambda a, is_definite: list(basic.slogdet(a, is_definite)),
+    }.items()
 }
 _recognised: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 

@@ -23,9 +23,13 @@ class Traced:
     on_explicit_mesh: bool
 
     def __call__(
-        self, values: Sequence[Any], *arguments: Any, on_spread: Callable[[Any], Any] = lambda a: a
+        self,
+        values: Sequence[Any],
+        *arguments: Any,
+        on_spread: Callable[[Any], Any] = lambda a: a,
+        definite: Sequence[Any] = (),
     ) -> Any:
-        manner = Manner(on_spread, self.on_explicit_mesh)
+        manner = Manner(on_spread, self.on_explicit_mesh, definite)
         leaves = self.body.run(values, manner, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
 

@@ -1,7 +1,7 @@
 """What a model is asked, and what it answers."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,9 +27,11 @@ class Direction(NamedTuple):
     step: Array
     image: Array  # The derivative applied to `step`.
     exact: Array  # The equation is solved, up to rounding, and a Hessian has shown no descent.
+    needless: Array  # The residual is all rounding, so the step means nothing.
     finite: Array  # The derivative is.
+    retry: Array  # The model gave up, and will do better from its new state.
     products: Array
-    scales: Array  # The model's state: its own unit for each coordinate, or one for all.
+    state: Any
     # For inspection only:
     witness: Array  # Its product with the residual tells how far along `step` the point is.
     condition: Array
@@ -45,34 +47,40 @@ class Suspects(NamedTuple):
 
 
 class Model(abc.ABC):
-    """The model at the point that `trial` reached. `scales` is what the last model left."""
+    """The model at the point that `trial` reached. `state` is what the last model left."""
 
     order: ClassVar[int]  # That of the merit which it models.
+    # Whether `solve` already keeps to the region, so that there is nothing to bend.
+    keeps_to_region: ClassVar[bool] = False
+    # Whether it does next to no work unless it is active.
+    rests_when_idle: ClassVar[bool] = False
 
-    def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, scales: Array) -> None:
+    def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: Any) -> None:
         self.problem, self.coordinates, self.ruler = problem, problem.coordinates, ruler
-        self.iterate, self.derivative, self.scales = trial.reached, trial.derivative, scales
+        self.iterate, self.derivative, self.state = trial.reached, trial.derivative, state
         self.precision = Precision(trial.reached.residual)
 
     @staticmethod
-    def initial_scales(like: Array) -> Array:
-        return jnp.zeros_like(like)
+    @abc.abstractmethod
+    def initial_state(like: Array) -> Any: ...
 
     @abc.abstractmethod
     def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
         """Newton's step, or the inspection. No residual below `enough` is needed."""
 
-    @abc.abstractmethod
     def bend(self, newton: Direction, region: Region, active: Array) -> Direction:
         """A step inside `region`, turned from Newton's toward steepest descent."""
+        return newton._replace(exact=jnp.asarray(False))
+
+    @staticmethod
+    @abc.abstractmethod
+    def length(step: Array, state: Any) -> Array:
+        """A step's length in the model's units."""
 
     @classmethod
-    @abc.abstractmethod
-    def length(cls, step: Array, scales: Array) -> Array:
-        """A step's length in the model's units.
-
-        Its power `order` is what so long a step would do to the merit in a stiff direction.
-        """
+    def stiff_stake(cls, step: Array, state: Any) -> Array:
+        """What so long a step would do to the merit in a stiff direction."""
+        return cls.length(step, state) ** cls.order
 
     @abc.abstractmethod
     def sensitivity(self, direction: Direction) -> Array:

@@ -41,8 +41,10 @@ class _Spectrum(NamedTuple):
 
 
 class _Dense(Model):
-    def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, scales: Array) -> None:
-        super().__init__(problem, trial, ruler, scales)
+    """Its state is its own unit for each coordinate."""
+
+    def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: Array) -> None:
+        super().__init__(problem, trial, ruler, state)
         self.basis = self.coordinates.basis(self.iterate.frame)
         self.matrix = self.derivative.matrix(self.basis)
         self.residual, self.units = (
@@ -50,6 +52,10 @@ class _Dense(Model):
             self._sizes(ruler.units),
         )
         self.pool = pool_in_basis(problem, self.iterate.frame, self.basis)
+
+    @staticmethod
+    def initial_state(like: Array) -> Array:
+        return jnp.zeros_like(like)
 
     @abc.abstractmethod
     def _factorise(self, b: Array) -> tuple[Array, Array, Array]:
@@ -77,13 +83,15 @@ class _Dense(Model):
         if not self.problem.convex:
             step, exact = when(active & ~inspecting & ~exact, self._spectral_step, (step, exact))
         # Units are slow to forget a larger one, so that a fading unknown cannot leap away.
-        scales = jnp.maximum(matvec(self.basis.T**2, self._own_scales()), self.scales / 2)
+        scales = jnp.maximum(matvec(self.basis.T**2, self._own_scales()), self.state / 2)
         return Direction(
             *self._embed(step),
             exact=(condition < jnp.inf) if self.problem.convex else exact,
+            needless=jnp.asarray(False),
+            retry=jnp.asarray(False),
             finite=jnp.all(jnp.isfinite(self.matrix)),
             products=jnp.int32(len(step)),
-            scales=self.coordinates.pool(self.iterate.frame, scales),
+            state=self.coordinates.pool(self.iterate.frame, scales),
             witness=matvec(self.basis.T, witness),
             condition=condition,
         )
@@ -93,14 +101,14 @@ class _Dense(Model):
 
     def bend(self, newton: Direction, region: Region, active: Array) -> Direction:
         """The Levenberg–Marquardt step, in the ellipsoid that meets both bounds."""
-        metric = self._sizes(jnp.hypot(newton.scales / region.radius, 1 / region.reach))
+        metric = self._sizes(jnp.hypot(newton.state / region.radius, 1 / region.reach))
         axes, slopes, curvatures = self._quadratic(metric)
         step, image = self._embed(-(_shrink(slopes, curvatures) @ axes) / metric)
         return newton._replace(step=step, image=image, exact=jnp.asarray(False))
 
-    @classmethod
-    def length(cls, step: Array, scales: Array) -> Array:
-        return norm(step * scales)
+    @staticmethod
+    def length(step: Array, state: Array) -> Array:
+        return norm(step * state)
 
     def sensitivity(self, direction: Direction) -> Array:
         sizes = matvec(self.basis.T**2, matvec(jnp.abs(self.matrix), self.units))

@@ -1,167 +1,203 @@
 """The derivative by its products alone, for many unknowns."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg import krylov
-from jaxdnm.linalg.basic import dot, generic_array, nonzero, norm
+from jaxdnm.linalg.basic import dot, generic_array, norm, sums
 from jaxdnm.problem import Problem
 from jaxdnm.solvers.models.base import Direction, Model, Region, Suspects
 from jaxdnm.solvers.operators import KrylovSystem
 from jaxdnm.solvers.precision import Ruler
 from jaxdnm.solvers.trial import Trial
 
-# The loosest relative residual for a Newton step. Its square is the model's relative error for
-# each unit of length, until a step has measured that.
+# The loosest relative residual for a Newton step.
 FORCING = 0.1
+# A preconditioner is slow to compile and to apply, and pays only where CG needs more than this.
+UNAIDED_PRODUCTS = 100
+
+
+class KrylovState(NamedTuple):
+    operator_norm: Array  # As last seen; zero at the start.
+    is_slow: Any  # CG has proved slow without the preconditioner; None if there will be none.
+
+
+class _Solved(NamedTuple):
+    result: krylov.Result
+    step: Array
+    image: Array
+    witness: Array
+    gave_up: Array  # For want of the preconditioner.
 
 
 class _Krylov(Model):
-    """Its state is the derivative's norm as last seen."""
-
+    state: KrylovState
     tight: ClassVar[bool] = False
 
-    def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, scales: Array) -> None:
-        super().__init__(problem, trial, ruler, scales)
-        self.trial, self.unit = trial, jnp.max(ruler.units)
-        self.products, self.sampled = 0, None
+    def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: KrylovState) -> None:
+        super().__init__(problem, trial, ruler, state)
+        self.trial, self.unit, self.products, self.sampled = trial, ruler.largest_unit, 0, None
         if not self.coordinates.uniform:
             # One product can miss a row's size by cancellation; two seldom do.
-            moves = generic_array((2, *ruler.units.shape), self.unit.dtype) * ruler.units
+            moves = generic_array((2, *ruler.units.shape), ruler.units.dtype) * ruler.units
             sizes = jnp.max(jnp.abs(jax.vmap(self.derivative.apply)(moves)), axis=0)
             self.products, self.sampled = 2, self.coordinates.pool(self.iterate.frame, sizes)
 
     @staticmethod
-    def initial_scales(like: Array) -> Array:
-        return jnp.zeros((), like.dtype)
+    def initial_state(like: Array) -> KrylovState:
+        return KrylovState(jnp.zeros((), like.dtype), jnp.asarray(False))
+
+    @abc.abstractmethod
+    def _system(self, typical: Array, active: Array) -> KrylovSystem: ...
 
     @abc.abstractmethod
     def _iterate(
         self, b: Array, limits: krylov.Limits, inspecting: Array, region: Region
-    ) -> tuple[krylov.Result, Array, Array, Array]:
-        """The linear solve, the step and image that come of it, and the step's witness."""
+    ) -> _Solved: ...
 
     def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
-        residual, size, precision = (
+        residual, size, known = (
             self.iterate.residual,
             self.iterate.residual_norm,
-            self.precision,
+            self.state.operator_norm,
         )
         # At the start nothing is known of the derivative, and the residual gives a scale.
-        typical = jnp.where(self.scales > 0, self.scales, size / self.unit)
-        self.system = system = KrylovSystem(
-            self.problem, self.iterate.frame, self.derivative, typical, self._shift(region)
-        )
-        error = self._error_of_last_model()
-
-        def tolerance(operator_norm: Array) -> Array:
-            needed = self._tolerance(operator_norm, error, enough)
-            return jnp.where(inspecting, system.probe_tolerance, needed)
-
-        b = jnp.where(inspecting, system.generic_vector(residual), -residual)
+        self.system = system = self._system(jnp.where(known > 0, known, size / self.unit), active)
+        tolerance = jnp.where(inspecting, system.probe_tolerance, self._tolerance(enough))
+        b = jnp.where(inspecting, self.coordinates.generic_tangent(self.iterate.frame), -residual)
         limits = krylov.Limits(tolerance, system.max_products, active)
-        result, step, image, witness = self._iterate(b, limits, inspecting, region)
+        result, step, image, witness, gave_up = self._iterate(b, limits, inspecting, region)
 
-        # A small residual can hide an unsolved coordinate whose units make it look smaller.
-        seen = jnp.maximum(result.operator_norm, self.scales / 2)
-        sensitivity, length = self._sensitivity(seen), self.ruler.lenient(step)
-        hides = jnp.any(jnp.abs(result.residual) > (length + precision.negligible) * sensitivity)
-        exact = result.solved & (inspecting | (length > precision.short) | ~hides)
-        # A residual that is all rounding calls for no step, whatever a singular solve made of it.
-        is_rounding = jnp.all(jnp.abs(residual) <= precision.noise * sensitivity)
-        spent = ~inspecting & is_rounding & (~exact | (length > precision.small))
+        seen = jnp.where(result.operator_norm > 0, result.operator_norm, known)
+        sensitivity, precision = self._sensitivity(jnp.maximum(seen, known)), self.precision
+        exact, length = result.solved, self.ruler.lenient(step)
+        is_rounding = size <= precision.noise * sensitivity
+        if self.sampled is not None:
+            # A small residual can hide an unsolved coordinate whose units make it look smaller.
+            hides = jnp.any(
+                jnp.abs(result.residual) > (length + precision.negligible) * sensitivity
+            )
+            exact &= inspecting | (length > precision.short) | ~hides
+            is_rounding = jnp.all(jnp.abs(residual) <= precision.noise * sensitivity)
+        is_slow = self.state.is_slow
         return Direction(
-            step=jnp.where(spent, 0, step),
-            image=jnp.where(spent, 0, image),
-            exact=exact | spent,
+            step=step,
+            image=image,
+            exact=exact,
+            # A singular solve makes a long step of a residual that is all rounding.
+            needless=is_rounding & (~exact | (length > precision.small)),
             finite=jnp.isfinite(result.operator_norm),
+            retry=gave_up,
             products=result.products + self.products + system.setup_products,
-            scales=seen,
+            state=KrylovState(seen, None if is_slow is None else is_slow | gave_up),
             witness=witness,
-            condition=norm(step) * seen,
+            condition=norm(step) * seen / system.dim**0.5,
         )
 
-    def _shift(self, region: Region) -> Array | float:
-        return 0.0
+    def _tolerance(self, enough: Array) -> Array:
+        """The square of the last step's gain, which keeps convergence quadratic.
 
-    def _error_of_last_model(self) -> Array:
-        """The share of the residual that an exact step should leave; NaN at the start."""
-        origin, move = self.trial.origin, self.trial.move
-        miss = norm(self.iterate.residual - origin.residual - move.size * move.image)
-        return jnp.where(move.stays, jnp.nan, miss / origin.residual_norm * self.trial.ratio)
+        This is the second rule of Eisenstat and Walker. It asks for nothing below rounding.
+        """
+        wanted = jnp.where(self.trial.move.stays, FORCING, self.trial.ratio) ** 2
+        floor = self.precision.rounding * jnp.min(self._sensitivity(self.state.operator_norm))
+        if self.tight:
+            wanted, enough = 0 * wanted, 0 * enough
+        floor = jnp.maximum(4 * floor, enough) / (4 * self.iterate.residual_norm)
+        return jnp.clip(jnp.maximum(wanted, floor), self.precision.root, FORCING)
 
-    def _tolerance(self, operator_norm: Array, error: Array, enough: Array) -> Array:
-        """No tighter than the model is true, and of the order of the step, to stay quadratic."""
-        size, tightest = self.iterate.residual_norm, self.precision.root
-        length = size / operator_norm / self.unit
-        wanted = jnp.minimum(length, jnp.where(jnp.isnan(error), FORCING**2 * length, error))
-        wanted = 0 if self.tight else jnp.maximum(wanted, enough / 4 / size)
-        rounding = self.precision.rounding * jnp.min(self._sensitivity(operator_norm)) / size
-        return jnp.clip(jnp.maximum(wanted, rounding), tightest, FORCING)
+    @staticmethod
+    def length(step: Array, state: KrylovState) -> Array:
+        return norm(step)
 
     @classmethod
-    def length(cls, step: Array, scales: Array) -> Array:
-        return norm(step) * scales ** (1 / cls.order)
+    def stiff_stake(cls, step: Array, state: KrylovState) -> Array:
+        return state.operator_norm * norm(step) ** cls.order
 
     def sensitivity(self, direction: Direction) -> Array:
-        return jnp.broadcast_to(self._sensitivity(direction.scales), direction.step.shape)
+        sizes = self._sensitivity(direction.state.operator_norm)
+        return jnp.broadcast_to(sizes, direction.step.shape)
 
     def _sensitivity(self, operator_norm: Array) -> Array:
         return operator_norm * self.unit if self.sampled is None else self.sampled
 
     def suspects(self, inspection: Direction) -> Suspects:
-        """Where the inspection ran off, and where the solve last went."""
-        stretch = norm(inspection.image) / norm(inspection.step)
-        flat = ~inspection.exact | ~(stretch > self.precision.noise * inspection.scales)
-        ways = jnp.stack([inspection.step, self.trial.move.step, -self.iterate.residual])
+        """Where the inspection ran off, where the solve last went, and the residual."""
+        ways = jnp.stack([inspection.step, self.trial.move.step, self.iterate.residual])
         # A flat direction is known only roughly, so a faint rise along it shows nothing.
-        settled = jnp.array([flat, True, True])
-        return Suspects(ways, jnp.int32(len(ways)), jnp.array([flat, True, True]), settled)
+        flat = jnp.array([self._is_singular(inspection), True, True])
+        return Suspects(ways, jnp.int32(len(ways)), flat, settled=flat)
 
     def is_flat_along(self, step: Array, inspection: Direction) -> Array:
-        image = self.derivative.apply(step)
-        stretch = jnp.abs(dot(step, image)) / norm(step) if self.order == 2 else norm(image)
-        is_faint = stretch <= self.precision.root * inspection.scales * norm(step)
-        return is_faint & self.suspects(inspection).flat[0]
+        way = step / norm(step)
+        image = self.derivative.apply(way)
+        stretch = jnp.abs(dot(way, image)) if self.order == 2 else norm(image)
+        is_faint = stretch <= self.precision.root * inspection.state.operator_norm
+        return is_faint & self._is_singular(inspection)
 
-    def _radius(self, region: Region) -> Array:
-        """The region's radius, as a plain length."""
-        return region.radius / self.scales ** (1 / self.order)
+    def _is_singular(self, inspection: Direction) -> Array:
+        return ~inspection.exact | ~(inspection.condition * self.precision.noise < 1)
 
-    def _bound(self, region: Region) -> Array:
-        return jnp.minimum(self._radius(region), norm(region.reach))
+    def _reach(self, region: Region) -> Array:
+        """The region's bound on each coordinate, as a bound on the length."""
+        if self.coordinates.uniform:
+            return region.reach[0]
+        return norm(region.reach) / len(region.reach) ** 0.5
 
 
 class KrylovHessian(_Krylov):
     """For a minimum: conjugate gradients, stopped at the radius or at negative curvature."""
 
-    order = 2
+    order, keeps_to_region = 2, True
+
+    def _system(self, typical: Array, active: Array) -> KrylovSystem:
+        # Far out an objective can be linear, and its Hessian mere rounding.
+        shift = self.precision.short * self.iterate.residual_norm / self.unit
+        wanted = active & self.state.is_slow
+        return KrylovSystem(
+            self.problem, self.iterate.frame, self.derivative, typical, shift, wanted
+        )
 
     def _iterate(
         self, b: Array, limits: krylov.Limits, inspecting: Array, region: Region
-    ) -> tuple[krylov.Result, Array, Array, Array]:
+    ) -> _Solved:
         # In flat space a linear problem takes one step, however long.
-        radius = self._radius(region) if self.coordinates.flat else self._bound(region)
-        radius = jnp.where(inspecting, jnp.inf, radius)
+        bound = jnp.minimum(region.radius, self._reach(region))
+        radius = jnp.where(inspecting, jnp.inf, region.radius if self.coordinates.flat else bound)
+        may_give_up = self.coordinates.preconditioned and not self.problem.convex
+        if self.state.is_slow is not None:
+            may_give_up &= ~self.state.is_slow
+        most = jnp.where(may_give_up, UNAIDED_PRODUCTS, limits.max_products)
+        limits = limits._replace(max_products=most)
         result, exit = krylov.cg(self.derivative.apply, b, self.system.precondition, limits, radius)
-        stride = jnp.minimum(self._bound(region), norm(self.ruler.magnitudes) + 1)
-        beyond = jnp.where(exit.curvature > 0, radius, jnp.maximum(stride, norm(result.solution)))
-        step, image = _leave(result, exit, b, beyond)
-        ran_off = inspecting & exit.taken
-        step = jnp.where(ran_off, exit.direction, step)
-        return result, step, jnp.where(ran_off, exit.image, image), step
+        # An inspection that ran off gives the direction itself.
+        origin = result._replace(
+            solution=jnp.where(inspecting & exit.taken, 0, result.solution),
+            residual=jnp.where(inspecting & exit.taken, b, result.residual),
+        )
+        # Along a direction with no upward curvature, go as far as the point is long.
+        stride = jnp.minimum(bound, len(b) ** 0.5 * self.unit + 1)
+        step, image = _leave(origin, exit, b, jnp.where(inspecting, 1, radius), stride)
+        return _Solved(result, step, image, step, may_give_up & ~result.solved & ~exit.taken)
 
-    def _shift(self, region: Region) -> Array | float:
-        """Far out an objective can be linear, and its Hessian mere rounding."""
-        return 0.0 if self.coordinates.flat else self.iterate.residual_norm / norm(region.reach)
 
-    def bend(self, newton: Direction, region: Region, active: Array) -> Direction:
-        """`solve` has kept to the region already."""
-        return newton._replace(exact=jnp.asarray(False))
+class UnaidedKrylovHessian(KrylovHessian):
+    """Compiles no preconditioner."""
+
+    rests_when_idle = True
+
+    @staticmethod
+    def initial_state(like: Array) -> KrylovState:
+        return KrylovState(jnp.zeros((), like.dtype), None)
+
+    def _system(self, typical: Array, active: Array) -> KrylovSystem:
+        return KrylovSystem(
+            self.problem, self.iterate.frame, self.derivative, typical, wanted=False
+        )
 
 
 class KrylovJacobian(_Krylov):
@@ -169,20 +205,25 @@ class KrylovJacobian(_Krylov):
 
     order = 1
 
+    def _system(self, typical: Array, active: Array) -> KrylovSystem:
+        return KrylovSystem(self.problem, self.iterate.frame, self.derivative, typical)
+
     def _iterate(
         self, b: Array, limits: krylov.Limits, inspecting: Array, region: Region
-    ) -> tuple[krylov.Result, Array, Array, Array]:
+    ) -> _Solved:
         result = self.system.solve(b, limits)
-        step = jnp.where(inspecting & jnp.all(result.solution == 0), b, result.solution)
-        return result, step, b - result.residual, b
+        step = jnp.where(inspecting & (result.operator_norm == 0), b, result.solution)
+        return _Solved(result, step, b - result.residual, b, jnp.asarray(False))
 
     def bend(self, newton: Direction, region: Region, active: Array) -> Direction:
         """Conjugate gradients on the normal equations, stopped at the radius."""
         # A bent step is a heuristic, and needs only its shape.
-        limits = krylov.Limits(lambda _: FORCING**4, self.system.max_products, active)
-        radius, b = self._bound(region), -self.iterate.residual
-        result, exit, descent = self.system.least_squares(b, newton.scales, limits, radius)
-        step, _ = _leave(result, exit, descent, radius)
+        limits = krylov.Limits(FORCING**4, self.system.max_products, active)
+        radius, scale = jnp.minimum(region.radius, self._reach(region)), newton.state.operator_norm
+        result, exit, descent = self.system.least_squares(
+            -self.iterate.residual, scale, limits, radius
+        )
+        step, _ = _leave(result, exit, descent, radius, radius)
         return newton._replace(
             step=step,
             image=self.derivative.apply(step),
@@ -198,11 +239,16 @@ class TightKrylovJacobian(KrylovJacobian):
 
 
 def _leave(
-    result: krylov.Result, exit: krylov.Exit, b: Array, radius: Array
+    result: krylov.Result, exit: krylov.Exit, b: Array, radius: Array, stride: Array
 ) -> tuple[Array, Array]:
-    """CG's solution and its image, carried along the exit direction to length `radius`."""
-    inside = result.solution / nonzero(radius)
-    along = dot(inside, exit.direction)
-    stride = radius * (jnp.sqrt(jnp.maximum(along**2 + 1 - dot(inside, inside), 0)) - along)
-    stride = jnp.where(exit.taken, stride, 0)
-    return result.solution + stride * exit.direction, b - result.residual + stride * exit.image
+    """CG's solution and its image, carried on along the direction at which it stopped.
+
+    It goes to `radius` if that direction curves upward, and otherwise to `stride`.
+    """
+    radius = jnp.where(exit.curvature > 0, radius, stride)
+    inside, way = result.solution / radius, exit.direction / exit.length
+    along, square = sums(inside * way, inside**2)
+    # A solution that is beyond the stride already is kept as it is.
+    extra = jnp.sqrt(along**2 + jnp.maximum(1 - square, 0)) - along
+    extra = jnp.where(exit.taken & (exit.length > 0), radius * extra / exit.length, 0)
+    return result.solution + extra * exit.direction, b - result.residual + extra * exit.image

@@ -1,0 +1,159 @@
+"""Success is claimed for solutions alone, and for singular ones too."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdnm as dnm
+from benchmarks import sweep
+from tests.helpers import assert_close, assert_solved, compilations, family, random_matrix
+
+PLANE = dnm.Euclidean(2)
+both = pytest.mark.parametrize("linear_solver", ["dense", "krylov"])
+
+
+@pytest.mark.parametrize(
+    ("t", "dtype"),
+    [(np.arange(2015, 2025), np.float32), (1.7e9 + 60 * np.arange(21), np.float64)],
+    ids=["years", "seconds"],
+)
+def test_a_line_with_a_large_offset_is_right_or_asks_for_centring(t, dtype):
+    def fit(t):
+        args = np.c_[np.ones(len(t)), t].astype(dtype), np.arange(len(t), dtype=dtype)
+        return dnm.minimize(sweep.half_squares, PLANE, np.zeros(2, dtype), args)
+
+    found, slope = fit(t), 1 / (t[1] - t[0])
+    if found.success:
+        assert_close(found.point[1], slope, 1e-3 if dtype is np.float32 else 1e-6)
+    else:
+        assert "centre" in found.message.lower() and "float64" in found.message
+    assert_solved(fit(t - t[0]), np.array([0, slope]), 1e-5)
+
+
+TIMES = np.arange(1.0, 9)
+
+
+def separated(w):
+    return sweep.logistic(w, np.c_[np.ones(4), [1, 2, 2, 3]], np.array([0, 0, 1, 1]))
+
+
+def saturation(w):
+    return jnp.sum((w[0] * TIMES / (w[1] + TIMES) - 2 * TIMES / (3 + TIMES)) ** 2) / 2
+
+
+NO_MINIMUM = [
+    separated,
+    lambda v: (v[0] + v[1] - 1) ** 2 + jnp.exp(v[1] - v[0]),
+    lambda v: v[0] ** 3 + v[1] ** 2,
+    lambda v: (v[0] + 2 * v[1]) ** 3 + (v[1] - v[0]) ** 2,
+    lambda v: v[0] ** 2 + 1 - jnp.tanh(v[1]),
+]
+# Each row: an objective, and its least value.
+SINGULAR = [
+    (lambda v: (v[0] + v[1] - 3) ** 2, 0),
+    (lambda v: jnp.sum(v**4), 0),
+    (lambda v: (v[0] * v[1] - 2) ** 2 + 1, 1),
+    (lambda v: (v @ v - 1) ** 2, 0),
+    (lambda v: (v[0] - 1) ** 2, 0),
+    (lambda v: (v[0] + v[1] - 1) ** 4 + (v[0] - v[1]) ** 2, 0),
+    (lambda v: jnp.sum(jnp.maximum(jnp.abs(v) - 1, 0) ** 2) + 3, 3),
+    (lambda v: -v[0] / jnp.sqrt(v @ v), -1),
+]
+objective = family(*NO_MINIMUM, *(row[0] for row in SINGULAR), saturation)
+STARTS = 3 * random_matrix(0, 30, 2)
+
+
+def solve(which, start, linear_solver="dense"):
+    solver = dnm.DampedNewton(linear_solver=linear_solver)
+    return dnm.minimize(objective, PLANE, start, (which,), solver=solver)
+
+
+@both
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_where_no_minimum_exists_none_is_claimed(linear_solver, dtype):
+    for which in range(len(NO_MINIMUM)):
+        for start in (np.zeros(2), *STARTS):
+            assert not solve(which, dtype(start), linear_solver).success, (which, start)
+
+
+@both
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_honest_singular_minima_succeed(linear_solver, dtype):
+    for which, (_, least) in enumerate(SINGULAR, len(NO_MINIMUM)):
+        for start in STARTS:
+            found = solve(which, dtype(start), linear_solver)
+            assert found.success, (which, start, found.message)
+            assert_close(found.value, least, 100 * np.finfo(dtype).eps)
+
+
+def test_a_runaway_is_called_one():
+    assert "ran away" in solve(0, np.zeros(2)).message
+    found = solve(len(NO_MINIMUM) + len(SINGULAR), np.array([-10.0, -50]))
+    if found.success:
+        assert np.max(np.abs(found.point)) < 100
+        assert np.linalg.eigvalsh(jax.hessian(saturation)(found.point))[0] > 1e-6
+    else:
+        assert found.status in (dnm.Status.STALLED, dnm.Status.MAX_STEPS)
+
+
+@pytest.mark.parametrize("on_line", [9, 1])
+def test_tylers_shape_of_samples_crowded_on_a_line_is_no_success(on_line):
+    others = [[1, 0]] if on_line == 9 else [[6, 8], [1, 0], [0, 1]]
+    assert not dnm.tyler_scatter([*np.outer(np.arange(1, on_line + 1), [3, 4]), *others]).success
+
+
+@pytest.mark.parametrize("tol", [None, 1e-8])
+def test_a_maximum_at_a_kink_is_left(tol):
+    poles = np.array([[0.0, 0, 1], [0, 0, -1]])
+    found = dnm.minimize(sweep.spread_on_sphere, dnm.Sphere(3), poles[0], (poles,), tol=tol)
+    assert found.success
+    assert_close((found.point[2], found.value), (0.0, np.pi**2 / 2), 1e-8)
+
+
+def test_a_start_where_the_derivative_vanishes_is_left():
+    found = dnm.find_zero(lambda x: x**2 - 4, dnm.Euclidean(), 0.0)
+    assert found.success
+    assert_close(np.abs(found.point), 2.0)
+
+
+def test_a_long_step_does_not_lead_astray():
+    def products(v):
+        return jnp.array([v[0] * v[1] - 6, v[0] * v[1] ** 2 - 18])
+
+    def decay(w):
+        t = np.array([1.0, 2, 4])
+        return sweep.decay(jnp, w, t) - 1 - 2 * np.exp(-0.02 * t)
+
+    assert_solved(dnm.find_zero(products, PLANE, [0.1, 20]), np.array([2.0, 3]))
+    for entry, function in (
+        (dnm.find_zero, decay),
+        (dnm.minimize, lambda w: jnp.sum(decay(w) ** 2) / 2),
+    ):
+        assert_solved(entry(function, dnm.Euclidean(3), [0, 1, 1]), np.array([1, 2, 0.02]), 1e-7)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", ["Logistic fits, often separated", "Curves: peak"])
+def test_a_sample_of_the_sweep_has_no_false_success(name, dtype):
+    outcome = sweep.run(sweep.FAMILIES[name], dtype, 200, seed=7)
+    assert not outcome.false.any()
+    assert outcome.solved[outcome.plain].mean() >= 0.98
+
+
+def test_rescues_compile_only_when_needed_and_change_no_answer():
+    def well(start):
+        return dnm.minimize(
+            lambda v: jnp.sum((v**2 - 1) ** 2) + v[2] ** 2 / 7, dnm.Euclidean(3), start
+        )
+
+    easy, hard, full = np.array([2.0, -3, 1]), np.zeros(3), jax.jit(well)
+    plain = [well(easy)]
+    with compilations() as compiled:
+        plain.append(well(hard))
+    assert len(compiled) == 1
+    for start, found in zip((easy, hard), plain, strict=True):
+        expected = full(start)
+        assert_solved(found, expected.point, 1e-14)
+        assert (found.steps, found.evaluations) == (expected.steps, expected.evaluations)
+        assert_close(np.abs(found.point), np.sqrt([1, 1, 13 / 14]))
