@@ -95,7 +95,7 @@ def test_an_inspection_finds_the_weak_direction():
 
 def gain(share):
     """The progress of a step that got this share of what the model promised."""
-    return Progress(jnp.asarray(-share), jnp.asarray(-2.0), jnp.asarray(-1.0), YES, NO)
+    return Progress(jnp.asarray(-share), jnp.asarray(-2.0), jnp.asarray(-1.0), 0.0, YES, NO)
 
 
 def test_a_long_step_must_earn_what_the_model_promised():

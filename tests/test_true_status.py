@@ -1,5 +1,7 @@
 """Success is claimed for solutions alone, and for singular ones too."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,15 +33,14 @@ def test_a_line_with_a_large_offset_is_right_or_asks_for_centring(t, dtype):
     assert_solved(fit(t - t[0]), np.array([0, slope]), 1e-5)
 
 
-TIMES = np.arange(1.0, 9)
-
-
 def separated(w):
-    return sweep.logistic(w, np.c_[np.ones(4), [1, 2, 2, 3]], np.array([0, 0, 1, 1]))
+    design, y = np.c_[np.ones(4), [1, 2, 2, 3]], np.array([0, 0, 1, 1])
+    return sweep.logistic(w, design.astype(w.dtype), y.astype(w.dtype))
 
 
 def saturation(w):
-    return jnp.sum((w[0] * TIMES / (w[1] + TIMES) - 2 * TIMES / (3 + TIMES)) ** 2) / 2
+    t = jnp.arange(1, 9, dtype=w.dtype)
+    return jnp.sum((w[0] * t / (w[1] + t) - 2 * t / (3 + t)) ** 2) / 2
 
 
 NO_MINIMUM = [
@@ -64,7 +65,8 @@ objective = family(*NO_MINIMUM, *(row[0] for row in SINGULAR), saturation)
 STARTS = 3 * random_matrix(0, 30, 2)
 
 
-def solve(which, start, linear_solver="dense"):
+@functools.partial(jax.jit, static_argnums=2)
+def solve(which, start, linear_solver):
     solver = dnm.DampedNewton(linear_solver=linear_solver)
     return dnm.minimize(objective, PLANE, start, (which,), solver=solver)
 
@@ -88,8 +90,8 @@ def test_honest_singular_minima_succeed(linear_solver, dtype):
 
 
 def test_a_runaway_is_called_one():
-    assert "ran away" in solve(0, np.zeros(2)).message
-    found = solve(len(NO_MINIMUM) + len(SINGULAR), np.array([-10.0, -50]))
+    assert "ran away" in solve(0, np.zeros(2), "dense").message
+    found = solve(len(NO_MINIMUM) + len(SINGULAR), np.array([-10.0, -50]), "dense")
     if found.success:
         assert np.max(np.abs(found.point)) < 100
         assert np.linalg.eigvalsh(jax.hessian(saturation)(found.point))[0] > 1e-6

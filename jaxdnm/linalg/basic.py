@@ -95,6 +95,8 @@ def norms(*arrays: Array) -> list[Array]:
     Blue's method: it sums the squares at three scales, and one of them is in range.
     """
     sizes = [jnp.abs(lax.stop_gradient(v)).ravel() for v in arrays]
+    if sizes[0].size == 1:
+        return [size[0] for size in sizes]
     shift = jnp.finfo(sizes[0].dtype).maxexp * 5 // 8
     down, up = 2.0**-shift, 2.0**shift
     totals = sums(*((size * scale) ** 2 for size in sizes for scale in (down, 1.0, up)))

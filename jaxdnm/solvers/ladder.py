@@ -38,7 +38,7 @@ class Ladder:
         self.merit, self.problem, self.origin = merit, model.problem, model.iterate
         self.ruler, self.precision, self.sensitivity = model.ruler, model.precision, sensitivity
         self.height_of, self.scale = merit.landscape(sensitivity, self.ruler.units, arrived)
-        self.height = self.height_of(self.origin)
+        self.arrived, self.height = arrived, self.height_of(self.origin)
 
     def unit(self, way: Array) -> Array:
         way = self.problem.coordinates.tangent_part(self.origin.frame, way)
@@ -47,7 +47,9 @@ class Ladder:
     def climb(self, way: Array) -> Profile:
         """The merit along the unit vector `way`."""
         least, (top, inward) = self.precision.root, self._top(way)
-        rungs = least * (top / least) ** jnp.linspace(0, 1, RUNGS, dtype=top.dtype)
+        # In search of a way on, the near rungs matter least: the line search has been there.
+        depths = jnp.linspace(1, 0, RUNGS, dtype=top.dtype) ** jnp.where(self.arrived, 1, 2)
+        rungs = top * (least / top) ** depths
         near = least**1.5 * jnp.array([1, 3], top.dtype)
         far = (
             jnp.array([1, RUNGS**2], top.dtype)
@@ -110,9 +112,8 @@ class Ladder:
         is_borne_out = (changes * by_slopes > 0) & (RUNGS * jnp.abs(by_slopes) > sizes)
         shows &= is_borne_out | (sizes > precision.noise * scale)
         # Under a large constant only the slopes show a change.
-        slope_noise = (
-            precision.noise * dot(jnp.abs(way), self.sensitivity) * (1 + jnp.abs(distances))
-        )
+        slope_noise = precision.noise * dot(jnp.abs(way), self.sensitivity)
+        slope_noise = (slope_noise + precision.rounding * self.scale) * (1 + jnp.abs(distances))
         is_hidden = (sizes <= noise) & (jnp.abs(by_slopes) <= noise)
         is_hidden &= jnp.abs(by_slopes) > slope_noise * jnp.abs(distances)
         return jnp.where(shows, changes, jnp.where(is_hidden, by_slopes, 0))

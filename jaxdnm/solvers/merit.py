@@ -23,6 +23,7 @@ class Progress(NamedTuple):
     change: Array
     first_order: Array  # The change that the slope alone predicts.
     predicted: Array
+    stray: Array  # How far the residual is from its predicted path, as a share of the step.
     headway: Array  # The trial did more than rounding or creeping could.
     futile: Array  # Rounding would hide even the predicted change.
 
@@ -71,7 +72,16 @@ class Residual(Merit):
         size = nonzero(trial.origin.residual_norm)
         image = trial.move.size * trial.move.image / size
         first_order = 2 * dot(trial.origin.residual / size, image)
+        # The path runs on from the predicted residual to zero, as doing better is no fault.
+        expected, origin, reached = (
+            trial.origin.residual / size + image,
+            trial.origin,
+            trial.reached,
+        )
+        left = self.coordinates.carry(reached.frame, origin.frame, reached.residual / size, False)
+        share = jnp.clip(dot(left, expected) / nonzero(dot(expected, expected)), 0, 1)
         return Progress(
+            stray=norm(left - share * expected) / norm(image),
             change=(trial.ratio - 1) * (trial.ratio + 1),
             first_order=first_order,
             predicted=first_order + dot(image, image),
@@ -108,6 +118,7 @@ class Objective(Merit):
             first_order=first_order,
             predicted=first_order + move.size * curvature / 2,
             headway=~hidden | (trial.ratio < 1 - LEAST_HEADWAY**0.25),
+            stray=jnp.zeros_like(change),
             futile=jnp.asarray(False),
         )
 

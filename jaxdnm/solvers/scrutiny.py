@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.control import when, while_loop
+from jaxdnm.linalg.basic import dot, norm
 from jaxdnm.solution import Cause
 from jaxdnm.solvers.ladder import READINGS, RUNGS, Ladder, Profile
 from jaxdnm.solvers.merit import Merit
@@ -45,6 +46,7 @@ class Finding(NamedTuple):
     fall: Array  # How far the merit falls at `escape`; zero if nowhere.
     escape: Array
     evaluations: Array
+    is_level: Array  # Along the first line.
 
 
 class Scrutiny:
@@ -54,29 +56,40 @@ class Scrutiny:
         self.merit, self.model, self.inspection, self.arrived = merit, model, inspection, arrived
         self.ladder = Ladder(merit, model, model.sensitivity(inspection), arrived)
         self.precision = model.precision
+        self._has_ray = model.coordinates.flat and len(inspection.step) > 1
 
     def examine(self, run: Run, active: Array) -> Finding:
         """The worst that any suspect direction shows, and the lowest point on any."""
         suspects = self._suspects()
 
+        def is_scaling(found: Finding, way: Array) -> Array:
+            """Whether `way` only rescales the point, and the ray has shown that to do nothing."""
+            ray = suspects.ways[0] / norm(suspects.ways[0])
+            is_radial = jnp.abs(dot(ray, way / norm(way))) > 1 - self.precision.short
+            return found.is_level & is_radial & self._has_ray
+
         def examine_next(state: tuple[Array, Finding]) -> tuple[Array, Finding]:
             index, known = state
             way, flat, settled = suspects.ways[index], suspects.flat[index], suspects.settled[index]
-            is_real = active & (self.model.ruler.lenient(way) > 0)
+            is_real = active & (self.model.ruler.lenient(way) > 0) & ~is_scaling(known, way)
             found = when(is_real, lambda: self._examine_line(way, flat, settled), nothing)
             return index + 1, Finding(
                 jnp.maximum(known.cause, found.cause),
                 jnp.maximum(known.fall, found.fall),
                 jnp.where(found.fall > known.fall, found.escape, known.escape),
                 known.evaluations + found.evaluations,
+                jnp.where(index == 0, found.is_level, known.is_level),
             )
 
         zeros, count = jnp.zeros_like(run.last), jnp.int32(0)
-        nothing = Finding(jnp.int32(Cause.CONVERGED), jnp.zeros((), zeros.dtype), zeros, count)
+        nothing = Finding(
+            jnp.int32(Cause.CONVERGED), jnp.zeros((), zeros.dtype), zeros, count, jnp.asarray(False)
+        )
         _, found = while_loop(
             lambda s: active & (s[0] < suspects.count), examine_next, (count, nothing)
         )
         ran_away = run.is_long & self.model.is_flat_along(run.last, self.inspection)
+        ran_away &= ~is_scaling(found, run.last)
         # So far out, the readings themselves overflow.
         ran_away |= self.model.ruler.largest_unit > jnp.finfo(zeros.dtype).max ** 0.5
         # Causes are numbered so that the more telling of two is the greater.
@@ -85,7 +98,7 @@ class Scrutiny:
     def _suspects(self) -> Suspects:
         """The model's, and in flat space the ray from the origin, which most runaways follow."""
         ways, count, flat, settled = suspects = self.model.suspects(self.inspection)
-        if not self.model.coordinates.flat or ways.shape[1] == 1:
+        if not self._has_ray:
             return suspects
         ray = self.model.coordinates.position(self.model.iterate.frame)
         return Suspects(
@@ -112,17 +125,20 @@ class Scrutiny:
         fall = jnp.where(self.arrived & (cause == Cause.CONVERGED), 0, -jnp.min(line.rise))
         escape = line.distances.ravel()[jnp.argmin(line.rise)] * way
         evaluations = READINGS + may_be_hinge * (RUNGS + 1)
-        return Finding(cause, jnp.maximum(fall, 0), escape, evaluations)
+        return Finding(cause, jnp.maximum(fall, 0), escape, evaluations, jnp.all(line.rise == 0))
 
     def _is_lopsided(self, line: Profile) -> Array:
         """Whether the first clear rise is far greater on one side, or lies beyond the ladder."""
         higher, lower = jnp.max(line.rise, axis=0), jnp.min(line.rise, axis=0)
-        is_clear = higher > self.precision.root * (jnp.abs(self.ladder.height) + self.ladder.scale)
+        clear = self.precision.root * (jnp.abs(self.ladder.height) + self.ladder.scale)
+        is_clear = higher > clear
         rung = jnp.argmax(is_clear)
         is_unlike = lower * RUNGS**self.merit.order < higher
-        # On the next rung, a side with no reading has left the function's domain.
-        is_unlike_next = (is_unlike & (lower > 0))[rung + 1]
-        return is_clear[rung] & (is_unlike[rung] | is_unlike_next | (rung >= RUNGS))
+        # A direction that leans a little up a wall rises on the level side too, but stays low.
+        tops = line.rise[:, RUNGS - 1]
+        stays_low = (jnp.min(tops) > 0) & (jnp.min(jnp.max(line.rise, axis=1)) < clear)
+        stays_low &= jnp.min(tops) * RUNGS**self.merit.order < jnp.max(tops)
+        return is_clear[rung] & (is_unlike[rung] | stays_low | (rung >= RUNGS))
 
     def _is_sudden(self, line: Profile) -> Array:
         """Whether a rise outgrows the slope one rung before it, even at the eighth power."""
@@ -138,4 +154,5 @@ class Scrutiny:
         both, distances = jnp.sum(line.rise, axis=0), line.distances[0]
         power = jnp.log(both[start + 2] / both[start]) / jnp.log(distances[2] / distances[0])
         is_regular = ~(jnp.abs(power - self.merit.order) > self.merit.order / 2)
-        return is_regular & (distances[start] > self.precision.small)
+        has_slope = jnp.any(line.slopes[:, RUNGS // 3] != 0)
+        return is_regular & has_slope & (distances[start] > self.precision.small)

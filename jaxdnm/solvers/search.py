@@ -20,8 +20,6 @@ DEEPEST_CUT = 0.01
 # A step that gets this share of the predicted fall has shown the model to be good. One that
 # misses it by as much has shown it to be poor.
 GOOD = 0.75
-# Unless the model proves good, a step moves a typical unknown by at most this times its size.
-GROWTH = 2.0
 # After so many tries in a row without headway, the search is exhausted.
 PATIENCE = 20
 
@@ -148,7 +146,8 @@ class BentPath(Search):
     def accepts(self, trial: Trial, progress: Progress, ruler: Ruler) -> Array:
         # A long step can land on a plateau, with a little gain and no way back.
         is_modest = self._overreach(trial.move, ruler) <= 1
-        is_earned = progress.is_sufficient(self.sigma) & (is_modest | (progress.quality > GOOD))
+        is_as_promised = (progress.quality > GOOD) & (progress.stray < 1 - GOOD)
+        is_earned = progress.is_sufficient(self.sigma) & (is_modest | is_as_promised)
         return is_earned | (trial.move.kind == Kind.ESCAPE)
 
     def learn(
@@ -167,9 +166,7 @@ class BentPath(Search):
     def region(self, state: SearchState, ruler: Ruler) -> Region:
         # On a curved manifold the cap decides, and
         # only a step that is far beyond it has a direction not worth keeping.
-        reach = (
-            GROWTH * (ruler.magnitudes + 1) if self.coordinates.flat else ruler.units / DEEPEST_CUT
-        )
+        reach = ruler.magnitudes + 1 if self.coordinates.flat else ruler.units / DEEPEST_CUT
         return Region(state.radius, reach * len(reach) ** 0.5)
 
     def aim(self, state: SearchState, model: Model, newton: Direction, active: Array) -> Choice:
@@ -228,7 +225,7 @@ class BentPath(Search):
         return 1 / jnp.maximum(self.coordinates.overreach(model.iterate.frame, step), 1)
 
     def _overreach(self, move: Move, ruler: Ruler) -> Array:
-        """How many times a move exceeds the reach. A manifold's cap has seen to its own."""
+        """How many times a move exceeds the point's own size. A manifold's cap sees to its own."""
         if not self.coordinates.has_flat_part:
             return jnp.zeros_like(move.size)
-        return move.size * ruler.lenient(move.step) / (GROWTH * len(move.step) ** 0.5)
+        return move.size * ruler.lenient(move.step) / max(1, len(move.step) / 2) ** 0.5

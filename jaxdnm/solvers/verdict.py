@@ -201,9 +201,7 @@ class Verdict:
         is_done = self.tol.given & (evidence.last_length < jnp.inf)
 
         cause = jnp.where(is_done, evidence.success, Cause.RUNNING)
-        cause = jnp.where(
-            is_noisy & is_vague & self.coordinates.has_flat_part, Cause.ILL_CONDITIONED, cause
-        )
+        is_regular &= ~(is_noisy & is_vague & self.coordinates.has_flat_part)
         # The probes go far beyond rounding, but no further than the error that we allow.
         distance = jnp.maximum(
             ruler.lenient(last_step) / SLIGHT**2, found.condition * precision.rounding

@@ -36,6 +36,7 @@ class _Spectrum(NamedTuple):
     right: Array
     columns: Array  # The scales of the unknowns.
     parts: Array
+    excuse: Array  # The curvature that the residual alone gives a direction of no curvature.
     flat: Array  # The value is no more than rounding or the residual can explain.
     frozen: Array  # So is the part: a step along it would be noise over noise.
 
@@ -115,17 +116,19 @@ class _Dense(Model):
         return self.coordinates.pool(self.iterate.frame, sizes)
 
     def suspects(self, inspection: Direction) -> Suspects:
-        """A mixture of the flat directions if there are several, then the faintest of all."""
+        """A mixture of the flat directions, or else the weakest; then the faintest axes."""
         spectrum = self._spectrum()
         ways, flat = spectrum.right.T / spectrum.columns, spectrum.flat
         flat |= jnp.abs(spectrum.values) <= self.precision.noise * jnp.max(jnp.abs(spectrum.values))
         lengths = jnp.max(jnp.abs(ways) / self.units, axis=1)
         order = jnp.argsort(jnp.where(flat, 0, spectrum.values / lengths**self.order))
         weights = jnp.where(flat, generic_array(flat.shape, ways.dtype) / lengths, 0)
-        ways = jnp.vstack([weights @ ways * (jnp.sum(flat) > 1), ways[order]]) @ self.basis
+        weakest = matvec(self.basis, jnp.where(inspection.exact, inspection.step, 0))
+        mixture = jnp.where(jnp.any(flat), weights @ ways * (jnp.sum(flat) > 1), weakest)
+        ways = jnp.vstack([mixture * (len(order) > 1), ways[order]]) @ self.basis
+        count = 1 + jnp.minimum(jnp.sum(flat) + UNROLLED, len(order))
         flat = jnp.append(True, flat[order])
-        count = 1 + jnp.minimum(jnp.sum(spectrum.flat) + UNROLLED, len(order))
-        return Suspects(ways, count.astype(jnp.int32), flat, ~flat)
+        return Suspects(ways, count.astype(jnp.int32), flat, ~flat.at[0].set(flat[1]))
 
     def is_flat_along(self, step: Array, inspection: Direction) -> Array:
         spectrum = self._spectrum()
@@ -138,16 +141,16 @@ class _Dense(Model):
         sizes, parts = jnp.abs(values), (self.residual / rows) @ left
         largest, length = jnp.max(sizes), norm(self.units * columns)
         stiff = sizes > self.precision.root * largest
-        explained = SHARPEST_VALLEY * norm(jnp.where(stiff, parts, 0)) / length
-        flat = ~stiff & (sizes <= self.precision.rounding * largest + explained)
+        excuse = norm(jnp.where(stiff, parts, 0)) / length
+        flat = ~stiff & (sizes <= self.precision.rounding * largest + SHARPEST_VALLEY * excuse)
         noise = self.precision.noise * self.pool(matvec(jnp.abs(self.matrix), self.units))
         noise += self.precision.rounding * jnp.abs(self.residual)
         frozen = flat & (jnp.abs(parts) <= (noise / rows) @ jnp.abs(left))
-        return _Spectrum(values, right, columns, parts, flat, frozen)
+        return _Spectrum(values, right, columns, parts, excuse, flat, frozen)
 
     def _spectral_step(self) -> tuple[Array, Array]:
         """The shortest step that removes all of the residual that is more than rounding."""
-        values, right, columns, parts, _, frozen = self._spectrum()
+        values, right, columns, parts, _, _, frozen = self._spectrum()
         resolved = values > self.precision.rounding * jnp.max(jnp.abs(values))
         lengths = jnp.where(resolved & ~frozen, -parts / values, 0)
         return right @ lengths / columns, jnp.all(resolved | frozen)
@@ -180,9 +183,11 @@ class DenseHessian(_Dense):
         return jnp.sqrt(self.pool(jnp.abs(basic.diagonal(self.matrix))))
 
     def _quadratic(self, metric: Array) -> tuple[Array, Array, Array]:
-        values, vectors, columns, parts, _, frozen = self._spectrum()
+        values, vectors, columns, parts, excuse, _, frozen = self._spectrum()
+        # Or a function that ignores the point's scale would be followed outward for ever.
+        values = jnp.where(values < 0, jnp.maximum(-values, excuse), values)
         # The singular values of a root keep twice the digits of the smallest curvatures.
-        root = jnp.sqrt(jnp.abs(values))[:, None] * vectors.T * columns
+        root = jnp.sqrt(values)[:, None] * vectors.T * columns
         _, roots, axes = basic.svd(root / metric)
         gradient = vectors @ jnp.where(frozen, 0, parts) * columns
         return axes, axes @ (gradient / metric), roots**2

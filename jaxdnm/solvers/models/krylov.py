@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg import krylov
-from jaxdnm.linalg.basic import dot, generic_array, norm, sums
+from jaxdnm.linalg.basic import dot, generic_array, nonzero, norm, sums
 from jaxdnm.problem import Problem
 from jaxdnm.solvers.models.base import Direction, Model, Region, Suspects
 from jaxdnm.solvers.operators import KrylovSystem
@@ -247,8 +247,11 @@ def _leave(
     """
     radius = jnp.where(exit.curvature > 0, radius, stride)
     inside, way = result.solution / radius, exit.direction / exit.length
-    along, square = sums(inside * way, inside**2)
+    size = nonzero(norm(b))
+    along, square, left = sums(inside * way, inside**2, (result.residual / size) ** 2)
     # A solution that is beyond the stride already is kept as it is.
     extra = jnp.sqrt(along**2 + jnp.maximum(1 - square, 0)) - along
+    # A function that ignores the point's scale has such a direction, with next to no slope.
+    extra *= jnp.where(exit.curvature > 0, 1, jnp.sqrt(jnp.minimum(left, 1)))
     extra = jnp.where(exit.taken & (exit.length > 0), radius * extra / exit.length, 0)
     return result.solution + extra * exit.direction, b - result.residual + extra * exit.image
