@@ -9,7 +9,7 @@ demo: $(VENV)/.has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.has-lint $(VENV)/.has-plot
 	$(BIN)/ruff check .

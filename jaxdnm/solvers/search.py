@@ -228,4 +228,5 @@ class BentPath(Search):
         """How many times a move exceeds the point's own size. A manifold's cap sees to its own."""
         if not self.coordinates.has_flat_part:
             return jnp.zeros_like(move.size)
-        return move.size * ruler.lenient(move.step) / max(1, len(move.step) / 2) ** 0.5
+        # Of many unknowns, one may well move further than the rest.
+        return move.size * ruler.lenient(move.step) / max(1, len(move.step) / 3) ** 0.5
