@@ -5,6 +5,7 @@ import multiprocessing
 import resource
 import sys
 import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +51,32 @@ def large_solve() -> tuple[int, int]:
     return peak_bytes(), 2 * start.nbytes
 
 
+def long_process(count: int = 600) -> list[tuple[int, int, int]]:
+    """Solves of ever new shapes: after each hundred, the memory maps and the resident bytes."""
+    rows = []
+    for size in range(1, count + 1):
+        data = np.linspace(0, 2, size + 1)
+        if not dnm.find_zero(lambda x, y: jnp.sum(x - y), dnm.Euclidean(), 0.0, (data,)).success:
+            raise RuntimeError(f"The solve with {size + 1} numbers failed.")
+        if size % 100 == 0:
+            maps, pages = (Path("/proc/self", name).read_text() for name in ("maps", "statm"))
+            rows.append((size, maps.count("\n"), int(pages.split()[1]) * resource.getpagesize()))
+    return rows
+
+
+def fusions() -> list[int]:
+    """In the optimised HLO of the Student-t solve: as a plain call compiles it, and under `jit`."""
+
+    def fit(x):
+        return dnm.minimize(problems.student_t, dnm.SPD(28), np.eye(28), (x,))
+
+    x = problems.fmri_signals()
+    fit(x)
+    programs = [e.hlo_modules()[0].to_string() for e in jax.devices()[0].client.live_executables()]
+    full = jax.jit(fit).lower(x).compile().as_text()
+    return [max(text.count(" fusion(") for text in programs), full.count(" fusion(")]
+
+
 def first_call(run, cache: str) -> float:
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -74,20 +101,23 @@ def main(options) -> None:
         seconds = race({"ours": run}, 3)["ours"].warm
         table.row(f"{count:,}", duration(seconds), duration(seconds / count))
 
-    table = Table("Time against n, on f1", "n", "Steps", "Time", "Time in eigh")
+    table = Table("Time against n, on f1", "n", "Steps", "Time")
     for n in (3, 10, 30, 100, 300, 1000):
-        start = jnp.asarray(problems.paper_start(n))
-        eigh = functools.partial(jax.jit(jnp.linalg.eigh), start)
-        solve, eigh = race({"solve": functools.partial(solve_f1, start), "eigh": eigh}, 3).values()
-        steps = int(solve.answer.steps)
-        # The preconditioner takes one eigh at each point; the dense solve at n = 3 takes none.
-        share = f"{(steps + 1) * eigh.warm / solve.warm:.0%}" if n > 4 else "none"
-        table.row(n, steps, duration(solve.warm), share)
+        run = functools.partial(solve_f1, jnp.asarray(problems.paper_start(n)))
+        solve = race({"solve": run}, 3)["solve"]
+        table.row(n, int(solve.answer.steps), duration(solve.warm))
 
     table = Table("Peak memory of a fresh process", "Work", "Peak", "Beyond input and output")
     for work, run in (("A million 3 × 3 means", million_means), ("f1, n = 1000", large_solve)):
         peak, data = in_fresh_process(run)
         table.row(work, f"{peak / 1e9:.2f} GB", f"{(peak - data) / 1e9:.2f} GB")
+
+    if sys.platform == "linux":
+        table = Table("A long process", "Solves of distinct shapes", "Memory maps", "Resident")
+        for count, maps, resident in in_fresh_process(long_process):
+            table.row(count, maps, f"{resident / 1e9:.2f} GB")
+
+    Table("Fusions in the Student-t solve", "Lean", "Full").row(*in_fresh_process(fusions))
 
     table = Table("The first call", "Work", "Cold", "With the persistent cache")
     for work, run in (

@@ -65,7 +65,9 @@ def placed_by_compiler(function: Function, *, keeps_batch: bool = False) -> Func
             return function(*arguments, **options)
 
         def inside(moved: dict[int, Any]) -> Any:
-            arguments, options = structure.unflatten(moved.get(*pair) for pair in enumerate(leaves))
+            arguments, options = jax.tree.unflatten(
+                structure, [moved.get(*p) for p in enumerate(leaves)]
+            )
             return function(*arguments, **options)
 
         specs = [jax.typeof(array).sharding.spec[:-2] for array in arrays.values() if keeps_batch]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxdnm import inputs
 from jaxdnm.arrays import as_float_array
+from jaxdnm.inputs.data import take_matrices
 from jaxdnm.solution import History, Solution
 
 try:
@@ -70,7 +70,7 @@ def ellipses(
     stack = as_float_array("mats", mats)
     if stack.shape[-2:] != (2, 2) or np.iscomplexobj(stack):
         raise ValueError(f"mats must be real and of shape (k, 2, 2), but has shape {stack.shape}.")
-    values, vectors = np.linalg.eigh(inputs.take_matrices("mats", stack.reshape(-1, 2, 2))[0])
+    values, vectors = np.linalg.eigh(take_matrices("mats", stack.reshape(-1, 2, 2))[0])
     places = np.zeros((len(values), 2)) if centers is None else np.atleast_2d(np.asarray(centers))
     if places.shape != (len(values), 2):
         raise ValueError(f"centers has shape {places.shape}, but needs shape {(len(values), 2)}.")

@@ -27,7 +27,9 @@ def evaluator(
 
     def field(x: Point) -> tuple[Array, Any]:
         pairs = zip(jax.tree.leaves(function(x)), jax.tree.leaves(x), strict=True)
-        vector = jax.tree.structure(x).unflatten([jnp.asarray(v, a.dtype) for v, a in pairs])
+        vector = jax.tree.unflatten(
+            jax.tree.structure(x), [jnp.asarray(v, a.dtype) for v, a in pairs]
+        )
         return vary_like((jnp.zeros((), real_dtype(x)), vector), x)
 
     def value(x: Point) -> Array:
@@ -74,7 +76,7 @@ class Problem:
     goal: Goal
     data_size: int = 0  # How many numbers the function reads, as a guide to its cost.
     linear_solver: str = "auto"
-    convex: bool = False  # The library knows that a solution exists, and that any zero is one.
+    convex: bool = False  # The library knows the objective to be smooth and strongly convex.
 
     @property
     def is_gradient(self) -> bool:

@@ -87,7 +87,7 @@ def _compile(
         blocks = [jax.ShapeDtypeStruct((chunk * len(devices), *b.shape), b.dtype) for b in bits]
         return jax.jit(sharded, in_shardings=placements).lower(values, blocks).compile()
 
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     chunk, executable = solves.get(
         ("batch_map", function.key, most, may_shrink, tuple(devices), x64),
         lambda: (

@@ -38,7 +38,7 @@ def join(results: list[np.ndarray], shares: list[range]) -> list[np.ndarray]:
 
 def whole(array: Any) -> np.ndarray:
     """All of an array, in this process's memory."""
-    if isinstance(array, jax.Array) and not array.is_fully_addressable:
+    if not getattr(array, "is_fully_addressable", True):
         everywhere = NamedSharding(array.sharding.mesh, PartitionSpec())
         array = jax.jit(lambda a: a, out_shardings=everywhere)(array).addressable_data(0)
     return np.asarray(array)

@@ -65,8 +65,8 @@ def batch_map(
     results = hosts.join(results, shares)
     outputs, output_structure = jax.tree.flatten(function.output)
     # Popping frees each host buffer as soon as the device has its copy.
-    return output_structure.unflatten(
-        [from_bits(jax.device_put(results.pop(0)), output) for output in outputs]
+    return jax.tree.unflatten(
+        output_structure, [from_bits(jax.device_put(results.pop(0)), output) for output in outputs]
     )
 
 

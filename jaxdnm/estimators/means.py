@@ -64,17 +64,12 @@ def _mean(
     settings: Settings, limits: Limits, x0: Any, valid: Array, mats: Array, weights: Any
 ) -> Solution:
     start, shares = _prepare(mats, weights, x0, valid)
-    # The objective is strictly convex, so it needs no rescue.
-    settings, args = settings._replace(rescues=False), (mats, shares)
+    # The objective is strictly convex, so a solver that minimises it needs no rescue.
+    goal, manifold = goal_of(settings), _manifold_of(mats)
+    convex = goal == "minimum"
+    settings = settings._replace(rescues=settings.rescues and not convex)
     return solve_own(
-        goal_of(settings),
-        _half_variance,
-        _manifold_of(mats),
-        start,
-        args,
-        settings,
-        limits,
-        convex=True,
+        goal, _half_variance, manifold, start, (mats, shares), settings, limits, convex
     )
 
 
@@ -91,7 +86,6 @@ def _median(
         (mats, shares),
         settings,
         limits,
-        convex=True,
     )
 
 

@@ -20,7 +20,7 @@ _narrowed: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
 def note_narrowing(name: str, value: Any) -> None:
     """Python's own numbers ask for no precision, so only arrays count."""
     names = _narrowed.get()
-    if names is None or jax.config.jax_enable_x64:
+    if names is None or jax.dtypes.canonicalize_dtype(float) == np.float64:
         return
     if isinstance(value, list | tuple):
         for item in value[:1]:

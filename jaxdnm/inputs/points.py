@@ -58,7 +58,7 @@ def take_point(name: str, manifold: Any, value: Any) -> Placed:
         return not_finite(name, on_host) or manifold._complaint(name, on_host)
 
     with jax.ensure_compile_time_eval():
-        point = structure.unflatten(list(map(cast, slots, arrays)))
+        point = jax.tree.unflatten(structure, list(map(cast, slots, arrays)))
     key = _key(manifold, real)
     return Placed(manifold, key, point, passes(key, contains, point, complaint))
 
@@ -133,7 +133,7 @@ def take_field(output: Any, point: Any) -> Any:
     for leaf, like in zip(leaves, wanted, strict=True):
         if jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(like):
             raise TypeError("fun returned a complex vector at a real point. Pass a complex x0.")
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def take_value(output: Any) -> Any:

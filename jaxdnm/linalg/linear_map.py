@@ -29,7 +29,7 @@ def linear_map(apply: Apply, transposed: Apply, fixed: Any, vector: Array) -> Ar
     leaves, structure = jax.tree.flatten(fixed)
 
     def on_leaves(function: Apply) -> Callable[..., Array]:
-        return own_settings(lambda *a: function(structure.unflatten(a[:-1]), a[-1]))
+        return own_settings(lambda *a: function(jax.tree.unflatten(structure, a[:-1]), a[-1]))
 
     kind = jax.make_jaxpr(lambda *a: apply(*a))(fixed, vector).out_avals[0]
     maps = on_leaves(apply), on_leaves(transposed)

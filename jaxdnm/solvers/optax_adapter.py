@@ -150,7 +150,7 @@ class Optimiser:
         def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
             result, differential = self.problem.evaluate(*primals)
             terms = jax.tree.map(lambda a, b: jnp.sum(a * b).real, differential, *tangents)
-            return result, sum(jax.tree.leaves(terms))
+            return result, jnp.asarray(sum(jax.tree.leaves(terms)))
 
         target, in_range = self.problem.walk(frame, coordinates.tangent_part(frame, step), False)
         return jnp.where(in_range, value(coordinates.point(target)), jnp.nan)

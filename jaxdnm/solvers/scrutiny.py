@@ -86,7 +86,7 @@ class Scrutiny:
             jnp.int32(Cause.CONVERGED), jnp.zeros((), zeros.dtype), zeros, count, jnp.asarray(False)
         )
         _, found = while_loop(
-            lambda s: active & (s[0] < suspects.count), examine_next, (count, nothing)
+            lambda s: active & (s[0] < suspects.used), examine_next, (count, nothing)
         )
         ran_away = run.is_long & self.model.is_flat_along(run.last, self.inspection)
         ran_away &= ~is_scaling(found, run.last)

@@ -44,7 +44,9 @@ class Cache:
         """
         leaves, structure = jax.tree.flatten(operands)
         kinds = tuple(map(_kind, leaves))
-        program = self.get((function, key, structure, kinds), lambda: Program(function))
+        program: Program[Any] = self.get(
+            (function, key, structure, kinds), lambda: Program(function)
+        )
         return program(subject, operands)
 
 

@@ -54,7 +54,7 @@ def source_file(debug_info: Any) -> str:
     return debug_info.func_src_info.partition(" at ")[2].rpartition(":")[0]
 
 
-def key_of(value: Any, key_of_jaxpr: Callable[[Any], Hashable]) -> Hashable:
+def key_of(value: Any, key_of_jaxpr: Callable[[Any], Hashable]) -> Any:
     """A key for a constant, or for a parameter of a primitive."""
     if value is None or type(value) in (int, bool, str):
         return value

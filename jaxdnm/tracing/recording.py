@@ -86,7 +86,7 @@ class _Recorder:
             self.values.append(value)
         return self.places[id(value)]
 
-    def interpret(self, equation: Any) -> tuple[replay.Run, list[Recording], Hashable]:
+    def interpret(self, equation: Any) -> tuple[Any, list[Recording], Hashable]:
         """The equation's action, the bodies that the action calls, and a key for the action."""
         name, params = equation.primitive.name, equation.params
         if name == "jit":
@@ -102,7 +102,7 @@ class _Recorder:
             key = key, self.key_of_rule(equation, (rules.origin(equation), key))
         return replay.Bind(equation.primitive, params), [], (equation.primitive, key)
 
-    def interpret_jit(self, equation: Any) -> tuple[replay.Run, list[Recording], Hashable]:
+    def interpret_jit(self, equation: Any) -> tuple[Any, list[Recording], Hashable]:
         called, bind = equation.params["jaxpr"], replay.Bind(equation.primitive, equation.params)
         home = source_file(called.jaxpr.debug_info)
         if home.startswith(OWN_SOURCE) and not self.bare:

@@ -19,7 +19,7 @@ class Step(NamedTuple):
     An index from zero up names an input or an earlier result. A negative one, ~i, names value i.
     """
 
-    action: Run
+    action: Any
     operands: tuple[int, ...]
     bodies: tuple[tuple["Body", tuple[int, ...]], ...]  # Each with the values that it reads.
     context: Any

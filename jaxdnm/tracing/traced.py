@@ -55,5 +55,5 @@ def _record(
     with jax.default_matmul_precision("highest"):
         # The new lambda gets past JAX's own cache, which knows only a function's identity.
         jaxpr, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-        types = jax.tree.structure(output).unflatten(jaxpr.out_avals)
+        types = jax.tree.unflatten(jax.tree.structure(output), jaxpr.out_avals)
         return record(jaxpr, without_reverse_rules=without_reverse_rules), types

@@ -40,8 +40,8 @@ class Direction(NamedTuple):
 class Suspects(NamedTuple):
     """The directions along which a point is most likely to be no solution."""
 
-    ways: Array  # As rows, of which the first `count` matter.
-    count: Array
+    ways: Array  # As rows, of which the first `used` matter.
+    used: Array
     flat: Array  # The model cannot tell the curvature along each from none.
     settled: Array  # Newton's equation has already fixed the point along each.
 
