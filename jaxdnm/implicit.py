@@ -188,6 +188,6 @@ def _nan_unless_zero(tangent: Array, bad: Array) -> Array:
     """Multiplies by NaN, with 0 × NaN = 0, which JAX would not take for linear."""
 
     def spoil(bad: Array, t: Array) -> Array:
-        return jnp.where(bad & (t != 0), jnp.nan, 0).astype(t.dtype)
+        return jnp.where(bad & (t != 0), jnp.nan, jnp.zeros_like(t))
 
     return linear_map(spoil, spoil, bad, tangent)

@@ -44,11 +44,16 @@ class Cause(enum.IntEnum):
     PLATEAU = 23
     RUNAWAY = 24
     ILL_CONDITIONED = 25
-    UNSURE = 26  # A loop without rescues met a need for one.
+    # A loop without rescues met a need for one. Only a convex problem is not then run again.
+    UNSURE = 26
     NONFINITE_START = 30
     NONFINITE_DERIVATIVE = 31
     NONFINITE_STEP = 32
     INVALID_INPUT = 40
+
+
+def status_of(cause: Array) -> Array:
+    return jax.lax.div(cause, np.int32(10))
 
 
 _EXPLANATIONS = {

@@ -8,7 +8,7 @@ import pytest
 
 import jaxdnm as dnm
 from benchmarks.problems import student_t, student_t_samples
-from tests.helpers import assert_close, barrier, output_of, run_python, start_python
+from tests.helpers import assert_close, barrier, compilations, output_of, run_python, start_python
 
 FACTOR = 2.0
 
@@ -29,15 +29,15 @@ def test_batch_map_equals_vmap_for_any_pytree_and_length(length):
         np.testing.assert_allclose(a, b, rtol=1e-14)
 
 
-def test_solutions_are_batched_and_a_second_call_compiles_nothing(caplog):
+def test_solutions_are_batched_and_a_second_call_compiles_nothing():
     def root(a):
         return dnm.find_zero(lambda x: x**2 - a, dnm.Euclidean(), 1.0)
 
     a = np.r_[np.arange(1.0, 10), -1]
     dnm.batch_map(root, a + 1, chunk_size=4)
-    with jax.log_compiles():
+    with compilations() as compiled:
         found = dnm.batch_map(root, a, chunk_size=4)
-    assert not caplog.records
+    assert not compiled
     assert found.success.tolist() == [True] * 9 + [False]
     assert_close(found.point[:9], np.sqrt(a[:9]))
 
@@ -194,9 +194,9 @@ def test_float32_needs_no_float64_on_a_tpu_in_64_bit_mode():
     text = jax.export.export(jax.jit(jax.value_and_grad(solves)), platforms=["tpu"])(
         x
     ).mlir_module()
-    # Python's numbers enter as constants, which XLA converts as it compiles.
-    operations = set(re.findall(r"stablehlo\.(\w+).*f64>", text))
-    assert operations <= {"constant", "convert", "broadcast_in_dim"}
+    # Python's numbers enter as scalars, and JAX's own eigh keeps a few.
+    operations = set(re.findall(r"stablehlo\.(\w+).*xf64>", text))
+    assert "xf32>" in text and operations <= {"constant", "convert", "broadcast_in_dim"}
 
 
 def test_a_batch_of_dense_solves_needs_no_svd_from_cuda():

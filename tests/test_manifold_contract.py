@@ -6,7 +6,7 @@ from pymanopt import manifolds as peers
 
 import jaxdnm as dnm
 from jaxdnm.arrays import flatten
-from jaxdnm.problem import Problem
+from jaxdnm.problem import Problem, evaluator
 from tests.helpers import assert_close, random_definite, random_hermitian
 from tests.user_manifolds import Oblique, Simplex
 
@@ -116,7 +116,7 @@ def test_hessian_on_spd_is_the_textbook_formula():
         return jnp.sum(jnp.sin(p))
 
     factor = np.linalg.cholesky(p)
-    problem = Problem(objective, dnm.SPD(3)._coordinates(), "minimum")
+    problem = Problem(evaluator(objective, is_field=False), dnm.SPD(3)._coordinates(), "minimum")
     product = jax.jit(lambda: problem.linearize(factor)[1].apply(s.ravel()))()
     gradient = factor.T @ np.cos(p) @ factor
     second = factor.T @ (-np.sin(p) * (factor @ s @ factor.T)) @ factor

@@ -145,8 +145,8 @@ def test_arrival_needs_a_negligible_step_or_proof_of_rounding(field, x, step, st
     problem = pose(field, 1, "zero")
     verdict = Verdict(problem, Residual(problem.coordinates), NO_TOLERANCE, rescues=True)
     evidence = verdict.start(jnp.ones(1))._replace(last_length=jnp.asarray(1e-7))
-    weight = verdict.weigh(evidence, attempt(problem, [x], [step]), NO, jnp.asarray(0.0))
-    assert weight.evidence.stage == stage
+    assessment = verdict.assess(evidence, attempt(problem, [x], [step]), NO, jnp.asarray(0.0))
+    assert assessment.evidence.stage == stage
 
 
 @pytest.mark.parametrize(("ridge", "cause"), [(0, Cause.CONVERGED), (1e-3, Cause.RUNNING)])

@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdnm import linalg
+from jaxdnm.arrays import real_dtype
 from jaxdnm.control import repeat, while_loop
 from jaxdnm.estimators.common import Method, estimate, goal_of, spoil_unless
 from jaxdnm.inputs.data import take_matrices, take_weights
@@ -56,6 +58,9 @@ def geometric_median(
 def _average(method: Method, mats: Any, weights: Any, x0: Any, options: dict[str, Any]) -> Solution:
     mats, manifold, mats_valid = take_matrices("mats", mats)
     weights, weights_valid = take_weights(weights, len(mats))
+    if isinstance(weights, np.ndarray):
+        # On the host this keeps float64 out of a float32 program.
+        weights = (weights / weights.max()).astype(real_dtype(mats))
     checks = mats_valid, weights_valid
     return estimate(method, manifold, x0, options, checks, mats, weights)
 

@@ -16,7 +16,7 @@ from jaxdnm.arrays import real_dtype
 from jaxdnm.control import all_finite, select, while_loop
 from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.problem import Iterate, Problem
-from jaxdnm.solution import Cause, History, Solution
+from jaxdnm.solution import Cause, History, Solution, Status, status_of
 from jaxdnm.solvers.trial import Kind, Move, Trial
 
 
@@ -58,7 +58,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def retreat(self, plan: Plan, trial: Trial) -> Plan:
-        """Stop, or plan again from the trial's origin."""
+        """Stop, or plan again from the origin. A probe is never accepted, so it comes here."""
 
 
 class Tolerance(NamedTuple):
@@ -75,7 +75,12 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def _method(self, problem: Problem, tol: Tolerance, rescues: bool) -> Method:
-        """Without `rescues`, a method ends as `UNSURE` where it would have called on one."""
+        """The method, with or without the parts that few solves need and that are slow to compile.
+
+        Those `rescues` are scrutiny, the test of the derivative's drift, the preconditioner of
+        a minimum and the bend of a zero. Without them the method ends as `UNSURE` where it would
+        have used one, and the entry point runs it again with them.
+        """
 
 
 class _State(NamedTuple):
@@ -108,7 +113,9 @@ def run(
         accepted, trial = accepted & ~is_rough, trial._replace(finite=trial.finite & ~is_rough)
         wants_step = onward.running & ~onward.move.stays & ~onward.move.probes
         onward = onward.end(last & wants_step, Cause.MAX_STEPS)
-        back = method.retreat(plan, trial).end(move.stays, Cause.NONFINITE_START)
+        back = method.retreat(plan._replace(memory=state.plan.memory), trial).end(
+            move.stays, Cause.NONFINITE_START
+        )
 
         stepped, is_first = accepted & ~move.stays, state.plan.evaluations == 0
         steps, is_new = state.steps + stepped, state.plan.running & (stepped | is_first)
@@ -118,10 +125,11 @@ def run(
 
     start = _initial_state(method, x0, valid, history_length)
     current, plan, steps, history = while_loop(lambda state: state.plan.running, trip, start)
+    status = status_of(plan.cause)
     return Solution(
         point=select(valid, method.coordinates.point(current.frame), x0),
-        status=jax.lax.div(plan.cause, jnp.int32(10)),
-        success=plan.cause < Cause.MAX_STEPS,
+        status=status,
+        success=status == Status.CONVERGED,
         residual_norm=current.residual_norm,
         value=current.value if method.problem.is_gradient else None,
         steps=steps,

@@ -11,7 +11,7 @@ from jaxdnm.linalg.basic import dot, nonzero, norm, sums
 from jaxdnm.manifolds.coordinates import Coordinates
 from jaxdnm.problem import Iterate
 from jaxdnm.solvers.precision import Precision
-from jaxdnm.solvers.trial import Trial
+from jaxdnm.solvers.trial import Kind, Trial
 
 # Far below any real progress, and above the creep toward a minimum of the residual's norm.
 LEAST_HEADWAY = 1e-5
@@ -25,7 +25,7 @@ class Progress(NamedTuple):
     predicted: Array
     stray: Array  # How far the residual is from its predicted path, as a share of the step.
     headway: Array  # The trial did more than rounding or creeping could.
-    futile: Array  # Rounding would hide even the predicted change.
+    futile: Array  # No shorter step along this direction is worth trying.
 
     def is_sufficient(self, sigma: float) -> Array:
         """Armijo's test."""
@@ -80,13 +80,18 @@ class Residual(Merit):
         )
         left = self.coordinates.carry(reached.frame, origin.frame, reached.residual / size, False)
         share = jnp.clip(dot(left, expected) / nonzero(dot(expected, expected)), 0, 1)
+        # Even downhill nothing is to be had, so this is a minimum of the residual.
+        precision, change = Precision(size), (trial.ratio - 1) * (trial.ratio + 1)
+        is_bottom = (trial.move.kind == Kind.DETOUR) & (
+            jnp.abs(change) - first_order < precision.root
+        )
         return Progress(
             stray=norm(left - share * expected) / norm(image),
-            change=(trial.ratio - 1) * (trial.ratio + 1),
+            change=change,
             first_order=first_order,
             predicted=first_order + dot(image, image),
             headway=trial.ratio < 1 - LEAST_HEADWAY,
-            futile=-first_order < Precision(size).eps,
+            futile=(-first_order < precision.eps) | is_bottom,
         )
 
     def stake(self, trial: Trial) -> Array:

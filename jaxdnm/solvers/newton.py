@@ -39,11 +39,8 @@ class NewtonMethod(Method):
     ) -> None:
         super().__init__(problem, geodesic)
         self.parts, self.merit, self.search = parts, parts.merit, parts.search
-        self.verdict, self.tol, self.rescues = (
-            Verdict(problem, parts.merit, tol, rescues),
-            tol,
-            rescues,
-        )
+        self.tol, self.rescues = tol, rescues
+        self.verdict = Verdict(problem, parts.merit, tol, rescues)
 
     def initial_memory(self, frame: Frame) -> Memory:
         like = self.coordinates.magnitudes(frame)
@@ -58,13 +55,15 @@ class NewtonMethod(Method):
         )
         step = trial.move.size * trial.move.step
         stiff_stake = self._model_class(trial.origin.frame).stiff_stake(step, state)
-        weight = self.verdict.weigh(evidence, trial, sufficient, stiff_stake)
-        accepted = weight.accepted & trial.finite & ~trial.move.stays & ~trial.move.probes
-        learnt = Memory(state, self.search.learn(search, trial, progress, length), weight.evidence)
+        assessment = self.verdict.assess(evidence, trial, sufficient, stiff_stake)
+        accepted = assessment.accepted & trial.finite & ~trial.move.stays & ~trial.move.probes
+        learnt = Memory(
+            state, self.search.learn(search, trial, progress, length), assessment.evidence
+        )
         plan = plan._replace(memory=select(accepted, learnt, plan.memory))
         if self.rescues:
-            return accepted, plan._replace(products=plan.products + weight.needs_product)
-        return accepted, plan.end(weight.needs_product, Cause.UNSURE)
+            return accepted, plan._replace(products=plan.products + assessment.needs_product)
+        return accepted, plan.end(assessment.needs_product, Cause.UNSURE)
 
     def advance(self, plan: Plan, trial: Trial, accepted: Array, last: Array) -> Plan:
         plan = _with(plan, evidence=self.verdict.note_residual(plan.memory.evidence, trial))
@@ -80,29 +79,32 @@ class NewtonMethod(Method):
         state, search, evidence = plan.memory
         ruler = self.verdict.ruler(evidence, trial.reached)
         model = self._model_class(trial.reached.frame)(self.problem, trial, ruler, state)
-        inspecting = (evidence.stage != Stage.SEARCHING) & (self.rescues or not self.problem.convex)
-        direction = model.solve(
-            inspecting, self.search.region(search, ruler), self.tol.value, active
-        )
-        plan = _with(plan, model=direction.state)._replace(
-            products=plan.products + direction.products
+        # Arrival ends a convex solve, so no inspection is compiled for one.
+        inspecting = (evidence.stage != Stage.SEARCHING) & (not self.problem.convex)
+        region = self.search.region(search, ruler)
+        direction = model.solve(inspecting, region, self.tol.value, active)
+        plan = _with(
+            plan._replace(products=plan.products + direction.products), model=direction.state
         )
 
-        again = plan._replace(move=plan.move.staying()).end(
-            jnp.asarray(not self.rescues), Cause.UNSURE
-        )
         active &= ~direction.retry
         stepping = self._step(plan, trial, model, direction, active & ~inspecting, last)
-        judging = _obey(plan, self.verdict.inspect(evidence, trial, model, direction))
-        if self.rescues:
-            is_unsure = active & inspecting & (judging.cause == Cause.UNSURE)
-            judging = when(
-                is_unsure, lambda: self._scrutinise(plan, model, direction, is_unsure), judging
-            )
+        judging = self._inspect(plan, trial, model, direction, active & inspecting)
+        following = select(inspecting, judging, stepping)
+        following = select(direction.retry, self._stay_for_rescue(plan), following)
         # A point that has arrived may be a solution, though its derivative is not finite.
-        is_broken = ~direction.finite & ~inspecting
-        following = select(direction.retry, again, select(inspecting, judging, stepping))
-        return following.end(is_broken, Cause.NONFINITE_DERIVATIVE)
+        return following.end(~direction.finite & ~inspecting, Cause.NONFINITE_DERIVATIVE)
+
+    def _inspect(
+        self, plan: Plan, trial: Trial, model: Model, inspection: Direction, active: Array
+    ) -> Plan:
+        is_regular, ruling = self.verdict.inspect(plan.memory.evidence, trial, model, inspection)
+        if not self.rescues:
+            return _obey(plan, ruling).end(~is_regular, Cause.UNSURE)
+        wanted = active & ~is_regular
+        return when(
+            wanted, lambda: self._scrutinise(plan, model, inspection, wanted), _obey(plan, ruling)
+        )
 
     def _step(
         self, plan: Plan, trial: Trial, model: Model, newton: Direction, active: Array, last: Array
@@ -142,10 +144,12 @@ class NewtonMethod(Method):
         plan = plan._replace(move=choice.move, products=plan.products + choice.products)
         is_stuck = (choice.cause == Cause.NO_DESCENT) & self.search.escapes
         stuck = _with(plan, evidence=plan.memory.evidence.at(is_stuck, Stage.STUCK))
-        stuck = stuck._replace(move=plan.move.staying()).end(
-            jnp.asarray(not self.rescues), Cause.UNSURE
-        )
-        return select(is_stuck, stuck, plan.end(choice.cause != Cause.RUNNING, choice.cause))
+        ended = plan.end(choice.cause != Cause.RUNNING, choice.cause)
+        return select(is_stuck, self._stay_for_rescue(stuck), ended)
+
+    def _stay_for_rescue(self, plan: Plan) -> Plan:
+        staying = plan._replace(move=plan.move.staying())
+        return staying.end(jnp.asarray(not self.rescues), Cause.UNSURE)
 
     def _stop_if_arrival_suffices(self, plan: Plan, trial: Trial) -> Plan:
         cause = self.verdict.without_inspection(plan.memory.evidence, trial.reached)

@@ -36,6 +36,13 @@ SLIGHT = 0.1
 
 
 class Stage(enum.IntEnum):
+    """Any stage but the first makes the next linear solve an inspection.
+
+    A step leads from `SEARCHING` to `ARRIVED` or `NOISY`, and an exhausted search to `STUCK`. A
+    bad probe leads on to `DOUBTED`, or to `STUCK` if it refutes the noise. An escape leads back.
+    A residual that meets `tol`, or vanishes, makes any stage but `DOUBTED` into `ARRIVED`.
+    """
+
     SEARCHING = 0
     ARRIVED = 1  # Newton's step is negligible, or `tol` is met.
     NOISY = 2  # Newton's step is small, and is rounding.
@@ -60,7 +67,7 @@ class Evidence(NamedTuple):
         return jnp.where(self.creeping >= 3, Cause.DEGENERATE, Cause.CONVERGED).astype(jnp.int32)
 
 
-class Weight(NamedTuple):
+class Assessment(NamedTuple):
     accepted: Array
     evidence: Evidence  # If the step is accepted.
     needs_product: Array  # To tell rounding from a change of the derivative.
@@ -93,12 +100,20 @@ class Verdict:
 
     # 1. Arrival
 
-    def weigh(
+    def assess(
         self, evidence: Evidence, trial: Trial, sufficient: Array, stiff_stake: Array
-    ) -> Weight:
+    ) -> Assessment:
         """What a step has shown. `stiff_stake` is the model's, for that step.
 
-        The search has said whether the merit fell. Near a solution rounding can hide that.
+        The search has said whether the merit fell. Near a solution rounding can hide that,
+        so a whole Newton step is also accepted in these cases:
+
+        | The step | The residual | The derivative | The stage becomes |
+        | --- | --- | --- | --- |
+        | negligible | falls, fast or linearly | | `ARRIVED` |
+        | negligible | does not | | `NOISY` |
+        | short | does not fall fast | is the same | `NOISY`, once small and not shrinking |
+        | short | falls | has not vanished | as it was |
         """
         move, ratio, precision = trial.move, trial.ratio, self.precision
         ruler, taken = self.ruler(evidence, trial.reached), move.size * norm(move.step)
@@ -134,7 +149,7 @@ class Verdict:
         moved = moved.at(move.kind == Kind.ESCAPE, Stage.SEARCHING)
         moved = moved.at(is_negligible & ~self.tol.given, Stage.ARRIVED).at(is_noisy, Stage.NOISY)
         accepted = sufficient | is_negligible | is_rounding | is_converging
-        return Weight(accepted, moved, is_in_doubt & (not self.problem.convex))
+        return Assessment(accepted, moved, is_in_doubt & (not self.problem.convex))
 
     def _run_on(
         self, run: Run | None, trial: Trial, stiff_stake: Array, converges: Array, ruler: Ruler
@@ -158,6 +173,7 @@ class Verdict:
         unknown = jnp.full_like(trial.ratio, jnp.inf)
         if self.rescues:
             return when(wanted, measure, unknown)
+        # A smooth, strongly convex function has next to no drift over a short step.
         return jnp.where(wanted & self.problem.convex, 0, unknown)
 
     def note_residual(self, evidence: Evidence, trial: Trial) -> Evidence:
@@ -184,35 +200,34 @@ class Verdict:
 
     # 2. Inspection
 
-    def inspect(self, evidence: Evidence, trial: Trial, model: Model, found: Direction) -> Ruling:
-        """Probe a regular point. Any other is left as `UNSURE`, for scrutiny."""
+    def inspect(
+        self, evidence: Evidence, trial: Trial, model: Model, found: Direction
+    ) -> tuple[Array, Ruling]:
+        """Whether the point is regular, and the probe to make if so. If not, it needs scrutiny."""
         precision, ruler, last_step = self.precision, model.ruler, trial.move.step
         is_noisy = evidence.stage == Stage.NOISY
         is_regular = found.exact & ((evidence.stage == Stage.ARRIVED) | is_noisy)
         # Where rounding has cut a runaway short, it can leave a solution of its own making.
         is_weak = found.condition * precision.rounding > precision.small
         is_regular &= ~is_weak | (evidence.run is not None and ~evidence.run.was_cut_short(ruler))
-        # `small` has an absolute part, which only a well-conditioned problem may lean on.
-        noise, size = (model.length(v, found.state) for v in (last_step, ruler.magnitudes))
-        is_vague = (found.condition * precision.eps > precision.small) & (
-            noise > precision.small * size
-        )
-        # A start that meets `tol` at once has shown nothing: it may sit on a kink.
-        is_done = self.tol.given & (evidence.last_length < jnp.inf)
+        if self.coordinates.has_flat_part:
+            # `small` has an absolute part, which only a well-conditioned problem may lean on.
+            noise, size = (model.length(v, found.state) for v in (last_step, ruler.magnitudes))
+            is_ill = found.condition * precision.eps > precision.small
+            is_regular &= ~(is_noisy & is_ill & (noise > precision.small * size))
 
-        cause = jnp.where(is_done, evidence.success, Cause.RUNNING)
-        is_regular &= ~(is_noisy & is_vague & self.coordinates.has_flat_part)
         # The probes go far beyond rounding, but no further than the error that we allow.
-        distance = jnp.maximum(
+        blur = jnp.maximum(
             ruler.lenient(last_step) / SLIGHT**2, found.condition * precision.rounding
         )
-        distance = jnp.clip(distance, precision.root, precision.small)
-        probe = Move.along(
-            Kind.PROBE, found.step, found.image, distance / ruler.lenient(found.step)
+        size = jnp.clip(blur, precision.root, precision.small) / ruler.lenient(found.step)
+        # `tol` needs no probes, but a start that meets it at once may sit on a kink.
+        is_done = self.tol.given & (evidence.last_length < jnp.inf)
+        return is_regular, Ruling(
+            jnp.where(is_done, evidence.success, Cause.RUNNING),
+            Move.along(Kind.PROBE, found.step, found.image, size),
+            evidence._replace(witness=None if evidence.witness is None else found.witness),
         )
-        cause = jnp.where(is_regular, cause, Cause.UNSURE)
-        witness = None if evidence.witness is None else found.witness
-        return Ruling(cause, probe, evidence._replace(witness=witness))
 
     # 3. Probes
 

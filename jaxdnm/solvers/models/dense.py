@@ -24,6 +24,8 @@ from jaxdnm.solvers.trial import Trial
 SECULAR_STEPS = 8
 # Unrolled kernels pay up to the dimension of SPD(3), where large batches are common.
 UNROLLED = 6
+# Scaling can make a vanishing curvature look real, so this many faint ones are suspects too.
+CURVED_SUSPECTS = 6
 # Beside a valley of solutions, the residual gives the valley a curvature: its own size over the
 # valley's radius. That radius may be this many times less than the point's length.
 SHARPEST_VALLEY = 64
@@ -126,9 +128,10 @@ class _Dense(Model):
         weakest = matvec(self.basis, jnp.where(inspection.exact, inspection.step, 0))
         mixture = jnp.where(jnp.any(flat), weights @ ways * (jnp.sum(flat) > 1), weakest)
         ways = jnp.vstack([mixture * (len(order) > 1), ways[order]]) @ self.basis
-        count = 1 + jnp.minimum(jnp.sum(flat) + UNROLLED, len(order))
-        flat = jnp.append(True, flat[order])
-        return Suspects(ways, count.astype(jnp.int32), flat, ~flat.at[0].set(flat[1]))
+        count = 1 + jnp.minimum(jnp.sum(flat) + CURVED_SUSPECTS, len(order))
+        # The first way may always be level. It is unsettled only if it is a mixture.
+        settled = jnp.append(~jnp.any(flat), ~flat[order])
+        return Suspects(ways, count.astype(jnp.int32), jnp.append(True, flat[order]), settled)
 
     def is_flat_along(self, step: Array, inspection: Direction) -> Array:
         spectrum = self._spectrum()
