@@ -31,7 +31,8 @@ def own_settings(function: Function) -> Function:
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` with a scalar condition, leaf by leaf."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    # Most leaves of a state are the same on both sides, and tracing them would take seconds.
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 @jax.custom_batching.custom_vmap

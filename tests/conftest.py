@@ -7,6 +7,8 @@ from hypothesis import settings
 # Nearly all the suite's time is compilation, so it runs with LLVM's optimiser off. Tests that
 # start a process remove these flags, and so cover the code that users get.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+# Each worker has one core, so splitting a program between compiler threads only adds work.
+os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 if version("jaxlib").startswith("0.9."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["MPLBACKEND"] = "Agg"

@@ -22,6 +22,7 @@ class Profile(NamedTuple):
     distances: Array
     rise: Array  # Zero where rounding can explain the change.
     slopes: Array
+    is_level: Array  # The readings are equal to their last digits, whatever the model allows.
 
     @property
     def onset(self) -> Array:
@@ -67,7 +68,11 @@ class Ladder:
         # The far rungs count only where all else is level, to tell a symmetry from a wide plateau.
         far_counts = jnp.all(rise[:, :RUNGS] == 0) & (sides != inward)
         counts = (jnp.arange(RUNGS + 2) < RUNGS) | far_counts
-        return Profile(distances, jnp.where(counts, rise, 0), slopes[:, :RUNGS])
+        last_digits = self.precision.rounding * jnp.abs(self.height) + RUNGS * jitter
+        is_level = jnp.all(~counts | (rise == 0)) & jnp.all(
+            jnp.abs(changes[:, :RUNGS]) <= last_digits
+        )
+        return Profile(distances, jnp.where(counts, rise, 0), slopes[:, :RUNGS], is_level)
 
     def _top(self, way: Array) -> tuple[Array, Array]:
         """The top rung, and the side on which the origin sets it, or zero.
@@ -109,7 +114,9 @@ class Ladder:
 
         by_slopes = distances * (dot(way, self.origin.residual) + slopes) / 2
         # A change that cancellation could have made counts only if the slopes bear it out.
-        is_borne_out = (changes * by_slopes > 0) & (RUNGS * jnp.abs(by_slopes) > sizes)
+        is_borne_out = (jnp.sign(changes) == jnp.sign(by_slopes)) & (
+            RUNGS * jnp.abs(by_slopes) > sizes
+        )
         shows &= is_borne_out | (sizes > precision.noise * scale)
         # Under a large constant only the slopes show a change.
         slope_noise = precision.noise * dot(jnp.abs(way), self.sensitivity)
@@ -121,15 +128,16 @@ class Ladder:
     def ends_sharply(self, way: Array, line: Profile, side: Array) -> Array:
         """Whether flatness ends on this side in a real slope, not a tail that rounding cut."""
 
-        def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            inside, outside = bracket
-            middle = (inside + outside) / 2
-            return select(self._read(way, middle)[1] == 0, (middle, outside), (inside, middle))
+        def bisect(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            """The last round reads one bracket beyond the edge instead."""
+            inside, outside, count, _ = state
+            at = jnp.where(count < RUNGS, (inside + outside) / 2, 2 * outside - inside)
+            slope = jnp.abs(self._read(way, at)[1])
+            return *select(slope == 0, (at, outside), (inside, at)), count + 1, slope
 
         top = jnp.argmax(line.rise[side])
         far, rise = line.distances[side, top], line.rise[side, top]
-        inside, outside = repeat(RUNGS, bisect, (0 * far, far))
-        slope = jnp.abs(self._read(way, 2 * outside - inside)[1])
+        slope = repeat(RUNGS + 1, bisect, (0 * far, far, jnp.int32(0), 0 * far))[-1]
         # The last bracket is 2⁻ᴿᵁᴺᴳˢ of the way, and a hinge gains that share of its slope in it.
         steepness = slope * jnp.abs(far) if self.merit.has_slope else slope
         return steepness > rise * 2.0 ** -(RUNGS + 2)

@@ -122,7 +122,10 @@ class NewtonMethod(Method):
         found = Scrutiny(self.merit, model, inspection, arrived).examine(evidence.run, active)
         cause = jnp.where(found.cause == Cause.CONVERGED, evidence.success, found.cause)
         if_stuck = jnp.where(found.cause == Cause.RUNAWAY, Cause.RUNAWAY, Cause.NO_DESCENT)
-        escapes = (found.fall > 0) & self.search.escapes
+        # A search that has given up at the bottom of the residual is not restarted for crumbs.
+        has_crept = ~arrived & evidence.has_moved & (not self.merit.has_slope)
+        crumbs = has_crept * model.precision.root * model.iterate.residual_norm
+        escapes = (found.fall > crumbs) & self.search.escapes
         escape = Move.along(Kind.ESCAPE, found.escape, jnp.zeros_like(found.escape))
         plan = plan._replace(move=escape, evaluations=plan.evaluations + found.evaluations)
         return plan.end(~escapes, jnp.where(arrived, cause, if_stuck))

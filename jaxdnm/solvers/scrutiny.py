@@ -125,7 +125,7 @@ class Scrutiny:
         fall = jnp.where(self.arrived & (cause == Cause.CONVERGED), 0, -jnp.min(line.rise))
         escape = line.distances.ravel()[jnp.argmin(line.rise)] * way
         evaluations = READINGS + may_be_hinge * (RUNGS + 1)
-        return Finding(cause, jnp.maximum(fall, 0), escape, evaluations, jnp.all(line.rise == 0))
+        return Finding(cause, jnp.maximum(fall, 0), escape, evaluations, line.is_level)
 
     def _is_lopsided(self, line: Profile) -> Array:
         """Whether the first clear rise is far greater on one side, or lies beyond the ladder."""

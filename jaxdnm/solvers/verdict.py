@@ -62,6 +62,10 @@ class Evidence(NamedTuple):
         return self._replace(stage=jnp.where(condition, stage, self.stage).astype(jnp.int32))
 
     @property
+    def has_moved(self) -> Array:
+        return self.last_length < jnp.inf
+
+    @property
     def success(self) -> Array:
         """Three linear steps betray a singular solution, which has no derivative."""
         return jnp.where(self.creeping >= 3, Cause.DEGENERATE, Cause.CONVERGED).astype(jnp.int32)
@@ -222,7 +226,7 @@ class Verdict:
         )
         size = jnp.clip(blur, precision.root, precision.small) / ruler.lenient(found.step)
         # `tol` needs no probes, but a start that meets it at once may sit on a kink.
-        is_done = self.tol.given & (evidence.last_length < jnp.inf)
+        is_done = self.tol.given & evidence.has_moved
         return is_regular, Ruling(
             jnp.where(is_done, evidence.success, Cause.RUNNING),
             Move.along(Kind.PROBE, found.step, found.image, size),

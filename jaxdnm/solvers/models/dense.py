@@ -5,12 +5,13 @@ decomposition run, to tell flat directions, negative curvature and rounding apar
 """
 
 import abc
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.control import repeat, when
+from jaxdnm.control import repeat, select, when
 from jaxdnm.linalg import basic, small
 from jaxdnm.linalg.basic import generic_array, matvec, nonzero, norm
 from jaxdnm.linalg.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
@@ -84,7 +85,9 @@ class _Dense(Model):
         # An inspection goes on to probes, which can confirm a far weaker derivative.
         exact = condition * jnp.where(inspecting, precision.rounding, precision.root) < 1
         if not self.problem.convex:
-            step, exact = when(active & ~inspecting & ~exact, self._spectral_step, (step, exact))
+            self.is_regular, blank = exact, self._blank_spectrum()
+            self.spectrum = when(active & ~inspecting & ~exact, self._spectrum, blank)
+            step, exact = select(inspecting | exact, (step, exact), self._spectral_step())
         # Units are slow to forget a larger one, so that a fading unknown cannot leap away.
         scales = jnp.maximum(matvec(self.basis.T**2, self._own_scales()), self.state / 2)
         return Direction(
@@ -119,7 +122,7 @@ class _Dense(Model):
 
     def suspects(self, inspection: Direction) -> Suspects:
         """A mixture of the flat directions, or else the weakest; then the faintest axes."""
-        spectrum = self._spectrum()
+        spectrum = self._inspected
         ways, flat = spectrum.right.T / spectrum.columns, spectrum.flat
         flat |= jnp.abs(spectrum.values) <= self.precision.noise * jnp.max(jnp.abs(spectrum.values))
         lengths = jnp.max(jnp.abs(ways) / self.units, axis=1)
@@ -134,10 +137,15 @@ class _Dense(Model):
         return Suspects(ways, count.astype(jnp.int32), jnp.append(True, flat[order]), settled)
 
     def is_flat_along(self, step: Array, inspection: Direction) -> Array:
-        spectrum = self._spectrum()
+        spectrum = self._inspected
         parts = (matvec(self.basis, step) * spectrum.columns) @ spectrum.right
         faint = jnp.abs(spectrum.values) <= self.precision.root * jnp.max(jnp.abs(spectrum.values))
         return norm(jnp.where(faint, parts, 0)) >= norm(jnp.where(faint, 0, parts))
+
+    @functools.cached_property
+    def _inspected(self) -> _Spectrum:
+        """For scrutiny, which may doubt a matrix that `solve` took for regular."""
+        return self._spectrum()
 
     def _spectrum(self) -> _Spectrum:
         rows, columns, left, values, right = self._decompose()
@@ -151,9 +159,13 @@ class _Dense(Model):
         frozen = flat & (jnp.abs(parts) <= (noise / rows) @ jnp.abs(left))
         return _Spectrum(values, right, columns, parts, excuse, flat, frozen)
 
+    def _blank_spectrum(self) -> _Spectrum:
+        zeros, no = jnp.zeros_like(self.residual), jnp.zeros(self.residual.shape, bool)
+        return _Spectrum(zeros, jnp.zeros_like(self.matrix), zeros + 1, zeros, zeros[0], no, no)
+
     def _spectral_step(self) -> tuple[Array, Array]:
         """The shortest step that removes all of the residual that is more than rounding."""
-        values, right, columns, parts, _, _, frozen = self._spectrum()
+        values, right, columns, parts, _, _, frozen = self.spectrum
         resolved = values > self.precision.rounding * jnp.max(jnp.abs(values))
         lengths = jnp.where(resolved & ~frozen, -parts / values, 0)
         return right @ lengths / columns, jnp.all(resolved | frozen)
@@ -173,7 +185,8 @@ class DenseHessian(_Dense):
 
     def _factorise(self, b: Array) -> tuple[Array, Array, Array]:
         kernels = small if len(b) <= UNROLLED else basic
-        whitener = kernels.invert_lower(kernels.cholesky(self.matrix))
+        self.factor = kernels.cholesky(self.matrix)
+        whitener = kernels.invert_lower(self.factor)
         step = matvec(whitener.T, matvec(whitener, b))
         return step, step, jnp.sum(whitener**2 * self._own_scales() ** 2) / len(b)
 
@@ -186,13 +199,15 @@ class DenseHessian(_Dense):
         return jnp.sqrt(self.pool(jnp.abs(basic.diagonal(self.matrix))))
 
     def _quadratic(self, metric: Array) -> tuple[Array, Array, Array]:
-        values, vectors, columns, parts, excuse, _, frozen = self._spectrum()
-        # Or a function that ignores the point's scale would be followed outward for ever.
-        values = jnp.where(values < 0, jnp.maximum(-values, excuse), values)
+        values, vectors, columns, parts, excuse, _, frozen = self.spectrum
+        # A function that ignores a flat point's scale must not be followed outward for ever.
+        least = jnp.minimum(excuse, jnp.max(values)) if self.coordinates.flat else 0
+        values = jnp.where(values < 0, jnp.maximum(-values, least), values)
         # The singular values of a root keep twice the digits of the smallest curvatures.
         root = jnp.sqrt(values)[:, None] * vectors.T * columns
-        _, roots, axes = basic.svd(root / metric)
         gradient = vectors @ jnp.where(frozen, 0, parts) * columns
+        root, gradient = select(self.is_regular, (self.factor.T, self.residual), (root, gradient))
+        _, roots, axes = basic.svd(root / metric)
         return axes, axes @ (gradient / metric), roots**2
 
 
