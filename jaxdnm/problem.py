@@ -76,11 +76,16 @@ class Problem:
     goal: Goal
     data_size: int = 0  # How many numbers the function reads, as a guide to its cost.
     linear_solver: str = "auto"
-    convex: bool = False  # The library knows the objective to be smooth and strongly convex.
+    convex: bool = False  # The library knows that a solution exists, and that any zero is one.
 
     @property
     def is_gradient(self) -> bool:
         return self.goal != "zero"
+
+    @property
+    def is_strongly_convex(self) -> bool:
+        """The library minimises a convex objective only if it is also smooth and well curved."""
+        return self.convex and self.goal == "minimum"
 
     def field(self, frame: Frame) -> tuple[Array, Array]:
         """The field's coordinates, and the objective's value."""

@@ -102,7 +102,7 @@ def test_a_long_step_must_earn_what_the_model_promised():
     problem = pose(jnp.sum, 1)
     ruler, short, long = (
         Ruler.at(problem.coordinates, jnp.ones(1)),
-        *(attempt(problem, [1], [s]) for s in (-1, -4e4)),
+        *(attempt(problem, [1], [s]) for s in (-1, -2e4)),
     )
     search = BentPath(problem.coordinates, 1e-4, eager=True, bends=True)
     assert search.accepts(short, gain(0.1), ruler) and search.accepts(long, gain(0.9), ruler)

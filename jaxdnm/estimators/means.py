@@ -71,10 +71,9 @@ def _mean(
     start, shares = _prepare(mats, weights, x0, valid)
     # The objective is strictly convex, so a solver that minimises it needs no rescue.
     goal, manifold = goal_of(settings), _manifold_of(mats)
-    convex = goal == "minimum"
-    settings = settings._replace(rescues=settings.rescues and not convex)
+    settings = settings._replace(rescues=settings.rescues and goal != "minimum")
     return solve_own(
-        goal, _half_variance, manifold, start, (mats, shares), settings, limits, convex
+        goal, _half_variance, manifold, start, (mats, shares), settings, limits, convex=True
     )
 
 

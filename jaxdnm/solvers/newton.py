@@ -79,8 +79,8 @@ class NewtonMethod(Method):
         state, search, evidence = plan.memory
         ruler = self.verdict.ruler(evidence, trial.reached)
         model = self._model_class(trial.reached.frame)(self.problem, trial, ruler, state)
-        # Arrival ends a convex solve, so no inspection is compiled for one.
-        inspecting = (evidence.stage != Stage.SEARCHING) & (not self.problem.convex)
+        # Arrival ends a strongly convex solve, so no inspection is compiled for one.
+        inspecting = (evidence.stage != Stage.SEARCHING) & (not self.problem.is_strongly_convex)
         region = self.search.region(search, ruler)
         direction = model.solve(inspecting, region, self.tol.value, active)
         plan = _with(

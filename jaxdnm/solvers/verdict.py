@@ -153,7 +153,7 @@ class Verdict:
         moved = moved.at(move.kind == Kind.ESCAPE, Stage.SEARCHING)
         moved = moved.at(is_negligible & ~self.tol.given, Stage.ARRIVED).at(is_noisy, Stage.NOISY)
         accepted = sufficient | is_negligible | is_rounding | is_converging
-        return Assessment(accepted, moved, is_in_doubt & (not self.problem.convex))
+        return Assessment(accepted, moved, is_in_doubt & (not self.problem.is_strongly_convex))
 
     def _run_on(
         self, run: Run | None, trial: Trial, stiff_stake: Array, converges: Array, ruler: Ruler
@@ -178,7 +178,7 @@ class Verdict:
         if self.rescues:
             return when(wanted, measure, unknown)
         # A smooth, strongly convex function has next to no drift over a short step.
-        return jnp.where(wanted & self.problem.convex, 0, unknown)
+        return jnp.where(wanted & self.problem.is_strongly_convex, 0, unknown)
 
     def note_residual(self, evidence: Evidence, trial: Trial) -> Evidence:
         """Arrive if the residual meets `tol`, or vanishes. An escape is owed one more step."""

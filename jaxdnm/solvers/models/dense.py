@@ -84,7 +84,7 @@ class _Dense(Model):
         step, witness, condition = self._factorise(b)
         # An inspection goes on to probes, which can confirm a far weaker derivative.
         exact = condition * jnp.where(inspecting, precision.rounding, precision.root) < 1
-        if not self.problem.convex:
+        if not self.problem.is_strongly_convex:
             self.is_regular, blank = exact, self._blank_spectrum()
             self.spectrum = when(active & ~inspecting & ~exact, self._spectrum, blank)
             step, exact = select(inspecting | exact, (step, exact), self._spectral_step())
@@ -92,7 +92,7 @@ class _Dense(Model):
         scales = jnp.maximum(matvec(self.basis.T**2, self._own_scales()), self.state / 2)
         return Direction(
             *self._embed(step),
-            exact=(condition < jnp.inf) if self.problem.convex else exact,
+            exact=(condition < jnp.inf) if self.problem.is_strongly_convex else exact,
             needless=jnp.asarray(False),
             retry=jnp.asarray(False),
             finite=jnp.all(jnp.isfinite(self.matrix)),
