@@ -82,15 +82,8 @@ def _median(
 ) -> Solution:
     start, shares = _prepare(mats, weights, x0, valid)
     start = _approach_median(start, mats, shares)
-    return solve_own(
-        "zero",
-        _median_field,
-        _manifold_of(mats),
-        start,
-        (mats, shares),
-        settings,
-        limits,
-    )
+    manifold, args = _manifold_of(mats), (mats, shares)
+    return solve_own("zero", _median_field, manifold, start, args, settings, limits, convex=True)
 
 
 def _prepare(mats: Array, weights: Any, x0: Any, valid: Array) -> tuple[Array, Array]:

@@ -60,7 +60,7 @@ class Scrutiny:
 
     def examine(self, run: Run, active: Array) -> Finding:
         """The worst that any suspect direction shows, and the lowest point on any."""
-        suspects = self._suspects()
+        suspects = self._suspects(run)
 
         def is_scaling(found: Finding, way: Array) -> Array:
             """Whether `way` only rescales the point, and the ray has shown that to do nothing."""
@@ -88,21 +88,23 @@ class Scrutiny:
         _, found = while_loop(
             lambda s: active & (s[0] < suspects.used), examine_next, (count, nothing)
         )
-        ran_away = run.is_long & self.model.is_flat_along(run.last, self.inspection)
-        ran_away &= ~is_scaling(found, run.last)
+        ran_away = run.is_long & suspects.is_run_flat & ~is_scaling(found, run.last)
         # So far out, the readings themselves overflow.
         ran_away |= self.model.ruler.largest_unit > jnp.finfo(zeros.dtype).max ** 0.5
         # Causes are numbered so that the more telling of two is the greater.
         return found._replace(cause=jnp.maximum(found.cause, ran_away * jnp.int32(Cause.RUNAWAY)))
 
-    def _suspects(self) -> Suspects:
+    def _suspects(self, run: Run) -> Suspects:
         """The model's, and in flat space the ray from the origin, which most runaways follow."""
-        ways, count, flat, settled = suspects = self.model.suspects(self.inspection)
+        suspects = self.model.suspects(self.inspection, run.last)
         if not self._has_ray:
             return suspects
         ray = self.model.coordinates.position(self.model.iterate.frame)
-        return Suspects(
-            jnp.vstack([ray, ways]), count + 1, jnp.append(True, flat), jnp.append(True, settled)
+        return suspects._replace(
+            ways=jnp.vstack([ray, suspects.ways]),
+            used=suspects.used + 1,
+            flat=jnp.append(True, suspects.flat),
+            settled=jnp.append(True, suspects.settled),
         )
 
     def _examine_line(self, way: Array, flat: Array, settled: Array) -> Finding:

@@ -44,6 +44,7 @@ class Suspects(NamedTuple):
     used: Array
     flat: Array  # The model cannot tell the curvature along each from none.
     settled: Array  # Newton's equation has already fixed the point along each.
+    is_run_flat: Array  # The run may lie mostly along directions that have no curvature.
 
 
 class Model(abc.ABC):
@@ -87,8 +88,5 @@ class Model(abc.ABC):
         """How much each entry of the residual changes when the point moves by its own length."""
 
     @abc.abstractmethod
-    def suspects(self, inspection: Direction) -> Suspects: ...
-
-    @abc.abstractmethod
-    def is_flat_along(self, step: Array, inspection: Direction) -> Array:
-        """Whether `step` may lie mostly along directions that have no curvature."""
+    def suspects(self, inspection: Direction, run: Array) -> Suspects:
+        """`run` is the last step that gained next to nothing."""

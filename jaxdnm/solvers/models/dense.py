@@ -5,7 +5,6 @@ decomposition run, to tell flat directions, negative curvature and rounding apar
 """
 
 import abc
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -120,9 +119,10 @@ class _Dense(Model):
         sizes = matvec(self.basis.T**2, matvec(jnp.abs(self.matrix), self.units))
         return self.coordinates.pool(self.iterate.frame, sizes)
 
-    def suspects(self, inspection: Direction) -> Suspects:
+    def suspects(self, inspection: Direction, run: Array) -> Suspects:
         """A mixture of the flat directions, or else the weakest; then the faintest axes."""
-        spectrum = self._inspected
+        # Scrutiny may doubt a matrix that `solve` took for regular, and so did not decompose.
+        spectrum = self._spectrum()
         ways, flat = spectrum.right.T / spectrum.columns, spectrum.flat
         flat |= jnp.abs(spectrum.values) <= self.precision.noise * jnp.max(jnp.abs(spectrum.values))
         lengths = jnp.max(jnp.abs(ways) / self.units, axis=1)
@@ -134,18 +134,13 @@ class _Dense(Model):
         count = 1 + jnp.minimum(jnp.sum(flat) + CURVED_SUSPECTS, len(order))
         # The first way may always be level. It is unsettled only if it is a mixture.
         settled = jnp.append(~jnp.any(flat), ~flat[order])
-        return Suspects(ways, count.astype(jnp.int32), jnp.append(True, flat[order]), settled)
+        flat = jnp.append(True, flat[order])
+        return Suspects(ways, count.astype(jnp.int32), flat, settled, self._is_flat(run, spectrum))
 
-    def is_flat_along(self, step: Array, inspection: Direction) -> Array:
-        spectrum = self._inspected
+    def _is_flat(self, step: Array, spectrum: _Spectrum) -> Array:
         parts = (matvec(self.basis, step) * spectrum.columns) @ spectrum.right
         faint = jnp.abs(spectrum.values) <= self.precision.root * jnp.max(jnp.abs(spectrum.values))
         return norm(jnp.where(faint, parts, 0)) >= norm(jnp.where(faint, 0, parts))
-
-    @functools.cached_property
-    def _inspected(self) -> _Spectrum:
-        """For scrutiny, which may doubt a matrix that `solve` took for regular."""
-        return self._spectrum()
 
     def _spectrum(self) -> _Spectrum:
         rows, columns, left, values, right = self._decompose()

@@ -125,14 +125,14 @@ class _Krylov(Model):
     def _sensitivity(self, operator_norm: Array) -> Array:
         return operator_norm * self.unit if self.sampled is None else self.sampled
 
-    def suspects(self, inspection: Direction) -> Suspects:
+    def suspects(self, inspection: Direction, run: Array) -> Suspects:
         """Where the inspection ran off, where the solve last went, and the residual."""
         ways = jnp.stack([inspection.step, self.trial.move.step, self.iterate.residual])
         # A flat direction is known only roughly, so a faint rise along it shows nothing.
         flat = jnp.array([self._is_singular(inspection), True, True])
-        return Suspects(ways, jnp.int32(len(ways)), flat, settled=flat)
+        return Suspects(ways, jnp.int32(len(ways)), flat, flat, self._is_flat(run, inspection))
 
-    def is_flat_along(self, step: Array, inspection: Direction) -> Array:
+    def _is_flat(self, step: Array, inspection: Direction) -> Array:
         way = step / norm(step)
         image = self.derivative.apply(way)
         stretch = jnp.abs(dot(way, image)) if self.order == 2 else norm(image)
