@@ -135,10 +135,23 @@ def test_a_long_step_does_not_lead_astray():
         assert_solved(entry(function, dnm.Euclidean(3), [0, 1, 1]), np.array([1, 2, 0.02]), 1e-7)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("name", ["Logistic fits, often separated", "Curves: peak"])
-def test_a_sample_of_the_sweep_has_no_false_success(name, dtype):
-    outcome = sweep.run(sweep.FAMILIES[name], dtype, 200, seed=7)
+@pytest.mark.parametrize(
+    ("name", "dtype", "seed"),
+    [
+        ("Logistic fits, often separated", np.float64, 7),
+        # Rounding makes a minimum of its own on the way to infinity.
+        ("Logistic fits, often separated", np.float32, 7),
+        # A spike fits one sample, and is level with the slope that leads to the rest.
+        ("Curves: peak", np.float32, 0),
+        # A plateau is flat along two axes, and only their mixture leaves it.
+        ("Curves: growth", np.float32, 0),
+        # A weak Hessian leaves a direction out of the last step.
+        ("Regressions in mixed units", np.float32, 0),
+        ("Regressions with redundant columns", np.float64, 0),
+    ],
+)
+def test_a_sample_of_the_sweep_has_no_false_success(name, dtype, seed):
+    outcome = sweep.run(sweep.FAMILIES[name], dtype, 200 if seed else 800, seed)
     assert not outcome.false.any()
     assert outcome.solved[outcome.plain].mean() >= 0.98
 

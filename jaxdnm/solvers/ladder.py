@@ -23,6 +23,7 @@ class Profile(NamedTuple):
     rise: Array  # Zero where rounding can explain the change.
     slopes: Array
     is_level: Array  # The readings are equal to their last digits, whatever the model allows.
+    ledge: Array  # The distance to a steep slope that level ground leads onto, or zero.
 
     @property
     def onset(self) -> Array:
@@ -60,10 +61,10 @@ class Ladder:
         sides = jnp.array([[1], [-1]], top.dtype)
         distances = sides * jnp.concatenate([near, rungs, far])
         readings = lax.map(lambda distance: self._read(way, distance), distances.ravel())
-        changes, slopes = (reading.reshape(distances.shape) for reading in readings)
+        changes, slopes, pulls = (reading.reshape(distances.shape) for reading in readings)
 
         jitter = jnp.max(jnp.nan_to_num(jnp.abs(changes[:, :2]), posinf=0))
-        distances, changes, slopes = distances[:, 2:], changes[:, 2:], slopes[:, 2:]
+        distances, changes, slopes, pulls = (a[:, 2:] for a in (distances, changes, slopes, pulls))
         rise = self._without_rounding(way, distances, changes, slopes, jitter)
         # The far rungs count only where all else is level, to tell a symmetry from a wide plateau.
         far_counts = jnp.all(rise[:, :RUNGS] == 0) & (sides != inward)
@@ -72,7 +73,16 @@ class Ladder:
         is_level = jnp.all(~counts | (rise == 0)) & jnp.all(
             jnp.abs(changes[:, :RUNGS]) <= last_digits
         )
-        return Profile(distances, jnp.where(counts, rise, 0), slopes[:, :RUNGS], is_level)
+        # The slope of a function that ignores its argument's scale grows toward the origin.
+        is_clear = (jnp.arange(RUNGS + 2) < RUNGS - 1) | (sides != inward)
+        ledge = self._find_ledge(distances, rise, pulls * is_clear)
+        return Profile(distances, jnp.where(counts, rise, 0), slopes[:, :RUNGS], is_level, ledge)
+
+    def _find_ledge(self, distances: Array, rise: Array, pulls: Array) -> Array:
+        has_stayed = jnp.cumsum(jnp.abs(rise) > self.precision.rounding * pulls, axis=1) == 0
+        steepness = jnp.where(has_stayed, pulls / (1 + jnp.abs(distances)), 0).ravel()
+        is_steep = (jnp.max(steepness) > self.precision.small * self.scale) & self.merit.has_slope
+        return jnp.where(is_steep, distances.ravel()[jnp.argmax(steepness)], 0)
 
     def _top(self, way: Array) -> tuple[Array, Array]:
         """The top rung, and the side on which the origin sets it, or zero.
@@ -87,18 +97,23 @@ class Ladder:
         position, scaled = coordinates.position(self.origin.frame) / units, way / units
         approach = -dot(position, scaled) / dot(scaled, scaled)
         meets = norm(position + approach * scaled) < self.precision.short * norm(position)
-        stops = (meets & (jnp.abs(approach) > self.precision.short)) | (jnp.abs(approach) > top / 4)
+        stops = (meets & (jnp.abs(approach) > self.precision.small)) | (jnp.abs(approach) > top / 4)
         nearly = (1 - self.precision.small) * jnp.abs(approach)
         return jnp.where(stops, nearly, top), jnp.where(stops, jnp.sign(approach), 0)
 
-    def _read(self, way: Array, distance: Array) -> tuple[Array, Array]:
-        """The merit's change at this distance along `way`, and its slope there if it has one."""
+    def _read(self, way: Array, distance: Array) -> tuple[Array, Array, Array]:
+        """At this distance along `way`: the merit's change, its slope, and its steepest slope."""
         frame, in_range = self.problem.walk(self.origin.frame, distance * way, geodesic=False)
         reached = self.problem.visit(frame)
         in_range &= jnp.isfinite(reached.residual_norm)
         change = jnp.where(in_range, self.height_of(reached) - self.height, jnp.nan)
         carried = self.problem.coordinates.carry(self.origin.frame, frame, way, parallel=False)
-        return change, dot(carried, reached.residual) if self.merit.has_slope else change
+        slope = dot(carried, reached.residual) if self.merit.has_slope else change
+        return (
+            change,
+            slope,
+            jnp.where(in_range, jnp.max(jnp.abs(reached.residual) * self.ruler.units), 0),
+        )
 
     def _without_rounding(
         self, way: Array, distances: Array, changes: Array, slopes: Array, jitter: Array
@@ -117,11 +132,18 @@ class Ladder:
         is_borne_out = (jnp.sign(changes) == jnp.sign(by_slopes)) & (
             RUNGS * jnp.abs(by_slopes) > sizes
         )
+        is_borne_out &= (jnp.arange(RUNGS + 2) < RUNGS) | (sizes > precision.eps * scale)
         shows &= is_borne_out | (sizes > precision.noise * scale)
         # Under a large constant only the slopes show a change.
         slope_noise = precision.noise * dot(jnp.abs(way), self.sensitivity)
         slope_noise = (slope_noise + precision.rounding * self.scale) * (1 + jnp.abs(distances))
         is_hidden = (sizes <= noise) & (jnp.abs(by_slopes) <= noise)
+        # A real slope keeps its sign for more than one rung.
+        signs = jnp.sign(slopes)
+        is_blip = (signs[:, 1:-1] != signs[:, :-2]) & (signs[:, 1:-1] != signs[:, 2:])
+        slope_noise += RUNGS * jnp.max(
+            jnp.where(is_blip & is_hidden[:, 1:-1], jnp.abs(slopes[:, 1:-1]), 0)
+        )
         is_hidden &= jnp.abs(by_slopes) > slope_noise * jnp.abs(distances)
         return jnp.where(shows, changes, jnp.where(is_hidden, by_slopes, 0))
 

@@ -9,6 +9,7 @@ ladder of distances to both sides. What it first does on each side tells the sto
 | rises on both, at once or faster than a regular one would | a minimum like that of x⁴ |
 | rises on both like a regular one, but only far out | lost in an ill-conditioned valley |
 | stays level on both | on a symmetry, unless the solve was running along it |
+| stays level, but leads onto a slope | on a ledge, and the solve goes on from that slope |
 | rises on one side only, or suddenly | on a plateau, unless its edge is as sharp as a hinge's |
 """
 
@@ -120,12 +121,16 @@ class Scrutiny:
         # The merit must rise wherever the model has a curvature. Beside a pole it does not.
         is_plateau = jnp.where(is_wall, ~is_hinge, ~rises & ~flat)
 
-        cause = jnp.where(is_plateau, Cause.PLATEAU, Cause.CONVERGED)
+        on_ledge = line.ledge != 0
+        cause = jnp.where(is_plateau | on_ledge, Cause.PLATEAU, Cause.CONVERGED)
         cause = jnp.where(falls, Cause.NO_DESCENT, cause)
         cause = jnp.where(rises & ~settled & self._is_vague(line), Cause.ILL_CONDITIONED, cause)
         # A true solution is not left for a lower one that lies beyond a rise.
         fall = jnp.where(self.arrived & (cause == Cause.CONVERGED), 0, -jnp.min(line.rise))
         escape = line.distances.ravel()[jnp.argmin(line.rise)] * way
+        takes_ledge = on_ledge & ~(fall > 0)
+        escape = jnp.where(takes_ledge, line.ledge * way, escape)
+        fall = jnp.where(takes_ledge, jnp.finfo(way.dtype).tiny, fall)
         evaluations = READINGS + may_be_hinge * (RUNGS + 1)
         return Finding(cause, jnp.maximum(fall, 0), escape, evaluations, line.is_level)
 

@@ -43,10 +43,15 @@ class _Spectrum(NamedTuple):
     frozen: Array  # So is the part: a step along it would be noise over noise.
 
 
-class _Dense(Model):
-    """Its state is its own unit for each coordinate."""
+class _Scales(NamedTuple):
+    """How much the merit feels a unit change of each coordinate."""
 
-    def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: Array) -> None:
+    recent: Array  # It is slow to forget a larger one, so that a fading unknown cannot leap away.
+    peak: Array
+
+
+class _Dense(Model):
+    def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: _Scales) -> None:
         super().__init__(problem, trial, ruler, state)
         self.basis = self.coordinates.basis(self.iterate.frame)
         self.matrix = self.derivative.matrix(self.basis)
@@ -57,8 +62,8 @@ class _Dense(Model):
         self.pool = pool_in_basis(problem, self.iterate.frame, self.basis)
 
     @staticmethod
-    def initial_state(like: Array) -> Array:
-        return jnp.zeros_like(like)
+    def initial_state(like: Array) -> _Scales:
+        return _Scales(jnp.zeros_like(like), jnp.zeros_like(like))
 
     @abc.abstractmethod
     def _factorise(self, b: Array) -> tuple[Array, Array, Array]:
@@ -83,44 +88,66 @@ class _Dense(Model):
         step, witness, condition = self._factorise(b)
         # An inspection goes on to probes, which can confirm a far weaker derivative.
         exact = condition * jnp.where(inspecting, precision.rounding, precision.root) < 1
+        scales = self.coordinates.pool(
+            self.iterate.frame, matvec(self.basis.T**2, self._own_scales())
+        )
+        if self.coordinates.has_flat_part:
+            exact &= ~inspecting | (enough > 0) | self._can_be_probed(condition, scales)
         if not self.problem.is_strongly_convex:
             self.is_regular, blank = exact, self._blank_spectrum()
             self.spectrum = when(active & ~inspecting & ~exact, self._spectrum, blank)
             step, exact = select(inspecting | exact, (step, exact), self._spectral_step())
-        # Units are slow to forget a larger one, so that a fading unknown cannot leap away.
-        scales = jnp.maximum(matvec(self.basis.T**2, self._own_scales()), self.state / 2)
         return Direction(
             *self._embed(step),
             exact=(condition < jnp.inf) if self.problem.is_strongly_convex else exact,
-            needless=jnp.asarray(False),
+            needless=~exact & jnp.all(jnp.abs(self.residual) <= precision.eps * self._responses()),
             retry=jnp.asarray(False),
             finite=jnp.all(jnp.isfinite(self.matrix)),
             products=jnp.int32(len(step)),
-            state=self.coordinates.pool(self.iterate.frame, scales),
+            state=_Scales(
+                jnp.maximum(scales, self.state.recent / 2), jnp.maximum(scales, self.state.peak)
+            ),
             witness=matvec(self.basis.T, witness),
             condition=condition,
         )
+
+    def _can_be_probed(self, condition: Array, scales: Array) -> Array:
+        """Whether nothing can hide from probes along the one direction that is weakest."""
+        precision, own = self.precision, self._own_scales()
+        # A step from so weak a matrix may have left some direction out.
+        error = norm(self._factorise(self.residual)[0] * own) / norm(self.units * own)
+        is_settled = (condition * precision.root < 1) | (error <= precision.small)
+        # Where an unknown has all but faded away, rounding can make a minimum of its own.
+        has_faded = jnp.any(scales**2 < precision.noise * self.state.peak**2) & (self.order == 2)
+        return is_settled & ~has_faded
+
+    def _responses(self) -> Array:
+        """The `sensitivity`, in the basis."""
+        return self.pool(matvec(jnp.abs(self.matrix), self.units))
 
     def _right_side(self, generic: Array) -> Array:
         return generic / (self._sizes(self.ruler.magnitudes) + 1)
 
     def bend(self, newton: Direction, region: Region, active: Array) -> Direction:
         """The Levenberg–Marquardt step, in the ellipsoid that meets both bounds."""
-        metric = self._sizes(jnp.hypot(newton.state / region.radius, 1 / region.reach))
+        metric = self._sizes(jnp.hypot(newton.state.recent / region.radius, 1 / region.reach))
         axes, slopes, curvatures = self._quadratic(metric)
         step, image = self._embed(-(_shrink(slopes, curvatures) @ axes) / metric)
         return newton._replace(step=step, image=image, exact=jnp.asarray(False))
 
     @staticmethod
-    def length(step: Array, state: Array) -> Array:
-        return norm(step * state)
+    def length(step: Array, state: _Scales) -> Array:
+        return norm(step * state.recent)
 
     def sensitivity(self, direction: Direction) -> Array:
         sizes = matvec(self.basis.T**2, matvec(jnp.abs(self.matrix), self.units))
         return self.coordinates.pool(self.iterate.frame, sizes)
 
     def suspects(self, inspection: Direction, run: Array) -> Suspects:
-        """A mixture of the flat directions, or else the weakest; then the faintest axes."""
+        """A mixture of the flat directions, or else the weakest; then the faintest axes.
+
+        In flat space a second mixture leads to the origin, near which nothing has saturated.
+        """
         # Scrutiny may doubt a matrix that `solve` took for regular, and so did not decompose.
         spectrum = self._spectrum()
         ways, flat = spectrum.right.T / spectrum.columns, spectrum.flat
@@ -130,11 +157,17 @@ class _Dense(Model):
         weights = jnp.where(flat, generic_array(flat.shape, ways.dtype) / lengths, 0)
         weakest = matvec(self.basis, jnp.where(inspection.exact, inspection.step, 0))
         mixture = jnp.where(jnp.any(flat), weights @ ways * (jnp.sum(flat) > 1), weakest)
-        ways = jnp.vstack([mixture * (len(order) > 1), ways[order]]) @ self.basis
-        count = 1 + jnp.minimum(jnp.sum(flat) + CURVED_SUSPECTS, len(order))
-        # The first way may always be level. It is unsettled only if it is a mixture.
-        settled = jnp.append(~jnp.any(flat), ~flat[order])
-        flat = jnp.append(True, flat[order])
+        mixtures = [mixture * (len(order) > 1)]
+        if self.coordinates.flat:
+            position = matvec(self.basis, self.coordinates.position(self.iterate.frame))
+            parts = (position * spectrum.columns) @ spectrum.right
+            mixtures.append(jnp.where(flat & (jnp.sum(flat) > 1), parts, 0) @ ways)
+        ways = jnp.vstack([*mixtures, ways[order]]) @ self.basis
+        mixed = jnp.ones(len(mixtures), bool)
+        count = len(mixed) + jnp.minimum(jnp.sum(flat) + CURVED_SUSPECTS, len(order))
+        # The weakest direction may be level too, but unlike a mixture it is settled.
+        settled = jnp.append(mixed & ~jnp.any(flat), ~flat[order])
+        flat = jnp.append(mixed, flat[order])
         return Suspects(ways, count.astype(jnp.int32), flat, settled, self._is_flat(run, spectrum))
 
     def _is_flat(self, step: Array, spectrum: _Spectrum) -> Array:
@@ -149,7 +182,7 @@ class _Dense(Model):
         stiff = sizes > self.precision.root * largest
         excuse = norm(jnp.where(stiff, parts, 0)) / length
         flat = ~stiff & (sizes <= self.precision.rounding * largest + SHARPEST_VALLEY * excuse)
-        noise = self.precision.noise * self.pool(matvec(jnp.abs(self.matrix), self.units))
+        noise = self.precision.noise * self._responses()
         noise += self.precision.rounding * jnp.abs(self.residual)
         frozen = flat & (jnp.abs(parts) <= (noise / rows) @ jnp.abs(left))
         return _Spectrum(values, right, columns, parts, excuse, flat, frozen)
