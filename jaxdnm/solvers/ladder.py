@@ -150,7 +150,7 @@ class Ladder:
     def ends_sharply(self, way: Array, line: Profile, side: Array) -> Array:
         """Whether flatness ends on this side in a real slope, not a tail that rounding cut."""
 
-        def bisect(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def bisect(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             """The last round reads one bracket beyond the edge instead."""
             inside, outside, count, _ = state
             at = jnp.where(count < RUNGS, (inside + outside) / 2, 2 * outside - inside)
