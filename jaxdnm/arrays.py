@@ -39,6 +39,11 @@ def on_host(name: str, value: Any) -> np.ndarray:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
+def is_at_hand(array: Any) -> bool:
+    """Whether NumPy can read it without gathering it from several devices."""
+    return not isinstance(array, Array) or len(array.sharding.device_set) == 1
+
+
 def _refuse_masked(name: str, value: Any) -> None:
     if isinstance(value, list | tuple):
         for i, item in enumerate(value):
@@ -93,10 +98,15 @@ def real_dtype(tree: Any) -> np.dtype:
     return np.result_type(*(jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(tree)))
 
 
-def typical_sizes(x: Array) -> Array:
-    """The geometric mean of each column's nonzero magnitudes, which outliers barely move."""
+def log_sizes(x: Array) -> tuple[Array, Array]:
+    """For each column, the sum of the logarithms of its nonzero magnitudes, and their number."""
     logs = jnp.log(jnp.where(x == 0, 1, jnp.abs(x)))
-    return jnp.exp(jnp.sum(logs, axis=0) / jnp.sum(x != 0, axis=0, dtype=x.dtype))
+    return jnp.sum(logs, axis=0), jnp.sum(x != 0, axis=0, dtype=x.dtype)
+
+
+def typical_sizes(logs: Array, count: Array) -> Array:
+    """From `log_sizes`, the geometric means, which outliers barely move."""
+    return jnp.exp(logs / count)
 
 
 def flatten(tree: Any) -> Array:

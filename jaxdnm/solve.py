@@ -183,6 +183,11 @@ def _solve(
     return with_rescues_on_demand(run, settings, (values, args, x0, limits))
 
 
+def is_plain(operands: Any) -> bool:
+    """Whether a call runs at once, under no transformation."""
+    return not (is_traced(operands) or is_staging())
+
+
 def with_rescues_on_demand(
     run: Callable[[Settings], Solution], settings: Settings, operands: Any
 ) -> Solution:
@@ -190,8 +195,7 @@ def with_rescues_on_demand(
 
     The lean loop takes the full one's steps for as long as it goes, so the answer is the same.
     """
-    is_plain = not (is_traced(operands) or is_staging() or settings.verbose)
-    if settings.rescues and is_plain:
+    if settings.rescues and is_plain(operands) and not settings.verbose:
         found = run(settings._replace(rescues=False))
         if int(found._cause) != Cause.UNSURE:
             return found
@@ -249,8 +253,12 @@ def solve_own(
     settings: Settings,
     limits: Limits,
     convex: bool = False,
+    shortcut: Callable[..., Solution] | None = None,
 ) -> Solution:
-    """Solve with one of the library's own functions, inside a program that is being compiled."""
+    """Solve with one of the library's own functions, inside a program that is being compiled.
+
+    A `shortcut(x0, *args)` takes the place of the loop.
+    """
 
     def pose(parameters: list[Array], shield: implicit.Shield) -> Problem:
         evaluate = evaluator(lambda x: function(x, *parameters), goal == "zero")
@@ -258,6 +266,8 @@ def solve_own(
         return dataclasses.replace(problem, convex=convex)
 
     x0, parameters = vary((x0, list(args)), varying_axes((x0, args, limits)))
+    if shortcut is not None:
+        return _with_derivative(pose, parameters, shortcut(*lax.stop_gradient((x0, *parameters))))
     valid = jnp.all(manifold.contains(lax.stop_gradient(x0)))
     return _run(pose, parameters, x0, valid, settings, limits)
 
@@ -287,6 +297,10 @@ def _run(
         settings.history_length,
         settings.verbose,
     )
+    return _with_derivative(pose, parameters, found)
+
+
+def _with_derivative(pose: implicit.Pose, parameters: list[Array], found: Solution) -> Solution:
     value = jnp.zeros_like(found.residual_norm) if found.value is None else found.value
     regular = found._cause == Cause.CONVERGED
     point, value = implicit.attach(pose, parameters, found.point, value, found.success, regular)

@@ -1,23 +1,35 @@
 """What the estimators share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdnm.arrays import real_dtype
+from jaxdnm.arrays import is_at_hand, real_dtype
+from jaxdnm.estimators.padding import capacity_for, pad
 from jaxdnm.inputs.options import Limits, Settings, take_options
 from jaxdnm.inputs.points import take_point
 from jaxdnm.manifolds import Manifold
 from jaxdnm.problem import Goal
 from jaxdnm.solution import Solution
-from jaxdnm.solve import with_rescues_on_demand
+from jaxdnm.solve import is_plain, with_rescues_on_demand
 from jaxdnm.tracing.cache import solves
 from jaxdnm.tracing.keys import Identity, key_of
 
-# Called as `method(settings, limits, x0, valid, *data)`, with None for the default start.
+
+class Call(NamedTuple):
+    """What an estimator's method gets beside its data."""
+
+    settings: Settings
+    limits: Limits
+    x0: Any  # None for the default start.
+    valid: Array
+    count: Array | None  # Of the items, if they are padded.
+
+
 Method = Callable[..., Solution]
 
 
@@ -27,18 +39,29 @@ def estimate(
     x0: Any,
     options: dict[str, Any],
     checks: tuple[Any, ...],
-    *data: Any,
+    items: tuple[Any, ...],
+    *others: Any,
+    repeats: int = 0,
 ) -> Solution:
-    """Run `method` as one compiled program. `checks` say whether the data is usable."""
+    """Run `method(call, *items, *others)` as one compiled program.
+
+    `checks` say whether the data is usable. The `items` are arrays of one length, which may be
+    padded with zeros. In the first, `repeats` copies of its first item come before those.
+    """
     if x0 is not None:
-        x0 = take_point("x0", manifold, x0).point
-    settings, limits = take_options(real_dtype(data[0] if x0 is None else x0), **options)
+        _, _, x0, x0_valid = take_point("x0", manifold, x0)
+        checks = *checks, x0_valid
+    settings, limits = take_options(real_dtype(items[0] if x0 is None else x0), **options)
+    operands, count = (limits, x0, items, others), None
+    if is_plain(operands) and all(map(is_at_hand, items)):
+        count, capacity = np.int32(len(items[0])), capacity_for(items[0])
+        items = pad(items[0], capacity, repeats), *(pad(a, capacity) for a in items[1:])
 
     def run(settings: Settings) -> Solution:
-        key = method, key_of(settings, Identity)
-        return solves.run(key, _run, (method, settings), limits, x0, checks, data)
+        key, data = (method, key_of(settings, Identity)), (*items, *others)
+        return solves.run(key, _run, (method, settings), limits, x0, checks, count, data)
 
-    return with_rescues_on_demand(run, settings, (limits, x0, data))
+    return with_rescues_on_demand(run, settings, operands)
 
 
 def _run(
@@ -46,10 +69,11 @@ def _run(
     limits: Limits,
     x0: Any,
     checks: tuple[Array, ...],
+    count: Array | None,
     data: tuple[Any, ...],
 ) -> Solution:
     method, settings = latest()
-    return method(settings, limits, x0, jnp.all(jnp.stack(checks)), *data)
+    return method(Call(settings, limits, x0, jnp.all(jnp.stack(checks)), count), *data)
 
 
 def spoil_unless(valid: Array, start: Any) -> Any:
@@ -60,3 +84,7 @@ def spoil_unless(valid: Array, start: Any) -> Any:
 def goal_of(settings: Settings) -> Goal:
     """A minimum, unless the solver can only seek zeros."""
     return "minimum" if settings.solver._minimizes else "stationary"
+
+
+def weighted_sum(weights: Array, mats: Array) -> Array:
+    return jnp.sum(weights[:, None, None] * mats, axis=0)

@@ -1,19 +1,22 @@
 """Robust estimates of scatter, and of location, from samples."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdnm import linalg
-from jaxdnm.arrays import typical_sizes
-from jaxdnm.control import repeat
-from jaxdnm.estimators.common import estimate, goal_of, spoil_unless
+from jaxdnm.arrays import is_at_hand, log_sizes, typical_sizes
+from jaxdnm.control import is_traced, repeat
+from jaxdnm.estimators.common import Call, estimate, goal_of, spoil_unless
+from jaxdnm.estimators.padding import fill_blocks, sum_blocks
 from jaxdnm.inputs.data import take_positive, take_samples
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
-from jaxdnm.inputs.options import Limits, Settings
+from jaxdnm.linalg.linear_map import linear_map
 from jaxdnm.manifolds import SPD, Euclidean, Product
 from jaxdnm.solution import Solution
 from jaxdnm.solve import solve_own
@@ -38,7 +41,7 @@ def student_t_scatter(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options
     """
     x, x_valid = take_samples(x, spare=0, centre=False)
     dof, dof_valid = take_positive("dof", dof)
-    return estimate(_scatter, SPD(x.shape[1]), x0, options, (x_valid, dof_valid), x, dof)
+    return estimate(_scatter, SPD(x.shape[1]), x0, options, (x_valid, dof_valid), (x,), dof)
 
 
 @warns_once_of_narrowing
@@ -51,7 +54,9 @@ def student_t_fit(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options: An
     """
     x, x_valid = take_samples(x, spare=1, centre=True)
     dof, dof_valid = take_positive("dof", dof)
-    return estimate(_fit, _located_space(x), x0, options, (x_valid, dof_valid), x, dof)
+    # NumPy finds a median far faster than XLA, and never sees the padding.
+    centre = np.median(np.asarray(x), axis=0) if not is_traced(x) and is_at_hand(x) else None
+    return estimate(_fit, _located_space(x), x0, options, (x_valid, dof_valid), (x,), dof, centre)
 
 
 @warns_once_of_narrowing
@@ -62,31 +67,35 @@ def tyler_scatter(x: ArrayLike, *, x0: Any = None, **options: Any) -> Solution:
     left out; more than n others are needed. The arguments are those of `student_t_scatter`.
     """
     x, valid = take_samples(x, spare=1, centre=False)
-    return estimate(_shape, SPD(x.shape[1]), x0, options, (valid,), x)
+    return estimate(_shape, SPD(x.shape[1]), x0, options, (valid,), (x,))
 
 
-def _scatter(
-    settings: Settings, limits: Limits, x0: Any, valid: Array, x: Array, dof: Array
-) -> Solution:
-    start = spoil_unless(valid, _first_guess(x, dof, STUDENT_ROUNDS) if x0 is None else x0)
-    manifold = SPD(x.shape[1])
-    return solve_own(goal_of(settings), _student_t, manifold, start, (x, dof), settings, limits)
+def _scatter(call: Call, x: Array, dof: Array) -> Solution:
+    settings, limits, x0, valid, count = call
+    start = spoil_unless(valid, _first_guess(x, count, dof, STUDENT_ROUNDS) if x0 is None else x0)
+    objective, manifold = functools.partial(_student_t, count=count), SPD(x.shape[1])
+    return solve_own(goal_of(settings), objective, manifold, start, (x, dof), settings, limits)
 
 
-def _fit(
-    settings: Settings, limits: Limits, x0: Any, valid: Array, x: Array, dof: Array
-) -> Solution:
-    start, standard, centre, spread = _standardise(x, x0, valid)
-    args = standard, dof, spread
-    found = solve_own(goal_of(settings), _located, _located_space(x), start, args, settings, limits)
+def _fit(call: Call, x: Array, dof: Array, centre: Array | None) -> Solution:
+    start, standard, centre, spread = _standardise(call, x, centre)
+    objective, args = functools.partial(_located, count=call.count), (standard, dof, spread)
+    goal, manifold = goal_of(call.settings), _located_space(x)
+    found = solve_own(goal, objective, manifold, start, args, call.settings, call.limits)
     return dataclasses.replace(found, point=_restore(found.point, centre, spread))
 
 
-def _shape(settings: Settings, limits: Limits, x0: Any, valid: Array, x: Array) -> Solution:
-    start, directions = _directions(x, x0, valid)
-    # The objective is convex, so near its minimum a test of curvature would be wasted.
-    goal = "stationary" if x0 is None else goal_of(settings)
-    found = solve_own(goal, _tyler, SPD(x.shape[1]), start, (directions,), settings, limits)
+def _shape(call: Call, x: Array) -> Solution:
+    settings, limits, x0, valid, count = call
+    # The rows are rescaled so that none can overflow.
+    largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis=1))
+    directions, used = x / jnp.where(valid & (largest > 0), largest, 1)[:, None], largest > 0
+    start = _first_guess(directions, count, 0.0, TYLER_ROUNDS) if x0 is None else x0
+    start = spoil_unless(valid, start * jnp.exp(-linalg.logdet(start) / len(start)))
+    objective, manifold = functools.partial(_tyler, count=count), SPD(x.shape[1])
+    found = solve_own(
+        goal_of(settings), objective, manifold, start, (directions, used), settings, limits
+    )
     return dataclasses.replace(found, point=_with_trace_n(found.point))
 
 
@@ -94,63 +103,109 @@ def _located_space(x: Array) -> Product:
     return Product({"location": Euclidean(x.shape[1]), "scatter": SPD(x.shape[1])})
 
 
-def _mahalanobis(p: Array, x: Array) -> Array:
-    return jnp.sum((x @ linalg.inv(p)) * x, axis=1)
+def _quadratic_forms(a: Array, x: Array, count: Array | None) -> Array:
+    """xᵢᵀ a xᵢ for each row."""
+
+    def forms(fixed: tuple[Array, Any], a: Array) -> Array:
+        return fill_blocks(lambda x: jnp.sum((x @ a) * x, axis=1), fixed[1], fixed[0])
+
+    def moment(fixed: tuple[Array, Any], weights: Array) -> Array:
+        return sum_blocks(_moment, fixed[1], fixed[0], weights.astype(a_type)).astype(a_type)
+
+    a_type = a.dtype
+    return forms((x, None), a) if count is None else linear_map(forms, moment, (x, count), a)
 
 
-def _student_t(p: Array, x: Array, dof: Array) -> Array:
+def _moment(x: Array, weights: Array) -> Array:
+    return (x.T * weights) @ x
+
+
+def _likelihood(p: Array, forms: Array, dof: Array, count: Array | None) -> Array:
     """Twice the mean negative log-likelihood, less a constant."""
-    dof = dof.astype(p.dtype)
-    return linalg.logdet(p) + (dof + len(p)) * jnp.mean(jnp.log1p(_mahalanobis(p, x) / dof))
+    dof, rows = dof.astype(p.dtype), len(forms) if count is None else count.astype(p.dtype)
+    return linalg.logdet(p) + (dof + len(p)) * jnp.sum(jnp.log1p(forms / dof)) / rows
 
 
-def _located(point: dict[str, Array], x: Array, dof: Array, spread: Array) -> Array:
-    return _student_t(point["scatter"], x - point["location"], dof) + 2 * jnp.sum(jnp.log(spread))
+def _student_t(p: Array, x: Array, dof: Array, count: Array | None) -> Array:
+    return _likelihood(p, _quadratic_forms(linalg.inv(p), x, count), dof, count)
 
 
-def _tyler(p: Array, x: Array) -> Array:
+def _located(
+    point: dict[str, Array], x: Array, dof: Array, spread: Array, count: Array | None
+) -> Array:
+    """The last column of `x` is of ones, so that the shift is part of the quadratic form."""
+    p, location = point["scatter"], point["location"]
+    shift = jnp.column_stack([jnp.eye(len(p), dtype=p.dtype), -location])
+    forms = _quadratic_forms(shift.T @ linalg.inv(p) @ shift, x, count)
+    return _likelihood(p, forms, dof, count) + 2 * jnp.sum(jnp.log(spread))
+
+
+def _tyler(p: Array, x: Array, used: Array, count: Array | None) -> Array:
     """The likelihood ignores the scale of P. The last term fixes it, at det P = 1."""
-    n, used, logdet = len(p), jnp.any(x != 0, axis=1), linalg.logdet(p)
-    logs = jnp.log(jnp.where(used, _mahalanobis(p, x), 1))
+    n, logdet = len(p), linalg.logdet(p)
+    logs = jnp.log(jnp.where(used, _quadratic_forms(linalg.inv(p), x, count), 1))
     return logdet + n * jnp.sum(logs) / jnp.sum(used, dtype=p.dtype) + logdet**2 / (2 * n)
 
 
-def _tempered_moment(x: Array) -> Array:
+def _typical_sizes(x: Array, count: Array | None) -> Array:
+    return typical_sizes(*sum_blocks(log_sizes, count, x))
+
+
+def _tempered_moment(x: Array, count: Array | None) -> Array:
     """A second moment in which far rows count as if they were near, and so keep its rank."""
-    excess = jnp.mean(jnp.abs(x) / typical_sizes(x), axis=1, keepdims=True)
-    near = x / jnp.maximum(excess / FAR_ROW, 1)
-    return jnp.matmul(near.T, near, precision="highest") / len(x)
+    sizes = _typical_sizes(x, count)
+
+    def moment(x: Array) -> Array:
+        near = x / jnp.maximum(jnp.mean(jnp.abs(x) / sizes, axis=1, keepdims=True) / FAR_ROW, 1)
+        return near.T @ near
+
+    return sum_blocks(moment, count, x) / (len(x) if count is None else count.astype(x.dtype))
 
 
-def _first_guess(x: Array, dof: Array | float, rounds: int) -> Array:
+def _first_guess(x: Array, count: Array | None, dof: Array | float, rounds: int) -> Array:
     """A few rounds of reweighting, each a fraction of the cost of a Newton step.
 
     Dividing by the sum of the weights, not their number, corrects the scale at once.
     """
     x, dof = lax.stop_gradient((x, jnp.asarray(dof, x.dtype)))
-    used, columns = jnp.any(x != 0, axis=1) | (dof > 0), x.T
+    used = jnp.where(dof > 0, _is_given(x, count), jnp.any(x != 0, axis=1))
 
     def reweight(p: Array) -> Array:
-        weights = jnp.where(used, 1 / (dof + _mahalanobis(p, x)), 0)
-        return (columns * (weights / jnp.sum(weights))) @ x
+        inverse = linalg.inv(p)
 
-    moment = _tempered_moment(x)
+        def add_up(x: Array, used: Array) -> tuple[Array, Array]:
+            weights = jnp.where(used, 1 / (dof + _quadratic_forms(inverse, x, None)), 0)
+            return _moment(x, weights), jnp.sum(weights)
+
+        moment, total = sum_blocks(add_up, count, x, used)
+        return moment / total
+
+    moment = _tempered_moment(x, count)
     refined = repeat(rounds, reweight, moment)
     return jnp.where(SPD(len(moment)).contains(refined), refined, moment)
 
 
-def _standardise(x: Array, x0: Any, valid: Array) -> tuple[Any, ...]:
+def _is_given(x: Array, count: Array | None) -> Array:
+    """For each row, whether it is no padding."""
+    return jnp.arange(len(x)) < (len(x) if count is None else count)
+
+
+def _standardise(call: Call, x: Array, centre: Array | None) -> tuple[Any, ...]:
     """The fit is equivariant, so the centre and the spread need no derivative."""
-    fixed = lax.stop_gradient(x)
-    centre = jnp.where(valid, jnp.median(fixed, axis=0), 0)
-    spread = jnp.where(valid, typical_sizes(fixed - centre), 1)
+    _, _, x0, valid, count = call
+    centre = jnp.median(lax.stop_gradient(x), axis=0) if centre is None else centre
+    centre, given = jnp.where(valid, centre, 0), _is_given(x, count)[:, None]
+    centred = jnp.where(given, x - centre, 0)
+    spread = jnp.where(valid, _typical_sizes(lax.stop_gradient(centred), count), 1)
+    standard = centred / spread
     if x0 is None:
-        location, scatter = jnp.zeros_like(centre), _tempered_moment((fixed - centre) / spread)
+        location = jnp.zeros_like(centre)
+        scatter = _tempered_moment(lax.stop_gradient(standard), count)
     else:
         location = (x0["location"] - centre) / spread
         scatter = x0["scatter"] / jnp.outer(spread, spread)
     start = spoil_unless(valid, {"location": location, "scatter": scatter})
-    return start, (x - centre) / spread, centre, spread
+    return start, jnp.hstack([standard, given.astype(x.dtype)]), centre, spread
 
 
 def _restore(point: dict[str, Array], centre: Array, spread: Array) -> dict[str, Array]:
@@ -158,14 +213,6 @@ def _restore(point: dict[str, Array], centre: Array, spread: Array) -> dict[str,
         "location": centre + spread * point["location"],
         "scatter": jnp.outer(spread, spread) * point["scatter"],
     }
-
-
-def _directions(x: Array, x0: Array | None, valid: Array) -> tuple[Array, Array]:
-    """A start of determinant one, and the rows rescaled so that none can overflow."""
-    largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis=1, keepdims=True))
-    directions = x / jnp.where(valid & (largest > 0), largest, 1)
-    start = lax.stop_gradient(_first_guess(directions, 0.0, TYLER_ROUNDS) if x0 is None else x0)
-    return spoil_unless(valid, start * jnp.exp(-linalg.logdet(start) / len(start))), directions
 
 
 def _with_trace_n(p: Array) -> Array:

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdnm.arrays import as_float_array, first_index, is_numeric, on_host, typical_sizes
+from jaxdnm.arrays import as_float_array, first_index, is_numeric, log_sizes, on_host, typical_sizes
 from jaxdnm.inputs.faults import not_finite, passes, take_array
 from jaxdnm.inputs.narrowing import note_narrowing
 from jaxdnm.inputs.points import take_point
 from jaxdnm.manifolds import HPD, SPD, Power
+from jaxdnm.manifolds.base import rounding_allowance
+from jaxdnm.manifolds.positive_definite import is_plainly_definite
 
 
 def take_args(args: Any) -> tuple[Any, ...]:
@@ -74,7 +76,7 @@ def take_matrices(name: str, value: Any) -> tuple[Array, SPD | HPD, Any]:
 
 
 def _usable_weights(weights: Array) -> Array:
-    return jnp.all((weights >= 0) & (weights < jnp.inf)) & jnp.any(weights > 0)
+    return ((weights >= 0) & (weights < np.inf)).all() & _is_positive(weights).any()
 
 
 def take_weights(value: Any, count: int) -> tuple[Array | None, Any]:
@@ -92,7 +94,7 @@ def take_weights(value: Any, count: int) -> tuple[Array | None, Any]:
             return f"{first_index('weights', weights < 0)} is negative; no weight may be."
         return not_finite("weights", weights) or "weights are all zero; one must be positive."
 
-    return weights, passes("weights", _usable_weights, weights, complaint)
+    return weights, passes("weights", _usable_weights, weights, complaint, _usable_weights)
 
 
 def _take_real(name: str, value: Any) -> Array:
@@ -103,7 +105,8 @@ def _take_real(name: str, value: Any) -> Array:
 
 
 def _is_positive(number: Array) -> Array:
-    return (number > 0) & (number < jnp.inf)
+    """XLA flushes a smaller number to zero, so NumPy must refuse it too."""
+    return (number >= np.finfo(number.dtype).tiny) & (number < np.inf)
 
 
 def take_positive(name: str, value: Any) -> tuple[Array, Array]:
@@ -116,6 +119,7 @@ def take_positive(name: str, value: Any) -> tuple[Array, Array]:
         _is_positive,
         number,
         lambda: f"{name} must be positive and finite, not {value}.",
+        _is_positive,
     )
 
 
@@ -124,10 +128,21 @@ def _usable_samples(x: Array, spare: int, centre: bool) -> Array:
         x = jnp.column_stack([x - jnp.median(x, axis=0), jnp.ones_like(x[:, 0])])
     used = jnp.any(x != 0, axis=1)
     # Scaling columns and then rows keeps an outlier from hiding the other samples.
-    x = x / typical_sizes(x)
+    x = x / typical_sizes(*log_sizes(x))
     x = x / jnp.where(used, jnp.max(jnp.abs(x), axis=1), 1)[:, None]
     spans = SPD(x.shape[1]).contains(jnp.matmul(x.T, x, precision="highest"))
     return spans & (centre | (jnp.sum(used) >= x.shape[1] + spare))
+
+
+def _plainly_span(x: np.ndarray, spare: int, centre: bool) -> bool:
+    """Most samples show it in their first few rows."""
+    head = x[: 4 * (x.shape[1] + spare)]
+    with np.errstate(all="ignore"):
+        head = head - head[0] if centre else head
+        moment = head.T @ head
+    has_rows = centre or np.sum(head.any(axis=1)) >= x.shape[1] + spare
+    margin = rounding_allowance(x)
+    return bool(has_rows and np.isfinite(x).all() and is_plainly_definite(moment, margin))
 
 
 def take_samples(value: Any, spare: int, centre: bool) -> tuple[Array, Array]:
@@ -152,5 +167,8 @@ def take_samples(value: Any, spare: int, centre: bool) -> tuple[Array, Array]:
             "scatter exists. Drop constant or linearly dependent columns."
         )
 
-    check = functools.partial(_usable_samples, spare=spare, centre=centre)
-    return x, passes(("samples", spare, centre), check, x, complaint)
+    check, plainly = (
+        functools.partial(test, spare=spare, centre=centre)
+        for test in (_usable_samples, _plainly_span)
+    )
+    return x, passes(("samples", spare, centre), check, x, complaint, plainly)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdnm.arrays import as_float_array, first_index
+from jaxdnm.arrays import as_float_array, first_index, is_at_hand
 from jaxdnm.control import is_traced
 from jaxdnm.inputs.narrowing import note_narrowing
 from jaxdnm.meshes import outside_transformations
@@ -21,11 +21,20 @@ def take_array(name: str, value: Any) -> Any:
 
 
 def passes(
-    key: Hashable, check: Callable[[Any], Array], value: Any, complaint: Callable[[], str]
+    key: Hashable,
+    check: Callable[[Any], Array],
+    value: Any,
+    complaint: Callable[[], str],
+    plainly: Callable[[Any], Any],
 ) -> Any:
-    """`check(value)`, compiled under `key`. If it can be seen to fail, raises `complaint()`."""
+    """`check(value)`, compiled under `key`. If it can be seen to fail, raises `complaint()`.
+
+    Most input is `plainly` good, by a stricter test in NumPy, and then nothing is compiled.
+    """
     if is_traced(value):
         return checks.run(key, _apply, check, jax.lax.stop_gradient(value))
+    if all(map(is_at_hand, jax.tree.leaves(value))) and plainly(jax.tree.map(np.asarray, value)):
+        return np.True_
     with outside_transformations():
         if not checks.run(key, _apply, check, value):
             raise ValueError(complaint())

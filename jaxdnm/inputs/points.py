@@ -53,6 +53,9 @@ def take_point(name: str, manifold: Any, value: Any) -> Placed:
     def contains(x: Any) -> Array:
         return all_finite(x) & jnp.all(manifold.contains(x))
 
+    def plainly(x: Any) -> bool:
+        return is_built_in(type(manifold)) and manifold._plainly_contains(x)
+
     def complaint() -> str:
         on_host = jax.device_get(point)
         return not_finite(name, on_host) or manifold._complaint(name, on_host)
@@ -60,7 +63,7 @@ def take_point(name: str, manifold: Any, value: Any) -> Placed:
     with jax.ensure_compile_time_eval():
         point = jax.tree.unflatten(structure, list(map(cast, slots, arrays)))
     key = _key(manifold, real)
-    return Placed(manifold, key, point, passes(key, contains, point, complaint))
+    return Placed(manifold, key, point, passes(key, contains, point, complaint, plainly))
 
 
 def _dtype(real: np.dtype, is_complex: bool) -> np.dtype:

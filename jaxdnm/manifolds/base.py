@@ -135,6 +135,10 @@ class Manifold(abc.ABC):
         """This manifold, with its points in the containers that `x` has, where it may choose."""
         return self
 
+    def _plainly_contains(self, x: Any) -> bool:
+        """A test in NumPy of a point or a stack of them. If it fails, `contains` must decide."""
+        return False
+
     def _complaint(self, name: str, x: Point) -> str:
         """Why `contains` refused the finite, concrete `x`."""
         nearby = self.retract(x, jax.tree.map(jnp.zeros_like, x))

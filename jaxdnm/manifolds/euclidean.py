@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdnm.arrays import as_count, flat_size, flatten, unflatten
@@ -64,6 +65,9 @@ class Euclidean(Manifold):
 
     def contains(self, x: Array) -> Array:
         return jnp.all(jnp.isfinite(x)) & (jnp.shape(x) == self.shape)
+
+    def _plainly_contains(self, x: np.ndarray) -> bool:
+        return bool(np.all(np.isfinite(x)))
 
     def _coordinates(self) -> Coordinates:
         return _FlatCoordinates(self)

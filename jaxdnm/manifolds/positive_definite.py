@@ -80,6 +80,10 @@ class _PositiveDefinite(Manifold):
         definite = dot(whitener, whitener) * basic.epsilon(x) * math.sqrt(self.n) < 0.5
         return _is_hermitian(x) & definite
 
+    def _plainly_contains(self, x: np.ndarray) -> bool:
+        # With this margin, the trace that `contains` tests is a quarter of what it allows.
+        return is_plainly_definite(x, 8 * self.n**1.5 * basic.epsilon(x))
+
     def _coordinates(self) -> Coordinates:
         return FactorCoordinates(self)
 
@@ -123,6 +127,25 @@ class HPD(_PositiveDefinite):
     @property
     def dim(self) -> int:
         return self.n**2
+
+
+def is_plainly_definite(x: np.ndarray, margin: float) -> bool:
+    """Whether, scaled to a unit diagonal, each matrix is Hermitian with eigenvalues above `margin`."""
+    limits, diagonal = np.finfo(x.dtype), np.einsum("...ii->...i", x).real
+    # XLA flushes the least numbers to zero, and NumPy does not.
+    if not np.all((diagonal > limits.tiny / limits.eps) & (diagonal < limits.max * limits.eps)):
+        return False
+    scales = diagonal**-0.5
+    with np.errstate(all="ignore"):
+        scaled = x * scales[..., :, None] * scales[..., None, :]
+        if not np.max(np.abs(scaled - scaled.mT.conj())) <= margin:
+            return False
+    np.einsum("...ii->...i", scaled)[...] -= margin
+    try:
+        np.linalg.cholesky(scaled)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _in_common_type(x: Array, y: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.manifolds.base import Manifold
+from jaxdnm.manifolds.base import Manifold, is_built_in
 from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point, Tangent
 
 
@@ -56,6 +56,9 @@ class Power(Manifold):
         if any(jnp.shape(leaf)[:1] != (self.k,) for leaf in jax.tree.leaves(x)):
             return jnp.asarray(False)
         return jnp.all(_each(self.manifold.contains, x))
+
+    def _plainly_contains(self, x: Any) -> bool:
+        return is_built_in(type(self.manifold)) and self.manifold._plainly_contains(x)
 
     def _coordinates(self) -> Coordinates:
         return _PowerCoordinates(self)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.tree_util import keystr
 
 from jaxdnm.arrays import split
-from jaxdnm.manifolds.base import Manifold
+from jaxdnm.manifolds.base import Manifold, is_built_in
 from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point, Tangent
 from jaxdnm.trees import LayoutError, match
 
@@ -83,6 +83,10 @@ class Product(Manifold):
 
     def contains(self, x: Point) -> Array:
         return functools.reduce(jnp.logical_and, self._each("contains", x))
+
+    def _plainly_contains(self, x: Any) -> bool:
+        is_ours = all(is_built_in(type(factor)) for factor in self._factors)
+        return is_ours and all(self._each("_plainly_contains", x))
 
     def _coordinates(self) -> Coordinates:
         return _ProductCoordinates(self)

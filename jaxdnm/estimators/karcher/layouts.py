@@ -1,0 +1,86 @@
+"""Lays the matrices of one mean, or of many, out in the blocks that suit their shape."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.control import own_settings
+from jaxdnm.estimators.karcher.newton import solve
+from jaxdnm.estimators.karcher.variance import Variance
+from jaxdnm.inputs.options import Limits
+from jaxdnm.linalg.basic import SMALL
+from jaxdnm.solution import Solution
+
+# So many matrices side by side stay in cache, and outweigh the cost of starting a kernel.
+LANES = 64
+# Rotations beat LAPACK up to the first size, and up to the second if they fill their lanes.
+ALWAYS_ROTATED, LARGEST_ROTATED = 8, 16
+
+
+def has_layout(mats: Array) -> bool:
+    """The blocks suit a CPU. Tiny complex matrices are better off with the general kernels."""
+    is_tiny_complex = jnp.iscomplexobj(mats) and mats.shape[-1] <= SMALL
+    return jax.default_backend() == "cpu" and not is_tiny_complex
+
+
+def mean(
+    mats: Array, shares: Array, count: Array | None, x0: Any, valid: Array, limits: Limits
+) -> Solution:
+    """`count` is that of padded matrices, which no transformation ever sees."""
+    if count is not None:
+        return _one_mean(mats, shares, x0, valid, limits, count)
+    operands = jax.tree.map(lambda a: jnp.asarray(a)[None], (mats, shares, x0, valid, limits))
+    return jax.tree.map(lambda a: a[0], _means(*operands))
+
+
+def _is_rotated(mats: Array) -> bool:
+    k, n = mats.shape[-3:-1]
+    largest = LARGEST_ROTATED if k >= LANES else ALWAYS_ROTATED
+    return n <= largest and not jnp.iscomplexobj(mats)
+
+
+def _one_mean(
+    mats: Array, shares: Array, x0: Any, valid: Array, limits: Limits, count: Array | None = None
+) -> Solution:
+    k, n, _ = mats.shape
+    if not _is_rotated(mats):
+        variance = Variance(mats, shares, k if count is None else count, pooled=False)
+        return solve(variance, x0, valid, limits)
+    blocks = math.ceil(k / LANES)
+    width = math.ceil(k / blocks)
+    spare = blocks * width - k
+    mats = jnp.concatenate([mats, jnp.broadcast_to(mats[0], (spare, n, n))]) if spare else mats
+    mats, shares = mats.reshape(-1, width, n, n), jnp.pad(shares, (0, spare)).reshape(-1, width)
+    used = blocks if count is None else (count + width - 1) // width
+    x0 = None if x0 is None else x0[..., None]
+    found = solve(Variance(mats, shares, used, pooled=True), x0, valid, limits)
+    return jax.tree.map(lambda a: a[..., 0], found)
+
+
+@jax.custom_batching.custom_vmap
+def _means(mats: Array, shares: Array, x0: Any, valid: Array, limits: Limits) -> Solution:
+    """The first axis counts the means. `vmap` would keep it first, so it comes here instead."""
+    operands = mats, shares, x0, valid, limits
+    if len(mats) == 1:
+        return jax.tree.map(lambda a: a[None], _one_mean(*jax.tree.map(lambda a: a[0], operands)))
+    if len(mats) < min(mats.shape[1], LANES) or not _is_rotated(mats):
+        return jax.vmap(_one_mean)(*operands)
+    variance = Variance(mats.swapaxes(0, 1), shares.T, mats.shape[1], pooled=False)
+    found = solve(variance, None if x0 is None else jnp.moveaxis(x0, 0, -1), valid, limits)
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
+
+
+@_means.def_vmap
+@own_settings
+def _more_means(size: int, batched: Any, *operands: Any) -> tuple[Solution, Any]:
+    def merge(is_batched: bool, a: Array) -> Array:
+        a = a if is_batched else jnp.broadcast_to(a, (size, *a.shape))
+        return a.reshape(size * a.shape[1], *a.shape[2:])
+
+    inner = operands[0].shape[-4]
+    found = _means(*jax.tree.map(merge, tuple(batched), operands))
+    found = jax.tree.map(lambda a: a.reshape(size, inner, *a.shape[1:]), found)
+    return found, jax.tree.map(lambda _: True, found)

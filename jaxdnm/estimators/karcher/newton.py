@@ -1,0 +1,169 @@
+"""The damped Newton method for the mean alone, on every lane at once.
+
+The Hessian is never below one, so the gradient's norm bounds the distance to the mean. That is
+all the verdict that is needed, and the merit too.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdnm.control import repeat, select, while_loop
+from jaxdnm.estimators.karcher.variance import Spectra, Variance
+from jaxdnm.inputs.options import Limits
+from jaxdnm.linalg import lanes
+from jaxdnm.linalg.basic import nonzero
+from jaxdnm.solution import Cause, Solution, Status, status_of
+from jaxdnm.solvers.precision import Precision
+
+# The exponential is a quadratic, squared so many times. That sets the longest step.
+SQUARINGS = 3
+# After a longer step, the spectra that are carried along would have lost digits.
+LONGEST_CARRIED = 2.0
+# The loosest relative residual for a step; the share of a step at which the search gives up.
+FORCING, SHORTEST = 0.01, 1e-3
+# The Hessian's condition number is about half the logarithm of the data's.
+MOST_PRODUCTS = 100
+
+
+class _Point(NamedTuple):
+    factor: Array
+    value: Array
+    size: Array  # The gradient's norm.
+    step: Array  # Newton's.
+
+
+class _State(NamedTuple):
+    point: _Point
+    share: Array  # Of the step, to try next.
+    spectra: Spectra  # Those of the last trial.
+    cause: Array
+    steps: Array
+    evaluations: Array
+    products: Array
+
+
+def solve(variance: Variance, x0: Array | None, valid: Array, limits: Limits) -> Solution:
+    """Each field of the result has the lanes last."""
+    precision, tol = Precision(variance.unit), limits.tol
+
+    def trip(state: _State) -> _State:
+        last, is_first = state.point, state.evaluations == 0
+        running = state.cause == Cause.RUNNING
+        change, length = _half_exponential(jnp.where(running, state.share * last.step, 0))
+        factor = lanes.matmul(last.factor, change)
+        afresh = running & (is_first | (state.share < 1) | (length > LONGEST_CARRIED))
+        spectra, value, gradient = variance.evaluate(state.spectra, factor, change, afresh)
+        size = jnp.sqrt(lanes.dot(gradient, gradient))
+        accepted = running & (is_first | (size < last.size))
+        steps = state.steps + (accepted & ~is_first)
+
+        floor = 2 * precision.eps * (len(factor) + jnp.sqrt(2 * value))
+        goal = jnp.maximum(floor, tol.value)
+        # So near the mean, only rounding can keep a whole step from halving the gradient.
+        is_noisy = (last.size <= precision.small) & ~(size < last.size / 2)
+        has_arrived = (accepted & (size <= goal)) | is_noisy
+        has_arrived |= ~tol.given & (last.size <= precision.negligible)
+        cause = jnp.where(state.share < SHORTEST, Cause.UNSURE, Cause.RUNNING)
+        cause = jnp.where(steps >= limits.max_steps, Cause.MAX_STEPS, cause)
+        cause = jnp.where(has_arrived, Cause.CONVERGED, cause)
+        cause = jnp.where(is_first & ~jnp.isfinite(size), Cause.NONFINITE_START, cause)
+
+        enough = jnp.maximum(FORCING * size * jnp.minimum(size, 1), goal / 2)
+        enough = jnp.where(accepted & (cause == Cause.RUNNING), enough, jnp.inf)
+        step, products = _newton_step(variance, spectra, gradient, enough)
+        return _State(
+            select(accepted, _Point(factor, value, size, step), last),
+            jnp.where(accepted, 1, state.share / 2),
+            spectra,
+            jnp.where(running, cause, state.cause).astype(jnp.int32),
+            steps,
+            state.evaluations + running,
+            state.products + products,
+        )
+
+    start = variance.first_guess() if x0 is None else x0 / variance.unit
+    unknown, count = jnp.full_like(variance.unit, jnp.nan), jnp.zeros_like(variance.unit, jnp.int32)
+    point = _Point(lanes.cholesky(start), unknown, unknown, jnp.zeros_like(start))
+    cause = jnp.where(valid & limits.valid, Cause.RUNNING, Cause.INVALID_INPUT) + count
+    ones = jnp.ones_like(unknown)
+    state = _State(point, ones, variance.blank(), cause.astype(jnp.int32), count, count, count)
+    state = while_loop(lambda state: jnp.any(state.cause == Cause.RUNNING), trip, state)
+    return _report(state, variance.unit, valid, limits)
+
+
+def _half_exponential(s: Array) -> tuple[Array, Array]:
+    """A lower triangular root of exp(s), and the length of the step.
+
+    The scale moves exactly and by any amount. The shape moves by a polynomial, and only so far.
+    """
+    identity = lanes.identity_like(s)
+    scale = lanes.dot(s, identity) / len(s)
+    shape = s - scale * identity
+    length = jnp.sqrt(lanes.dot(shape, shape))
+    shape /= jnp.maximum(length, 2**SQUARINGS)
+    root = identity + shape + lanes.matmul(shape, shape) / 2
+    power = repeat(SQUARINGS, lambda a: lanes.matmul(a, a), root)
+    return jnp.exp(scale / 2) * lanes.cholesky(power), length
+
+
+class _Gradients(NamedTuple):
+    step: Array
+    residual: Array
+    direction: Array
+    square: Array
+    products: Array
+
+
+def _newton_step(
+    variance: Variance, spectra: Spectra, gradient: Array, enough: Array
+) -> tuple[Array, Array]:
+    """By conjugate gradients, until the residual is small `enough`. Also counts the products."""
+
+    def is_open(state: _Gradients) -> Array:
+        return (state.square > enough**2) & (state.products < MOST_PRODUCTS)
+
+    def iterate(state: _Gradients) -> _Gradients:
+        image, active = variance.product(spectra, state.direction), is_open(state)
+        length = jnp.where(active, state.square / lanes.dot(state.direction, image), 0)
+        residual = state.residual - length * image
+        square = lanes.dot(residual, residual)
+        return _Gradients(
+            state.step + length * state.direction,
+            residual,
+            residual + active * square / nonzero(state.square) * state.direction,
+            square,
+            state.products + active,
+        )
+
+    square, count = lanes.dot(gradient, gradient), np.zeros(enough.shape, np.int32)
+    start = _Gradients(jnp.zeros_like(gradient), -gradient, -gradient, square, count)
+    end = while_loop(lambda state: jnp.any(is_open(state)), iterate, start)
+    return end.step, end.products
+
+
+def _report(state: _State, unit: Array, valid: Array, limits: Limits) -> Solution:
+    factor, precision = state.point.factor, Precision(unit)
+    point = lanes.hermitian_part(lanes.matmul(factor, lanes.adjoint(factor)))
+    # The spectra never saw the rounding of the point's own entries, which moves it this far.
+    spread = jnp.sqrt(jnp.sum(jnp.abs(factor) ** 2, axis=1))
+    whitener = lanes.invert_lower(factor) * spread
+    size = jnp.maximum(state.point.size, precision.eps / 4 * lanes.dot(whitener, whitener))
+    allowed = jnp.where(limits.tol.given, limits.tol.value, precision.small)
+    failure = jnp.where(limits.tol.given, Cause.ROUNDING, Cause.ILL_CONDITIONED)
+    is_rough = (state.cause == Cause.CONVERGED) & ~(size <= allowed)
+    cause = jnp.where(is_rough, failure, state.cause).astype(jnp.int32)
+    return Solution(
+        point=jnp.where(valid, unit * point, jnp.nan),
+        status=status_of(cause),
+        success=status_of(cause) == Status.CONVERGED,
+        residual_norm=size,
+        value=state.point.value,
+        steps=state.steps,
+        evaluations=state.evaluations,
+        products=state.products,
+        history=None,
+        _cause=cause,
+    )

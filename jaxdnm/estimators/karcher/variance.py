@@ -1,0 +1,157 @@
+"""½ Σ wᵢ dist²(P, Cᵢ) and its derivatives, from the spectra of the whitened matrices.
+
+With P = L Lᴴ and L⁻¹ Cᵢ L⁻ᴴ = U exp(Λ) Uᴴ, the gradient is −Σ wᵢ U Λ Uᴴ. The Hessian multiplies
+the entry (j, k) of Uᴴ S U by h / tanh h, where h = (λⱼ − λₖ) / 2, so it is never below one.
+
+The matrices come in blocks that stay in cache, each laid out as in `linalg/lanes.py`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdnm.control import when, while_loop
+from jaxdnm.linalg import basic, lanes
+
+# Below this, two terms of its series give h / tanh h better than the quotient does.
+SMALL_GAP = 0.03
+
+
+class Spectra(NamedTuple):
+    """The first axis counts the blocks."""
+
+    vectors: Array
+    roots: Array  # Of the eigenvalues.
+    stiffness: Array  # Times the matrix's share.
+
+
+class Variance:
+    """`mats` is blocks × lanes × n × n, or has no lanes. Only `used` blocks are read.
+
+    If `pooled`, the lanes hold the matrices of one mean; if not, each has a mean of its own.
+    Points are in units of `unit`, and each matrix is scaled apart, so that nothing overflows.
+    """
+
+    def __init__(self, mats: Array, shares: Array, used: Any, pooled: bool) -> None:
+        self.mats, self.shares, self.used, self.pooled = mats, shares, used, pooled
+        n = mats.shape[-1]
+        self.block = (n, n, *shares.shape[1:])
+        diagonals = [lax.index_in_dim(mats[..., i].real, i, -1, False) / n for i in range(n)]
+        self.sizes = basic.nonzero(sum(diagonals[1:], diagonals[0]))
+        exponents = _exponent(self.sizes)
+        middle = jnp.round(self._pool(jnp.sum(shares * exponents.astype(shares.dtype), axis=0)))
+        self.unit = _power_of_two(middle.astype(exponents.dtype), shares.dtype)
+        self.powers = _power_of_two(exponents, shares.dtype)
+        self.offsets = (exponents.astype(shares.dtype) - middle) * math.log(2)
+
+    def first_guess(self) -> Array:
+        """The mean is homogeneous in each matrix, so their sizes are averaged apart."""
+        logs = self.offsets + jnp.log(self.sizes / self.powers)
+        size = jnp.exp(self._pool(jnp.sum(self.shares * logs, axis=0)))
+
+        def add(i: Array, total: Array) -> Array:
+            return total + self._matrices(i) / _at(self.sizes, i) * _at(self.shares, i)
+
+        return size * self._pool(self._fold(add, jnp.zeros(self.block, self.mats.dtype)))
+
+    def blank(self) -> Spectra:
+        shape, real = (len(self.mats), *self.block), self.shares.dtype
+        roots = jnp.zeros(shape[:1] + shape[2:], real)
+        return Spectra(jnp.zeros(shape, self.mats.dtype), roots, jnp.zeros(shape, real))
+
+    def evaluate(
+        self, last: Spectra, factor: Array, change: Array, afresh: Array
+    ) -> tuple[Spectra, Array, Array]:
+        """The spectra, the value and the gradient at `factor`: the last one, times `change`.
+
+        Unless `afresh`, rotations go on from the `last` spectra, which leaves them little to do.
+        """
+        has_lanes = len(self.block) == 3
+        whitener = lanes.invert_lower(jnp.where(afresh, factor, change) if has_lanes else factor)
+
+        def visit(i: Array, state: tuple[Spectra, Array, Array]) -> tuple[Spectra, Array, Array]:
+            spectra, value, gradient = state
+            if has_lanes:
+                vectors, squares = self._rotate(i, whitener, _at(spectra, i), afresh)
+            else:
+                unit = self._matrices(i) / _at(self.powers, i)
+                squares, vectors = basic.eigh(basic.congruence(whitener, unit))
+            logs, share = jnp.log(squares) + _at(self.offsets, i), _at(self.shares, i)
+            found = Spectra(vectors, jnp.sqrt(squares), share * _stiffness(squares, logs))
+            return (
+                jax.tree.map(lambda a, b: _put(a, i, b), spectra, found),
+                value + share * logs**2 / 2,
+                gradient - lanes.matmul(vectors * (share * logs), lanes.adjoint(vectors)),
+            )
+
+        start = last, jnp.zeros(self.block[1:], self.shares.dtype), self._zeros()
+        spectra, value, gradient = self._fold(visit, start)
+        gradient = lanes.hermitian_part(self._pool(gradient))
+        return spectra, self._pool(jnp.sum(value, axis=0)), gradient
+
+    def product(self, spectra: Spectra, s: Array) -> Array:
+        """The Hessian, applied to `s`."""
+
+        def add(i: Array, total: Array) -> Array:
+            u, _, stiffness = _at(spectra, i)
+            inner = stiffness * lanes.matmul(lanes.adjoint(u), lanes.matmul(s, u))
+            return total + lanes.matmul(lanes.matmul(u, inner), lanes.adjoint(u))
+
+        return lanes.hermitian_part(self._pool(self._fold(add, self._zeros())))
+
+    def _rotate(
+        self, i: Array, whitener: Array, last: Spectra, afresh: Array
+    ) -> tuple[Array, Array]:
+        def factorise() -> Array:
+            factors = lanes.cholesky(lanes.hermitian_part(self._matrices(i) / _at(self.powers, i)))
+            return jnp.where(afresh, factors, kept)
+
+        kept = last.vectors * last.roots
+        b = lanes.orthogonalise(lanes.matmul(whitener, when(jnp.any(afresh), factorise, kept)))
+        squares = sum((row * row for row in b[1:]), b[0] * b[0])
+        return b / jnp.sqrt(squares), squares
+
+    def _matrices(self, i: Array) -> Array:
+        return jnp.moveaxis(_at(self.mats, i), (-2, -1), (0, 1))
+
+    def _zeros(self) -> Array:
+        return jnp.zeros(self.block, self.mats.dtype)
+
+    def _pool(self, a: Array) -> Array:
+        return jnp.sum(a, axis=-1, keepdims=True) if self.pooled else a
+
+    def _fold(self, visit: Callable[[Array, Any], Any], start: Any) -> Any:
+        def advance(state: tuple[Array, Any]) -> tuple[Array, Any]:
+            return state[0] + 1, visit(*state)
+
+        return while_loop(lambda state: state[0] < self.used, advance, (np.int32(0), start))[1]
+
+
+def _stiffness(squares: Array, logs: Array) -> Array:
+    half, a, b = (logs[:, None] - logs) / 2, squares[:, None], squares
+    return jnp.where(jnp.abs(half) < SMALL_GAP, 1 + half * half / 3, half * (a + b) / (a - b))
+
+
+def _at(tree: Any, i: Array) -> Any:
+    def take(a: Array) -> Array:
+        return lax.dynamic_index_in_dim(a, i, keepdims=False, allow_negative_indices=False)
+
+    return jax.tree.map(take, tree)
+
+
+def _put(a: Array, i: Array, block: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(a, block, i, 0, allow_negative_indices=False)
+
+
+def _exponent(x: Array) -> Array:
+    """That of a positive float, with its bias."""
+    return lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}") >> jnp.finfo(x.dtype).nmant
+
+
+def _power_of_two(exponent: Array, dtype: np.dtype) -> Array:
+    return lax.bitcast_convert_type(exponent << jnp.finfo(dtype).nmant, dtype)

@@ -1,0 +1,106 @@
+"""Lets all counts of data share a few compiled programs.
+
+A plain call pads its data with zeros to one of a few capacities, and passes the true `count` as
+a number. Loops over blocks then stop where the padding begins. Under a transformation, `count`
+is None and there is one block.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdnm.control import zeros_like_result
+
+# The least capacity, unless it would take more than so many bytes.
+LEAST_CAPACITY, LEAST_BYTES = 128, 2**16
+# Capacities grow fourfold up to this many bytes, and then twofold.
+AMPLE_BYTES = 2**27
+# A capacity has this many blocks, or more if they would be longer than the second number.
+BLOCKS, LONGEST_BLOCK = 8, 1024
+# XLA reads host memory in place if it is aligned to this.
+ALIGNMENT = 64
+
+
+def capacity_for(items: Any) -> int:
+    item_bytes, capacity = math.prod(items.shape[1:]) * items.dtype.itemsize, 2
+    while capacity < LEAST_CAPACITY and 4 * capacity * item_bytes <= LEAST_BYTES:
+        capacity *= 4
+    while capacity < len(items):
+        capacity *= 4 if 4 * capacity * item_bytes <= AMPLE_BYTES else 2
+    return capacity
+
+
+def pad(items: Any, capacity: int, repeats: int = 0) -> Any:
+    """After the items come up to `repeats` copies of the first, then zeros."""
+    shape, given = (capacity, *items.shape[1:]), np.asarray(items)
+    size = math.prod(shape) * given.itemsize
+    memory = np.zeros(size + ALIGNMENT, np.uint8)
+    padded = memory[-memory.ctypes.data % ALIGNMENT :][:size].view(given.dtype).reshape(shape)
+    padded[: len(given)], padded[len(given) : len(given) + repeats] = given, given[0]
+    return jax.device_put(padded, items.sharding) if getattr(items, "committed", False) else padded
+
+
+def block_length(capacity: int) -> int:
+    length = max(1, capacity // BLOCKS)
+    return min(length, LONGEST_BLOCK) if jax.default_backend() == "cpu" else length
+
+
+def sum_blocks(function: Callable[..., Any], count: Array | None, *arrays: Array) -> Any:
+    """The sum of `function` over the blocks of the `arrays`. Not differentiable."""
+    if count is None:
+        return function(*arrays)
+
+    def add(i: Array, total: Any) -> Any:
+        return jax.tree.map(jnp.add, total, function(*_blocks(i, arrays)))
+
+    zeros = zeros_like_result(lambda: function(*_blocks(np.int32(0), arrays)))
+    return lax.fori_loop(np.int32(0), _used(count, arrays[0]), add, zeros)
+
+
+def fill_blocks(function: Callable[..., Array], count: Array | None, *arrays: Array) -> Array:
+    """`function` of each block, end to end, and zeros for the padding. Not differentiable."""
+    if count is None:
+        return function(*arrays)
+
+    def fill(i: Array, result: Array) -> Array:
+        block = function(*_blocks(i, arrays))
+        return lax.dynamic_update_slice_in_dim(
+            result, block, i * len(block), 0, allow_negative_indices=False
+        )
+
+    like = jax.eval_shape(lambda: function(*_blocks(np.int32(0), arrays)))
+    zeros = jnp.zeros((len(arrays[0]), *like.shape[1:]), like.dtype)
+    return lax.fori_loop(np.int32(0), _used(count, arrays[0]), fill, zeros)
+
+
+def map_blocks(function: Callable[[Array], Array], count: Array | None, items: Array) -> Array:
+    """As `fill_blocks`, but differentiable, for which it must step over every block."""
+    if count is None:
+        return function(items)
+    blocks = items.reshape(-1, block_length(len(items)), *items.shape[1:])
+
+    def visit(pair: tuple[Array, Array]) -> Array:
+        return lax.cond(
+            pair[0], function, lambda a: zeros_like_result(lambda: function(a)), pair[1]
+        )
+
+    results = lax.map(visit, (jnp.arange(len(blocks)) < _used(count, items), blocks))
+    return results.reshape(len(items), *results.shape[2:])
+
+
+def _used(count: Array, items: Array) -> Array:
+    length = block_length(len(items))
+    return lax.div(count + np.int32(length - 1), np.int32(length))
+
+
+def _blocks(i: Any, arrays: tuple[Array, ...]) -> list[Array]:
+    length = block_length(len(arrays[0]))
+    return [
+        lax.dynamic_slice_in_dim(a, i * length, length, allow_negative_indices=False)
+        for a in arrays
+    ]

@@ -1,0 +1,120 @@
+"""Small real matrices with the batch on the last axis, so that each fills a lane of a vector.
+
+An array is n × n × lanes. One without lanes is a single matrix, real or complex, of any size.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdnm.control import repeat, while_loop
+from jaxdnm.linalg import basic
+
+# Convergence is quadratic, and takes about six sweeps.
+MOST_SWEEPS = 30
+
+
+def adjoint(a: Array) -> Array:
+    return a.swapaxes(0, 1).conj()
+
+
+def hermitian_part(a: Array) -> Array:
+    return 0.5 * a + 0.5 * adjoint(a)
+
+
+def identity_like(a: Array) -> np.ndarray:
+    return np.eye(len(a), dtype=a.dtype).reshape(a.shape[:2] + (1,) * (a.ndim - 2))
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.sum((a.conj() * b).real, axis=(0, 1))
+
+
+def matmul(a: Array, b: Array) -> Array:
+    if a.ndim == 2:
+        return basic.matmul(a, b)
+    columns, rows = jnp.split(a, len(a), axis=1), jnp.split(b.swapaxes(0, 1), len(a), axis=1)
+    terms = [column * row.swapaxes(0, 1) for column, row in zip(columns, rows, strict=True)]
+    return sum(terms[1:], terms[0])
+
+
+def cholesky(a: Array) -> Array:
+    """The lower factor, which holds NaN unless `a` is positive definite."""
+    if a.ndim == 2:
+        return basic.cholesky(a)
+    index = np.arange(len(a), dtype=np.int32)[:, None]
+
+    def eliminate(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, j = state
+        row = _row(rest, j)
+        column = jnp.where(index >= j, row / jnp.sqrt(_row(row, j)), 0)
+        return jnp.where(index == j, column[:, None], rest - column[:, None] * column), j + 1
+
+    return repeat(len(a), eliminate, (a, np.int32(0)))[0]
+
+
+def invert_lower(a: Array) -> Array:
+    if a.ndim == 2:
+        return basic.invert_lower(a)
+    index = np.arange(len(a), dtype=np.int32)[:, None, None]
+
+    def substitute(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, j = state
+        column = _row(a, j, axis=1)
+        row = _row(rest, j) / _row(column, j)
+        return jnp.where(index == j, row, rest - column[:, None] * row), j + 1
+
+    return repeat(len(a), substitute, (identity_like(a) + 0 * a, np.int32(0)))[0]
+
+
+def _row(a: Array, j: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(a, j, axis, keepdims=False, allow_negative_indices=False)
+
+
+def orthogonalise(b: Array) -> Array:
+    """`b` times a rotation that makes its columns orthogonal, by one-sided Jacobi sweeps.
+
+    The columns are then the eigenvectors of b bᵀ, and their squared lengths its eigenvalues.
+    Small ones keep their relative accuracy, and a nearly orthogonal `b` needs one sweep.
+    """
+    n = len(b)
+    if n == 1:
+        return b
+    zeros = jnp.zeros((n // 2, b.shape[2]), b.dtype)
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        b, cosines, tangents = repeat(n - 1 + n % 2, _rotate_pairs, (state[0], zeros, zeros))
+        # Each rotation passes its share of one cosine on to others, and that is all it leaves.
+        left = jnp.max(cosines, axis=0) * jnp.max(tangents, axis=0)
+        return b, jnp.any(left > ((n + 2) * basic.epsilon(b)) ** 2) & (n > 2), state[2] + 1
+
+    start = b, np.True_, np.int32(0)
+    return while_loop(lambda state: state[1] & (state[2] < MOST_SWEEPS), sweep, start)[0]
+
+
+def _rotate_pairs(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    """One round of a round robin, and the largest squared cosines and tangents so far."""
+    b, cosines, tangents = state
+    n, half = len(b), len(b) // 2
+    top, bottom, bye = b[:, :half], b[:, half : 2 * half], b[:, 2 * half :]
+    zeros = (np.zeros((), b.dtype),) * 3
+    products = top * top, bottom * bottom, top * bottom
+    first, second, cross = lax.reduce(products, zeros, lambda x, y: (*map(lax.add, x, y),), (0,))
+    scale = 1 / (first + second)
+    first, second, cross = first * scale, second * scale, cross * scale
+    gap = (second - first) / 2
+    radius = jnp.sqrt(gap * gap + cross * cross + jnp.finfo(b.dtype).tiny)
+    tangent = cross / (gap + jnp.where(gap < 0, -radius, radius))
+    cosine = 1 / jnp.sqrt(1 + tangent * tangent)
+    top, bottom = cosine * (top - tangent * bottom), cosine * (bottom + tangent * top)
+    if n % 2:
+        seats = [bottom[:, :1], top[:, :-1], bottom[:, 1:], bye, top[:, -1:]]
+    elif n > 2:
+        seats = [top[:, :1], bottom[:, :1], top[:, 1:-1], bottom[:, 1:], top[:, -1:]]
+    else:
+        seats = [top, bottom]
+    return (
+        jnp.concatenate(seats, axis=1),
+        jnp.maximum(cosines, cross * cross / (first * second)),
+        jnp.maximum(tangents, tangent * tangent),
+    )
