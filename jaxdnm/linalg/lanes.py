@@ -33,9 +33,7 @@ def dot(a: Array, b: Array) -> Array:
 def matmul(a: Array, b: Array) -> Array:
     if a.ndim == 2:
         return basic.matmul(a, b)
-    columns, rows = jnp.split(a, len(a), axis=1), jnp.split(b.swapaxes(0, 1), len(a), axis=1)
-    terms = [column * row.swapaxes(0, 1) for column, row in zip(columns, rows, strict=True)]
-    return sum(terms[1:], terms[0])
+    return jnp.sum(a[:, :, None] * b, axis=1)
 
 
 def cholesky(a: Array) -> Array:
@@ -71,25 +69,28 @@ def _row(a: Array, j: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(a, j, axis, keepdims=False, allow_negative_indices=False)
 
 
-def orthogonalise(b: Array) -> Array:
+def orthogonalise(b: Array, allowed: Array) -> tuple[Array, Array]:
     """`b` times a rotation that makes its columns orthogonal, by one-sided Jacobi sweeps.
 
     The columns are then the eigenvectors of b bᵀ, and their squared lengths its eigenvalues.
     Small ones keep their relative accuracy, and a nearly orthogonal `b` needs one sweep.
+    Cosines up to `allowed` may be left. Also returns each lane's largest, or zero if rounding.
     """
-    n = len(b)
+    n, none_left = len(b), jnp.zeros(b.shape[2], b.dtype)
     if n == 1:
-        return b
+        return b, none_left
     zeros = jnp.zeros((n // 2, b.shape[2]), b.dtype)
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         b, cosines, tangents = repeat(n - 1 + n % 2, _rotate_pairs, (state[0], zeros, zeros))
         # Each rotation passes its share of one cosine on to others, and that is all it leaves.
-        left = jnp.max(cosines, axis=0) * jnp.max(tangents, axis=0)
-        return b, jnp.any(left > ((n + 2) * basic.epsilon(b)) ** 2) & (n > 2), state[2] + 1
+        left = jnp.sqrt(jnp.max(cosines, axis=0) * jnp.max(tangents, axis=0)) * (n > 2)
+        return b, jnp.where(left > (n + 2) * basic.epsilon(b), left, 0), state[2] + 1
 
-    start = b, np.True_, np.int32(0)
-    return while_loop(lambda state: state[1] & (state[2] < MOST_SWEEPS), sweep, start)[0]
+    def goes_on(state: tuple[Array, Array, Array]) -> Array:
+        return jnp.any(state[1] > allowed) & (state[2] < MOST_SWEEPS)
+
+    return while_loop(goes_on, sweep, (b, none_left + jnp.inf, jnp.int32(0)))[:2]
 
 
 def _rotate_pairs(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -130,7 +130,7 @@ class HPD(_PositiveDefinite):
 
 
 def is_plainly_definite(x: np.ndarray, margin: float) -> bool:
-    """Whether, scaled to a unit diagonal, each matrix is Hermitian with eigenvalues above `margin`."""
+    """Whether each matrix is Hermitian and, with a unit diagonal, has eigenvalues over `margin`."""
     limits, diagonal = np.finfo(x.dtype), np.einsum("...ii->...i", x).real
     # XLA flushes the least numbers to zero, and NumPy does not.
     if not np.all((diagonal > limits.tiny / limits.eps) & (diagonal < limits.max * limits.eps)):

@@ -31,7 +31,7 @@ MOST_PRODUCTS = 100
 class _Point(NamedTuple):
     factor: Array
     value: Array
-    size: Array  # The gradient's norm.
+    size: Array  # A bound on the gradient's norm.
     step: Array  # Newton's.
 
 
@@ -55,8 +55,12 @@ def solve(variance: Variance, x0: Array | None, valid: Array, limits: Limits) ->
         change, length = _half_exponential(jnp.where(running, state.share * last.step, 0))
         factor = lanes.matmul(last.factor, change)
         afresh = running & (is_first | (state.share < 1) | (length > LONGEST_CARRIED))
-        spectra, value, gradient = variance.evaluate(state.spectra, factor, change, afresh)
-        size = jnp.sqrt(lanes.dot(gradient, gradient))
+        # Rotations need be no more exact than the step, whose error is about the square.
+        allowed = jnp.fmin(jnp.maximum(last.size**2 * FORCING**2, tol.value / 16), FORCING)
+        spectra, value, gradient, error = variance.evaluate(
+            state.spectra, factor, change, afresh, jnp.where(state.share < 1, 0, allowed)
+        )
+        size = jnp.sqrt(lanes.dot(gradient, gradient)) + error
         accepted = running & (is_first | (size < last.size))
         steps = state.steps + (accepted & ~is_first)
 

@@ -30,6 +30,13 @@ class Spectra(NamedTuple):
     stiffness: Array  # Times the matrix's share.
 
 
+class Evaluation(NamedTuple):
+    spectra: Spectra
+    value: Array
+    gradient: Array
+    error: Array  # In the gradient's norm, from rotations that stopped early.
+
+
 class Variance:
     """`mats` is blocks × lanes × n × n, or has no lanes. Only `used` blocks are read.
 
@@ -57,7 +64,7 @@ class Variance:
         def add(i: Array, total: Array) -> Array:
             return total + self._matrices(i) / _at(self.sizes, i) * _at(self.shares, i)
 
-        return size * self._pool(self._fold(add, jnp.zeros(self.block, self.mats.dtype)))
+        return size * self._pool(self._fold(add, self._zeros()))
 
     def blank(self) -> Spectra:
         shape, real = (len(self.mats), *self.block), self.shares.dtype
@@ -65,34 +72,37 @@ class Variance:
         return Spectra(jnp.zeros(shape, self.mats.dtype), roots, jnp.zeros(shape, real))
 
     def evaluate(
-        self, last: Spectra, factor: Array, change: Array, afresh: Array
-    ) -> tuple[Spectra, Array, Array]:
-        """The spectra, the value and the gradient at `factor`: the last one, times `change`.
+        self, last: Spectra, factor: Array, change: Array, afresh: Array, allowed: Array
+    ) -> Evaluation:
+        """At `factor`, which is the last one times `change`. The gradient may err by `allowed`.
 
         Unless `afresh`, rotations go on from the `last` spectra, which leaves them little to do.
         """
-        has_lanes = len(self.block) == 3
+        n, has_lanes = len(factor), factor.ndim == 3
         whitener = lanes.invert_lower(jnp.where(afresh, factor, change) if has_lanes else factor)
 
-        def visit(i: Array, state: tuple[Spectra, Array, Array]) -> tuple[Spectra, Array, Array]:
-            spectra, value, gradient = state
+        def visit(i: Array, known: Evaluation) -> Evaluation:
             if has_lanes:
-                vectors, squares = self._rotate(i, whitener, _at(spectra, i), afresh)
+                b = lanes.matmul(whitener, self._factors(i, _at(known.spectra, i), afresh))
+                b, cosine = lanes.orthogonalise(b, allowed / n)
+                squares = jnp.sum(b * b, axis=0)
+                vectors = b / jnp.sqrt(squares)
             else:
-                unit = self._matrices(i) / _at(self.powers, i)
-                squares, vectors = basic.eigh(basic.congruence(whitener, unit))
+                scaled, cosine = self._matrices(i) / _at(self.powers, i), 0 * known.error[0]
+                squares, vectors = basic.eigh(basic.congruence(whitener, scaled))
             logs, share = jnp.log(squares) + _at(self.offsets, i), _at(self.shares, i)
             found = Spectra(vectors, jnp.sqrt(squares), share * _stiffness(squares, logs))
-            return (
-                jax.tree.map(lambda a, b: _put(a, i, b), spectra, found),
-                value + share * logs**2 / 2,
-                gradient - lanes.matmul(vectors * (share * logs), lanes.adjoint(vectors)),
+            return Evaluation(
+                jax.tree.map(lambda a, b: _put(a, i, b), known.spectra, found),
+                known.value + share * logs**2 / 2,
+                known.gradient - lanes.matmul(vectors * (share * logs), lanes.adjoint(vectors)),
+                known.error + share * cosine * (1 + jnp.abs(logs)),
             )
 
-        start = last, jnp.zeros(self.block[1:], self.shares.dtype), self._zeros()
-        spectra, value, gradient = self._fold(visit, start)
-        gradient = lanes.hermitian_part(self._pool(gradient))
-        return spectra, self._pool(jnp.sum(value, axis=0)), gradient
+        zeros = jnp.zeros(self.block[1:], self.shares.dtype)
+        end = self._fold(visit, Evaluation(last, zeros, self._zeros(), zeros))
+        value, error = (self._pool(jnp.sum(a, axis=0)) for a in (end.value, end.error))
+        return Evaluation(end.spectra, value, lanes.hermitian_part(self._pool(end.gradient)), error)
 
     def product(self, spectra: Spectra, s: Array) -> Array:
         """The Hessian, applied to `s`."""
@@ -104,17 +114,13 @@ class Variance:
 
         return lanes.hermitian_part(self._pool(self._fold(add, self._zeros())))
 
-    def _rotate(
-        self, i: Array, whitener: Array, last: Spectra, afresh: Array
-    ) -> tuple[Array, Array]:
+    def _factors(self, i: Array, last: Spectra, afresh: Array) -> Array:
         def factorise() -> Array:
             factors = lanes.cholesky(lanes.hermitian_part(self._matrices(i) / _at(self.powers, i)))
             return jnp.where(afresh, factors, kept)
 
         kept = last.vectors * last.roots
-        b = lanes.orthogonalise(lanes.matmul(whitener, when(jnp.any(afresh), factorise, kept)))
-        squares = sum((row * row for row in b[1:]), b[0] * b[0])
-        return b / jnp.sqrt(squares), squares
+        return when(jnp.any(afresh), factorise, kept)
 
     def _matrices(self, i: Array) -> Array:
         return jnp.moveaxis(_at(self.mats, i), (-2, -1), (0, 1))
