@@ -7,7 +7,7 @@ import jax
 
 from benchmarks.timing import machine
 
-PARTS = ("speed", "gradients", "growth", "robustness", "sweep", "paper")
+PARTS = ("cold", "speed", "gradients", "growth", "robustness", "sweep", "paper")
 
 
 def main() -> None:

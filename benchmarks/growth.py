@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxdnm as dnm
 from benchmarks import problems
-from benchmarks.timing import Table, duration, race, timed
+from benchmarks.timing import Table, duration, kernels, race, timed
 
 
 def voxel_sets(count: int) -> np.ndarray:
@@ -72,9 +72,7 @@ def fusions() -> list[int]:
 
     x = problems.fmri_signals()
     fit(x)
-    programs = [e.hlo_modules()[0].to_string() for e in jax.devices()[0].client.live_executables()]
-    full = jax.jit(fit).lower(x).compile().as_text()
-    return [max(text.count(" fusion(") for text in programs), full.count(" fusion(")]
+    return [kernels()[0], jax.jit(fit).lower(x).compile().as_text().count(" fusion(")]
 
 
 def first_call(run, cache: str) -> float:
@@ -101,11 +99,15 @@ def main(options) -> None:
         seconds = race({"ours": run}, 3)["ours"].warm
         table.row(f"{count:,}", duration(seconds), duration(seconds / count))
 
-    table = Table("Time against n, on f1", "n", "Steps", "Time")
+    table = Table("Time against n, on f1", "n", "Steps", "Time", "In matrix products of that size")
     for n in (3, 10, 30, 100, 300, 1000):
-        run = functools.partial(solve_f1, jnp.asarray(problems.paper_start(n)))
-        solve = race({"solve": run}, 3)["solve"]
-        table.row(n, int(solve.answer.steps), duration(solve.warm))
+        start = jnp.asarray(problems.paper_start(n))
+        product = functools.partial(jax.jit(jnp.matmul), start, start)
+        solve, product = race(
+            {"solve": functools.partial(solve_f1, start), "product": product}, 2
+        ).values()
+        products = round(solve.warm / product.warm) if n >= 100 else ""
+        table.row(n, int(solve.answer.steps), duration(solve.warm), products)
 
     table = Table("Peak memory of a fresh process", "Work", "Peak", "Beyond input and output")
     for work, run in (("A million 3 × 3 means", million_means), ("f1, n = 1000", large_solve)):

@@ -18,7 +18,8 @@ import jaxdnm as dnm
 from benchmarks import oracles, problems, rivals
 from benchmarks.problems import DOF, f1, student_t, student_t_linalg
 from benchmarks.rivals import TOL
-from benchmarks.timing import Table, duration, race
+from benchmarks.timing import Table, duration, kernels, race
+from jaxdnm.tracing.cache import solves
 
 # The small block of tensors, this many times over, is about the size of a brain.
 TILES = 50
@@ -57,19 +58,21 @@ def spd(n):
 def single_problems() -> Iterator[Contest]:
     args = (1.0, 0.1)
     start, gradient = problems.paper_start(100), lambda p: oracles.f1_gradient(p, *args)
-    yield against_pymanopt("f1, n = 100", f1, spd(100), start, args, gradient, 5)
-    for work, x, target in (
-        ("Student-t, fMRI 250 × 28", problems.fmri_signals(), 5),
-        ("Student-t, 8,000 × 20", problems.student_t_samples(8000, 20), 3),
+    yield against_pymanopt("f1, n = 100", f1, spd(100), start, args, gradient, 7)
+    fmri, tall = problems.fmri_signals(), problems.student_t_samples(8000, 20)
+    for work, x, start, target in (
+        ("Student-t, fMRI 250 × 28", fmri, np.cov(fmri.T), 8),
+        ("The same, from the identity", fmri, np.eye(28), None),
+        ("Student-t, 8,000 × 20", tall, np.cov(tall.T), 3.5),
     ):
         gradient, n = functools.partial(oracles.student_t_gradient, x=x, dof=DOF), x.shape[1]
-        yield against_pymanopt(work, student_t, spd(n), np.eye(n), (x,), gradient, target)
+        yield against_pymanopt(work, student_t, spd(n), start, (x,), gradient, target)
 
 
 def means() -> Iterator[Contest]:
-    for work, mats in (
-        ("Mean, EMG 2,880 × 8 × 8", problems.load("emg")["covs"]),
-        ("Mean, fMRI 96 × 28 × 28", problems.fmri_covariances()),
+    for work, mats, target in (
+        ("Mean, EMG 2,880 × 8 × 8", problems.load("emg")["covs"], 3.5),
+        ("Mean, fMRI 96 × 28 × 28", problems.fmri_covariances(), 2),
     ):
         yield Contest(
             work,
@@ -77,7 +80,7 @@ def means() -> Iterator[Contest]:
             "pyRiemann",
             functools.partial(mean_riemann, mats, tol=TOL, maxiter=500),
             functools.partial(oracles.mean_gradient, mats=mats),
-            2,
+            target,
         )
 
 
@@ -96,7 +99,7 @@ def brain(path: str | None) -> Iterator[Contest]:
         "pyRiemann loop",
         lambda: np.stack([mean_riemann(mats, tol=TOL, maxiter=500) for mats in sample]),
         functools.partial(oracles.mean_gradient, mats=sets),
-        60,
+        250,
         rival_share=len(sample) / len(sets),
         rival_gradient=functools.partial(oracles.mean_gradient, mats=sample),
     )
@@ -106,7 +109,7 @@ def small_fits() -> Iterator[Contest]:
     samples = problems.student_t_samples(4096, 40, 3)
     xs, bfgs = jnp.asarray(samples), rivals.log_cholesky_bfgs(student_t, 3)
     for style, objective, target in (
-        ("jax.numpy", student_t, 2),
+        ("jax.numpy", student_t, 10),
         ("jaxdnm.linalg", student_t_linalg, 10),
     ):
 
@@ -175,7 +178,8 @@ def estimators() -> Iterator[Contest]:
             functools.partial(oracles.student_t_gradient, x=x, dof=0),
         ),
     ):
-        yield Contest(work, ours, "pyRiemann", loosest(rival, gradient), gradient, 1)
+        target = 2 if "tyler" in work else 1
+        yield Contest(work, ours, "pyRiemann", loosest(rival, gradient), gradient, target)
 
 
 def first_order() -> Iterator[Contest]:
@@ -214,11 +218,13 @@ def main(options) -> None:
         "Speed",
         *("Work", "Rival", "Ours", "Rival's", "Ratio", "Target"),
         *("Our first call", "Pays off at", "Our gradient", "Rival's gradient"),
+        *("Fusions", "Matrix products"),
     )
     groups = [single_problems(), means(), brain(options.brain), small_fits()]
     groups += [other_manifolds(), estimators(), first_order()]
     for contest in (c for group in groups for c in group if options.only in c.work):
         jax.clear_caches()
+        solves.items.clear()
         timings = race({"ours": contest.ours, "rival": contest.rival}, options.rounds)
         ours, rival = timings["ours"], timings["rival"]
         rival_warm = rival.warm / contest.rival_share
@@ -237,4 +243,5 @@ def main(options) -> None:
             even,
             accuracy(contest.gradient(ours.answer)),
             accuracy((contest.rival_gradient or contest.gradient)(rival.answer)),
+            *kernels(),
         )

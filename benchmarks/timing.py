@@ -1,5 +1,6 @@
 """Interleaved timing, and tables."""
 
+import itertools
 import os
 import platform
 import statistics
@@ -11,21 +12,24 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from threadpoolctl import threadpool_limits
 
 OUTPUT = Path(__file__).parent.parent / "build"
 # BLAS threads spin for a while after their work. Without a pause they slow the next runner.
 SETTLE_SECONDS = 0.15
+# Small matrices are often faster on one thread than on all.
+BLAS_THREADS = sorted({1, os.cpu_count() or 1})
 
 
 @dataclass
 class Timing:
     answer: Any
     first: float
-    runs: list[float] = field(default_factory=list)
+    runs: dict[int, list[float]] = field(default_factory=dict)  # For each count of threads.
 
     @property
     def warm(self) -> float:
-        return statistics.median(self.runs)
+        return min(map(statistics.median, self.runs.values()))
 
 
 def timed(run: Callable[[], Any]) -> tuple[Any, float]:
@@ -35,19 +39,25 @@ def timed(run: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def race(runners: dict[str, Callable[[], Any]], rounds: int) -> dict[str, Timing]:
-    """Time each runner's first call, then all of them in turn, `rounds` times.
+    """Time each runner's first call, then all of them in turn, with each count of threads.
 
     A turn repeats a quick runner, so that its median is that of a warm processor.
     """
     timings = {name: Timing(*timed(run)) for name, run in runners.items()}
-    for _ in range(rounds):
-        for name, run in runners.items():
+    for _, name, threads in itertools.product(range(rounds), runners, BLAS_THREADS):
+        with threadpool_limits(threads):
             time.sleep(SETTLE_SECONDS)
-            spent = 0.0
-            while spent < SETTLE_SECONDS:
-                timings[name].runs.append(timed(run)[1])
-                spent += timings[name].runs[-1]
+            turn = []
+            while sum(turn) < SETTLE_SECONDS:
+                turn.append(timed(runners[name])[1])
+        timings[name].runs.setdefault(threads, []).extend(turn)
     return timings
+
+
+def kernels() -> tuple[int, int]:
+    """The fusions and matrix products in the optimised HLO of the largest live program."""
+    programs = [e.hlo_modules()[0].to_string() for e in jax.devices()[0].client.live_executables()]
+    return max((text.count(" fusion("), text.count(" dot(")) for text in programs)
 
 
 def duration(seconds: float) -> str:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.arrays import real_dtype
-from jaxdnm.control import all_finite, select
+from jaxdnm.control import select
 from jaxdnm.linalg.basic import hermitian_part, norm
 from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point
 from jaxdnm.meshes import vary_like
@@ -92,10 +92,13 @@ class Problem:
         value, vector = self.evaluate(self.coordinates.point(frame))
         if not self.is_gradient:
             return self.coordinates.to_local(frame, vector), value
-        # In orthonormal coordinates the gradient is the differential itself.
-        like = vary_like(jnp.zeros(self.coordinates.size(frame), value.dtype), frame)
+        return self._gradient(frame, vector), value
+
+    def _gradient(self, frame: Frame, differential: Any) -> Array:
+        """In orthonormal coordinates the gradient is the differential itself."""
+        like = vary_like(jnp.zeros(self.coordinates.size(frame), real_dtype(frame)), frame)
         pull_back = jax.linear_transpose(lambda s: self.coordinates.from_local(frame, s), like)
-        return pull_back(vector)[0], value
+        return pull_back(differential)[0]
 
     def walk(self, frame: Frame, step: Array, geodesic: bool) -> tuple[Frame, Array]:
         """Where `step` leads, and whether that is in range. If it is not, `frame` itself.
@@ -103,7 +106,7 @@ class Problem:
         So the user's function never sees an overflow, on which LAPACK can spin.
         """
         target = self.coordinates.walk(frame, step, geodesic)
-        in_range = all_finite(self.coordinates.point(target))
+        in_range = self.coordinates.is_in_range(target)
         return select(in_range, target, frame), in_range
 
     def visit(self, frame: Frame) -> Iterate:
@@ -112,6 +115,8 @@ class Problem:
 
     def linearize(self, frame: Frame) -> tuple[Iterate, Derivative]:
         """∇X is the plain derivative of the field's coordinates in a parallel frame."""
+        if self.is_gradient and self.coordinates.has_connection:
+            return self._linearize_by_formula(frame)
         residual, differential, value = jax.linearize(self.field, frame, has_aux=True)
 
         def apply(s: Array) -> Array:
@@ -119,6 +124,20 @@ class Problem:
             return self.coordinates.tangent_part(frame, change)
 
         return self._iterate(frame, residual, value), Derivative(apply, self.is_gradient)
+
+    def _linearize_by_formula(self, frame: Frame) -> tuple[Iterate, Derivative]:
+        coordinates = self.coordinates
+        differential, second, value = jax.linearize(
+            lambda x: self.evaluate(x)[::-1], coordinates.point(frame), has_aux=True
+        )
+        iterate = self._iterate(frame, self._gradient(frame, differential), value)
+
+        def apply(s: Array) -> Array:
+            change = second(vary_like(coordinates.from_local(frame, s), frame))
+            bend = coordinates.connection(frame, iterate.residual, s)
+            return coordinates.tangent_part(frame, self._gradient(frame, change) + bend)
+
+        return iterate, Derivative(apply, symmetric=True)
 
     def _iterate(self, frame: Frame, residual: Array, value: Array) -> Iterate:
         # Projecting again removes the rounding that a large normal part left behind.

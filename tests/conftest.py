@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -14,6 +15,8 @@ if version("jaxlib").startswith("0.9."):
 os.environ["MPLBACKEND"] = "Agg"
 # Spinning BLAS threads starve the other test worker.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# Tracing makes millions of objects, and collecting after every few hundred is slow.
+gc.set_threshold(100_000)
 
 jax.config.update("jax_enable_x64", True)
 # Two devices, for the meshes. Tests that start a process have one, unless they ask for more.

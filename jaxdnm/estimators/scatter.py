@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdnm import linalg
 from jaxdnm.arrays import is_at_hand, log_sizes, typical_sizes
 from jaxdnm.control import is_traced, repeat
 from jaxdnm.estimators.common import Call, estimate, goal_of, spoil_unless
 from jaxdnm.estimators.padding import fill_blocks, sum_blocks
 from jaxdnm.inputs.data import take_positive, take_samples
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
+from jaxdnm.linalg import basic
 from jaxdnm.linalg.linear_map import linear_map
 from jaxdnm.manifolds import SPD, Euclidean, Product
 from jaxdnm.solution import Solution
@@ -91,7 +91,7 @@ def _shape(call: Call, x: Array) -> Solution:
     largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis=1))
     directions, used = x / jnp.where(valid & (largest > 0), largest, 1)[:, None], largest > 0
     start = _first_guess(directions, count, 0.0, TYLER_ROUNDS) if x0 is None else x0
-    start = spoil_unless(valid, start * jnp.exp(-linalg.logdet(start) / len(start)))
+    start = spoil_unless(valid, start * jnp.exp(-_logdet(start) / len(start)))
     objective, manifold = functools.partial(_tyler, count=count), SPD(x.shape[1])
     found = solve_own(
         goal_of(settings), objective, manifold, start, (directions, used), settings, limits
@@ -103,17 +103,26 @@ def _located_space(x: Array) -> Product:
     return Product({"location": Euclidean(x.shape[1]), "scatter": SPD(x.shape[1])})
 
 
+def _inverse(p: Array) -> Array:
+    return basic.inverse(p, True)
+
+
+def _logdet(p: Array) -> Array:
+    """It shares its Cholesky factor with `_inverse`."""
+    return basic.slogdet(p, True)[1]
+
+
 def _quadratic_forms(a: Array, x: Array, count: Array | None) -> Array:
     """xᵢᵀ a xᵢ for each row."""
 
-    def forms(fixed: tuple[Array, Any], a: Array) -> Array:
-        return fill_blocks(lambda x: jnp.sum((x @ a) * x, axis=1), fixed[1], fixed[0])
+    def forms(fixed: tuple[Any, Array], a: Array) -> Array:
+        return fill_blocks(lambda x: jnp.sum((x @ a) * x, axis=1), *fixed)
 
-    def moment(fixed: tuple[Array, Any], weights: Array) -> Array:
-        return sum_blocks(_moment, fixed[1], fixed[0], weights.astype(a_type)).astype(a_type)
+    def moment(fixed: tuple[Any, Array], weights: Array) -> Array:
+        return sum_blocks(_moment, *fixed, weights).astype(dtype)
 
-    a_type = a.dtype
-    return forms((x, None), a) if count is None else linear_map(forms, moment, (x, count), a)
+    dtype = a.dtype
+    return forms((None, x), a) if count is None else linear_map(forms, moment, (count, x), a)
 
 
 def _moment(x: Array, weights: Array) -> Array:
@@ -123,11 +132,11 @@ def _moment(x: Array, weights: Array) -> Array:
 def _likelihood(p: Array, forms: Array, dof: Array, count: Array | None) -> Array:
     """Twice the mean negative log-likelihood, less a constant."""
     dof, rows = dof.astype(p.dtype), len(forms) if count is None else count.astype(p.dtype)
-    return linalg.logdet(p) + (dof + len(p)) * jnp.sum(jnp.log1p(forms / dof)) / rows
+    return _logdet(p) + (dof + len(p)) * jnp.sum(jnp.log1p(forms / dof)) / rows
 
 
 def _student_t(p: Array, x: Array, dof: Array, count: Array | None) -> Array:
-    return _likelihood(p, _quadratic_forms(linalg.inv(p), x, count), dof, count)
+    return _likelihood(p, _quadratic_forms(_inverse(p), x, count), dof, count)
 
 
 def _located(
@@ -136,14 +145,14 @@ def _located(
     """The last column of `x` is of ones, so that the shift is part of the quadratic form."""
     p, location = point["scatter"], point["location"]
     shift = jnp.column_stack([jnp.eye(len(p), dtype=p.dtype), -location])
-    forms = _quadratic_forms(shift.T @ linalg.inv(p) @ shift, x, count)
+    forms = _quadratic_forms(shift.T @ _inverse(p) @ shift, x, count)
     return _likelihood(p, forms, dof, count) + 2 * jnp.sum(jnp.log(spread))
 
 
 def _tyler(p: Array, x: Array, used: Array, count: Array | None) -> Array:
     """The likelihood ignores the scale of P. The last term fixes it, at det P = 1."""
-    n, logdet = len(p), linalg.logdet(p)
-    logs = jnp.log(jnp.where(used, _quadratic_forms(linalg.inv(p), x, count), 1))
+    n, logdet = len(p), _logdet(p)
+    logs = jnp.log(jnp.where(used, _quadratic_forms(_inverse(p), x, count), 1))
     return logdet + n * jnp.sum(logs) / jnp.sum(used, dtype=p.dtype) + logdet**2 / (2 * n)
 
 
@@ -171,7 +180,7 @@ def _first_guess(x: Array, count: Array | None, dof: Array | float, rounds: int)
     used = jnp.where(dof > 0, _is_given(x, count), jnp.any(x != 0, axis=1))
 
     def reweight(p: Array) -> Array:
-        inverse = linalg.inv(p)
+        inverse = _inverse(p)
 
         def add_up(x: Array, used: Array) -> tuple[Array, Array]:
             weights = jnp.where(used, 1 / (dof + _quadratic_forms(inverse, x, None)), 0)

@@ -84,7 +84,7 @@ def orthogonalise(b: Array, allowed: Array) -> tuple[Array, Array]:
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         b, cosines, tangents = repeat(n - 1 + n % 2, _rotate_pairs, (state[0], zeros, zeros))
         # Each rotation passes its share of one cosine on to others, and that is all it leaves.
-        left = jnp.sqrt(jnp.max(cosines, axis=0) * jnp.max(tangents, axis=0)) * (n > 2)
+        left = jnp.sqrt(jnp.max(cosines, axis=0) * jnp.max(tangents, axis=0))
         return b, jnp.where(left > (n + 2) * basic.epsilon(b), left, 0), state[2] + 1
 
     def goes_on(state: tuple[Array, Array, Array]) -> Array:

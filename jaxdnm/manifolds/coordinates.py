@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.arrays import flat_size, flatten, real_dtype, unflatten
+from jaxdnm.control import all_finite
 from jaxdnm.linalg.basic import eigh, epsilon, generic_array, nonzero, norm
 
 Point = Any
@@ -35,6 +36,8 @@ class Coordinates(abc.ABC):
     has_flat_part = False
     # Whether `pool` makes one group of all coordinates.
     uniform = True
+    # Whether there is a `connection`, which makes the Hessian cheaper than `velocity` does.
+    has_connection = False
 
     def __init__(self, manifold: Any) -> None:
         self.manifold = manifold
@@ -61,6 +64,10 @@ class Coordinates(abc.ABC):
         """
         return self.from_local(frame, s)
 
+    def connection(self, frame: Frame, gradient: Array, s: Array) -> Array:
+        """What the Hessian along `s` adds to the plain second derivative, but for a projection."""
+        raise NotImplementedError
+
     def tangent_part(self, frame: Frame, s: Array) -> Array:
         return s
 
@@ -81,6 +88,9 @@ class Coordinates(abc.ABC):
         x = self.point(frame)
         y = move(x, self.from_local(frame, s))
         return self.frame(jax.tree.map(lambda new, old: new.astype(old.dtype), y, x))
+
+    def is_in_range(self, frame: Frame) -> Array:
+        return all_finite(self.point(frame))
 
     def carry(self, origin: Frame, target: Frame, s: Array, parallel: bool) -> Array:
         """Transport `s` to a frame that `walk` reached from `origin`.

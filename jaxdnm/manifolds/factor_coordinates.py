@@ -41,7 +41,7 @@ def _gram_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 
 
 class FactorCoordinates(Coordinates):
-    preconditioned = True
+    preconditioned, has_connection = True, True
 
     def frame(self, x: Array) -> Array:
         return basic.cholesky(x)
@@ -57,6 +57,9 @@ class FactorCoordinates(Coordinates):
 
     def velocity(self, frame: Array, s: Array) -> Array:
         return matmul(frame, _matrix(s, frame) / 2)
+
+    def connection(self, frame: Array, gradient: Array, s: Array) -> Array:
+        return flatten(matmul(_matrix(s, frame), unflatten(gradient, frame)))
 
     def tangent_part(self, frame: Array, s: Array) -> Array:
         return flatten(_matrix(s, frame))
@@ -80,6 +83,10 @@ class FactorCoordinates(Coordinates):
             values, vectors = basic.eigh(local)
             return matmul(frame, basic.compose(jnp.exp(values / 2), vectors))
         return matmul(frame, approximate_half_exponential(local, matmul(local, local)))
+
+    def is_in_range(self, frame: Array) -> Array:
+        """No entry of the point is larger than its trace, which takes no product."""
+        return jnp.isfinite(basic.dot(frame, frame))
 
     def carry(self, origin: Array, target: Array, s: Array, parallel: bool) -> Array:
         return s
