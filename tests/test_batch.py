@@ -175,7 +175,11 @@ def on_stiefel(x):
     ],
     ids=["gradient", "batch", "mean", "others"],
 )
-def test_solve_lowers_for_accelerators_in_full_precision_with_no_callback(platform, function):
+def test_solve_lowers_for_accelerators_in_full_precision_with_no_callback(
+    platform, function, monkeypatch
+):
+    # The mean picks its path by the backend.
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
     x = student_t_samples(36, 6).astype(np.float32)
     text = jax.export.export(jax.jit(function), platforms=[platform])(x).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", text)

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -189,3 +191,18 @@ def test_hyperbolic_distances_keep_their_digits_far_from_the_origin(near, far, a
     across = 2 * np.sinh(near) * np.sinh(far) * np.sin(angle / 2) ** 2
     distance = dnm.Hyperbolic(3).dist(place(near, 0), place(far, angle))
     assert_close(distance, np.arccosh(np.cosh(far - near) + across), 1e-4)
+
+
+@pytest.mark.parametrize("manifold", [dnm.SPD(5), dnm.HPD(3)], ids=repr)
+def test_a_hessian_by_formula_is_that_of_the_general_rule(manifold):
+    x, y = (manifold.random_point(jax.random.key(i)) for i in range(2))
+    objective = evaluator(lambda p: jnp.sum(jnp.abs(p @ y @ p - y) ** 3), is_field=False)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def hessian(by_formula):
+        coordinates = manifold._coordinates()
+        coordinates.has_connection, frame = by_formula, coordinates.frame(x)
+        derivative = Problem(objective, coordinates, "minimum").linearize(frame)[1]
+        return jax.vmap(derivative.apply)(coordinates.basis(frame))
+
+    assert_close(hessian(True), hessian(False), 1e-13)

@@ -27,7 +27,7 @@ class Call(NamedTuple):
     limits: Limits
     x0: Any  # None for the default start.
     valid: Array
-    count: Array | None  # Of the items, if they are padded.
+    unpadded: Array | None  # The count of the items, if they are padded.
 
 
 Method = Callable[..., Solution]

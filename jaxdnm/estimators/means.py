@@ -93,8 +93,8 @@ def _mean(call: Call, mats: Array, weights: Array) -> Solution:
 
 def _median(call: Call, mats: Array, weights: Array) -> Solution:
     args = mats, _shares(weights, call.valid, mats)
-    start = approach_median(_start(call, *args), *args, _manifold_of(mats), call.count)
-    field, manifold = functools.partial(median_field, count=call.count), _manifold_of(mats)
+    start = approach_median(_start(call, *args), *args, _manifold_of(mats), call.unpadded)
+    field, manifold = functools.partial(median_field, count=call.unpadded), _manifold_of(mats)
     return solve_own("zero", field, manifold, start, args, call.settings, call.limits, convex=True)
 
 
@@ -120,7 +120,7 @@ def _start(call: Call, mats: Array, shares: Array) -> Array:
         return jnp.stack(pair), jnp.sum(shares * jnp.log(sizes))
 
     # A mean and the inverse of a harmonic mean. Averaging both ways closes in on the midpoint.
-    pair, log_size = sum_blocks(add_up, call.count, *lax.stop_gradient((mats, shares)))
+    pair, log_size = sum_blocks(add_up, call.unpadded, *lax.stop_gradient((mats, shares)))
     closer = repeat(MIDPOINT_ROUNDS, lambda p: (p + linalg.inv(p)[::-1]) / 2, pair)
     midpoint = jnp.where(jnp.all(jnp.isfinite(closer)), closer[0], pair[0])
     return spoil_unless(call.valid, jnp.exp(log_size) * midpoint)

@@ -79,7 +79,7 @@ def _scatter(call: Call, x: Array, dof: Array) -> Solution:
 
 def _fit(call: Call, x: Array, dof: Array, centre: Array | None) -> Solution:
     start, standard, centre, spread = _standardise(call, x, centre)
-    objective, args = functools.partial(_located, count=call.count), (standard, dof, spread)
+    objective, args = functools.partial(_located, count=call.unpadded), (standard, dof, spread)
     goal, manifold = goal_of(call.settings), _located_space(x)
     found = solve_own(goal, objective, manifold, start, args, call.settings, call.limits)
     return dataclasses.replace(found, point=_restore(found.point, centre, spread))

@@ -167,8 +167,6 @@ def take_samples(value: Any, spare: int, centre: bool) -> tuple[Array, Array]:
             "scatter exists. Drop constant or linearly dependent columns."
         )
 
-    check, plainly = (
-        functools.partial(test, spare=spare, centre=centre)
-        for test in (_usable_samples, _plainly_span)
-    )
+    check = functools.partial(_usable_samples, spare=spare, centre=centre)
+    plainly = functools.partial(_plainly_span, spare=spare, centre=centre)
     return x, passes(("samples", spare, centre), check, x, complaint, plainly)

@@ -17,7 +17,7 @@ SMALL = 4
 ONE_PASS_LIMIT = 2**12
 
 
-def epsilon(a: Array) -> float:
+def epsilon(a: Array | np.ndarray) -> float:
     """The spacing of floats near 1, in the precision of `a`."""
     return float(jnp.finfo(a.dtype).eps)
 

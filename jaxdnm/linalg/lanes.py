@@ -22,8 +22,8 @@ def hermitian_part(a: Array) -> Array:
     return 0.5 * a + 0.5 * adjoint(a)
 
 
-def identity_like(a: Array) -> np.ndarray:
-    return np.eye(len(a), dtype=a.dtype).reshape(a.shape[:2] + (1,) * (a.ndim - 2))
+def identity_like(a: Array) -> Array:
+    return jnp.eye(len(a), dtype=a.dtype).reshape(a.shape[:2] + (1,) * (a.ndim - 2))
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -48,7 +48,7 @@ def cholesky(a: Array) -> Array:
         column = jnp.where(index >= j, row / jnp.sqrt(_row(row, j)), 0)
         return jnp.where(index == j, column[:, None], rest - column[:, None] * column), j + 1
 
-    return repeat(len(a), eliminate, (a, np.int32(0)))[0]
+    return repeat(len(a), eliminate, (a, jnp.int32(0)))[0]
 
 
 def invert_lower(a: Array) -> Array:
@@ -62,7 +62,7 @@ def invert_lower(a: Array) -> Array:
         row = _row(rest, j) / _row(column, j)
         return jnp.where(index == j, row, rest - column[:, None] * row), j + 1
 
-    return repeat(len(a), substitute, (identity_like(a) + 0 * a, np.int32(0)))[0]
+    return repeat(len(a), substitute, (identity_like(a) + 0 * a, jnp.int32(0)))[0]
 
 
 def _row(a: Array, j: Array, axis: int = 0) -> Array:

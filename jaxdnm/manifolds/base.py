@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdnm.arrays import as_count, flatten
@@ -157,6 +158,6 @@ def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("jaxdnm.")
 
 
-def rounding_allowance(x: Array) -> float:
+def rounding_allowance(x: Array | np.ndarray) -> float:
     """How far off a constraint a point may be: half its digits, lost in earlier arithmetic."""
     return math.sqrt(epsilon(x))

@@ -7,7 +7,6 @@ all the verdict that is needed, and the merit too.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxdnm.control import repeat, select, while_loop
@@ -142,7 +141,7 @@ def _newton_step(
             state.products + active,
         )
 
-    square, count = lanes.dot(gradient, gradient), np.zeros(enough.shape, np.int32)
+    square, count = lanes.dot(gradient, gradient), jnp.zeros(enough.shape, jnp.int32)
     start = _Gradients(jnp.zeros_like(gradient), -gradient, -gradient, square, count)
     end = while_loop(lambda state: jnp.any(is_open(state)), iterate, start)
     return end.step, end.products

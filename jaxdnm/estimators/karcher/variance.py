@@ -135,7 +135,7 @@ class Variance:
         def advance(state: tuple[Array, Any]) -> tuple[Array, Any]:
             return state[0] + 1, visit(*state)
 
-        return while_loop(lambda state: state[0] < self.used, advance, (np.int32(0), start))[1]
+        return while_loop(lambda state: state[0] < self.used, advance, (jnp.int32(0), start))[1]
 
 
 def _stiffness(squares: Array, logs: Array) -> Array:
