@@ -34,7 +34,7 @@ def karcher_mean(
     Args:
         mats: k × n × n, positive definite, real or complex.
         weights: k numbers, none negative and not all zero. Only their ratios matter.
-        x0: A start. The default is a simpler average of the matrices.
+        x0: A start. The default lies between the arithmetic and the harmonic mean.
         **options: `solver`, `tol`, `max_steps`, `history` and `verbose`, as for `find_zero`.
     """
     return _average(_mean, mats, weights, x0, options)
@@ -71,8 +71,8 @@ def _mean(call: Call, mats: Array, weights: Array) -> Solution:
     settings, limits, x0, valid, count = call
     goal, args = goal_of(settings), (mats, _shares(weights, valid, mats))
 
-    def take_fast_path(x0: Array | None, mats: Array, shares: Array) -> Solution:
-        return layouts.mean(mats, shares, count, x0, valid, limits)
+    def take_fast_path(start: Array, mats: Array, shares: Array) -> Solution:
+        return layouts.mean(mats, shares, count, start, valid, limits)
 
     is_default = settings._replace(rescues=True) == Settings(DEFAULT_SOLVER, None, False)
     is_fast = is_default and layouts.has_layout(mats) and (x0 is None or x0.dtype == mats.dtype)
@@ -82,7 +82,7 @@ def _mean(call: Call, mats: Array, weights: Array) -> Solution:
         goal,
         functools.partial(_half_variance, count=count),
         _manifold_of(mats),
-        x0 if is_fast else _start(call, *args),
+        _start(call, *args),
         args,
         settings,
         limits,

@@ -27,7 +27,7 @@ def has_layout(mats: Array) -> bool:
 
 
 def mean(
-    mats: Array, shares: Array, count: Array | None, x0: Any, valid: Array, limits: Limits
+    mats: Array, shares: Array, count: Array | None, x0: Array, valid: Array, limits: Limits
 ) -> Solution:
     """`count` is that of padded matrices, which no transformation ever sees."""
     if count is not None:
@@ -43,7 +43,7 @@ def _is_rotated(mats: Array) -> bool:
 
 
 def _one_mean(
-    mats: Array, shares: Array, x0: Any, valid: Array, limits: Limits, count: Array | None = None
+    mats: Array, shares: Array, x0: Array, valid: Array, limits: Limits, count: Array | None = None
 ) -> Solution:
     k, n, _ = mats.shape
     if not _is_rotated(mats):
@@ -55,13 +55,12 @@ def _one_mean(
     mats = jnp.concatenate([mats, jnp.broadcast_to(mats[0], (spare, n, n))]) if spare else mats
     mats, shares = mats.reshape(-1, width, n, n), jnp.pad(shares, (0, spare)).reshape(-1, width)
     used = blocks if count is None else (count + width - 1) // width
-    x0 = None if x0 is None else x0[..., None]
-    found = solve(Variance(mats, shares, used, pooled=True), x0, valid, limits)
+    found = solve(Variance(mats, shares, used, pooled=True), x0[..., None], valid, limits)
     return jax.tree.map(lambda a: a[..., 0], found)
 
 
 @jax.custom_batching.custom_vmap
-def _means(mats: Array, shares: Array, x0: Any, valid: Array, limits: Limits) -> Solution:
+def _means(mats: Array, shares: Array, x0: Array, valid: Array, limits: Limits) -> Solution:
     """The first axis counts the means. `vmap` would keep it first, so it comes here instead."""
     operands = mats, shares, x0, valid, limits
     if len(mats) == 1:
@@ -69,7 +68,7 @@ def _means(mats: Array, shares: Array, x0: Any, valid: Array, limits: Limits) ->
     if len(mats) < min(mats.shape[1], LANES) or not _is_rotated(mats):
         return jax.vmap(_one_mean)(*operands)
     variance = Variance(mats.swapaxes(0, 1), shares.T, mats.shape[1], pooled=False)
-    found = solve(variance, None if x0 is None else jnp.moveaxis(x0, 0, -1), valid, limits)
+    found = solve(variance, jnp.moveaxis(x0, 0, -1), valid, limits)
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
 
 

@@ -44,7 +44,7 @@ class _State(NamedTuple):
     products: Array
 
 
-def solve(variance: Variance, x0: Array | None, valid: Array, limits: Limits) -> Solution:
+def solve(variance: Variance, x0: Array, valid: Array, limits: Limits) -> Solution:
     """Each field of the result has the lanes last."""
     precision, tol = Precision(variance.unit), limits.tol
 
@@ -87,7 +87,7 @@ def solve(variance: Variance, x0: Array | None, valid: Array, limits: Limits) ->
             state.products + products,
         )
 
-    start = variance.first_guess() if x0 is None else x0 / variance.unit
+    start = x0 / variance.unit
     unknown, count = jnp.full_like(variance.unit, jnp.nan), jnp.zeros_like(variance.unit, jnp.int32)
     point = _Point(lanes.cholesky(start), unknown, unknown, jnp.zeros_like(start))
     cause = jnp.where(valid & limits.valid, Cause.RUNNING, Cause.INVALID_INPUT) + count

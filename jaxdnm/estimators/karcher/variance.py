@@ -49,22 +49,11 @@ class Variance:
         n = mats.shape[-1]
         self.block = (n, n, *shares.shape[1:])
         diagonals = [lax.index_in_dim(mats[..., i].real, i, -1, False) / n for i in range(n)]
-        self.sizes = basic.nonzero(sum(diagonals[1:], diagonals[0]))
-        exponents = _exponent(self.sizes)
+        exponents = _exponent(basic.nonzero(sum(diagonals[1:], diagonals[0])))
         middle = jnp.round(self._pool(jnp.sum(shares * exponents.astype(shares.dtype), axis=0)))
         self.unit = _power_of_two(middle.astype(exponents.dtype), shares.dtype)
         self.powers = _power_of_two(exponents, shares.dtype)
         self.offsets = (exponents.astype(shares.dtype) - middle) * math.log(2)
-
-    def first_guess(self) -> Array:
-        """The mean is homogeneous in each matrix, so their sizes are averaged apart."""
-        logs = self.offsets + jnp.log(self.sizes / self.powers)
-        size = jnp.exp(self._pool(jnp.sum(self.shares * logs, axis=0)))
-
-        def add(i: Array, total: Array) -> Array:
-            return total + self._matrices(i) / _at(self.sizes, i) * _at(self.shares, i)
-
-        return size * self._pool(self._fold(add, self._zeros()))
 
     def blank(self) -> Spectra:
         shape, real = (len(self.mats), *self.block), self.shares.dtype
@@ -88,7 +77,7 @@ class Variance:
                 squares = jnp.sum(b * b, axis=0)
                 vectors = b / jnp.sqrt(squares)
             else:
-                scaled, cosine = self._matrices(i) / _at(self.powers, i), 0 * known.error[0]
+                scaled, cosine = self._matrices(i), 0 * known.error[0]
                 squares, vectors = basic.eigh(basic.congruence(whitener, scaled))
             logs, share = jnp.log(squares) + _at(self.offsets, i), _at(self.shares, i)
             found = Spectra(vectors, jnp.sqrt(squares), share * _stiffness(squares, logs))
@@ -116,14 +105,14 @@ class Variance:
 
     def _factors(self, i: Array, last: Spectra, afresh: Array) -> Array:
         def factorise() -> Array:
-            factors = lanes.cholesky(lanes.hermitian_part(self._matrices(i) / _at(self.powers, i)))
+            factors = lanes.cholesky(lanes.hermitian_part(self._matrices(i)))
             return jnp.where(afresh, factors, kept)
 
         kept = last.vectors * last.roots
         return when(jnp.any(afresh), factorise, kept)
 
     def _matrices(self, i: Array) -> Array:
-        return jnp.moveaxis(_at(self.mats, i), (-2, -1), (0, 1))
+        return jnp.moveaxis(_at(self.mats, i), (-2, -1), (0, 1)) / _at(self.powers, i)
 
     def _zeros(self) -> Array:
         return jnp.zeros(self.block, self.mats.dtype)
