@@ -1,5 +1,7 @@
 """Each layout of the mean's fast path, against closed forms and the general path."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -70,6 +72,14 @@ def test_graded_and_nearly_singular_matrices_lose_only_what_their_rounding_does(
     assert dnm.karcher_mean(mats, tol=1e-12).status == dnm.Status.STALLED
 
 
+def test_rounding_in_nearly_singular_data_counts_against_success():
+    turns = np.linalg.qr(random_matrix(0, 9, 3, 3))[0]
+    mats = (turns * [1e-14, 1, 1]) @ turns.mT
+    for options in ({}, {"solver": GENERAL}):
+        found = [dnm.karcher_mean(mats, tol=tol, **options) for tol in (0.1, 1e-8, None)]
+        assert [dnm.Status(f.status).name for f in found] == ["CONVERGED", "STALLED", "STALLED"]
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_limits_and_far_starts(dtype):
     mats = dtype(random_definite(0, 9, 3, 3, spread=2))
@@ -82,8 +92,10 @@ def test_limits_and_far_starts(dtype):
     for tol in (1e-1, 1e-2, 1e-4):
         found = dnm.karcher_mean(mats, x0=start, tol=tol)
         assert found.success and oracles.mean_gradient(np.float64(found.point), mats) <= tol
-    assert dnm.karcher_mean(mats, x0=mean, tol=1e-4).success
-    assert dnm.karcher_mean(mats, x0=mean, max_steps=0, tol=1e-4).success
+    for steps, nudge in itertools.product((0, 1, 256), (0, 1e-12, 1e-9, 1e-6)):
+        near = np.asarray(mean) + dtype(nudge * np.eye(3))
+        assert dnm.karcher_mean(mats, x0=near, max_steps=steps, tol=1e-4).success
+        assert_solved(dnm.karcher_mean(mats, x0=near), mean, 50 * np.finfo(dtype).eps)
     assert dnm.karcher_mean(mats, x0=start, tol=0).status == dnm.Status.STALLED
 
 

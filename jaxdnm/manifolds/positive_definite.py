@@ -138,7 +138,7 @@ def is_plainly_definite(x: np.ndarray, margin: float) -> bool:
     scales = diagonal**-0.5
     with np.errstate(all="ignore"):
         scaled = x * scales[..., :, None] * scales[..., None, :]
-        if not np.max(np.abs(scaled - scaled.mT.conj())) <= margin:
+        if not np.max(np.abs(scaled - scaled.mT.conj())) <= min(margin, rounding_allowance(x)):
             return False
     np.einsum("...ii->...i", scaled)[...] -= margin
     try:

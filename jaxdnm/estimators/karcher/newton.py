@@ -23,6 +23,8 @@ SQUARINGS = 3
 LONGEST_CARRIED = 2.0
 # The loosest relative residual for a step; the share of a step at which the search gives up.
 FORCING, SHORTEST = 0.01, 1e-3
+# With fewer steps left, none is risked on rotations that stop early.
+FEW_STEPS = 5
 # The Hessian's condition number is about half the logarithm of the data's.
 MOST_PRODUCTS = 100
 
@@ -31,6 +33,7 @@ class _Point(NamedTuple):
     factor: Array
     value: Array
     size: Array  # A bound on the gradient's norm.
+    is_exact: Array  # That bound is the norm itself.
     step: Array  # Newton's.
 
 
@@ -56,19 +59,22 @@ def solve(variance: Variance, x0: Array, valid: Array, limits: Limits) -> Soluti
         afresh = running & (is_first | (state.share < 1) | (length > LONGEST_CARRIED))
         # Rotations need be no more exact than the step, whose error is about the square.
         allowed = jnp.fmin(jnp.maximum(last.size**2 * FORCING**2, tol.value / 16), FORCING)
+        is_pressed = (state.share < 1) | (limits.max_steps - state.steps < FEW_STEPS)
         spectra, value, gradient, error = variance.evaluate(
-            state.spectra, factor, change, afresh, jnp.where(state.share < 1, 0, allowed)
+            state.spectra, factor, change, afresh, jnp.where(is_pressed, 0, allowed)
         )
         size = jnp.sqrt(lanes.dot(gradient, gradient)) + error
-        accepted = running & (is_first | (size < last.size))
+        # A bound that was only rough must not bar an exact reading near the mean.
+        is_better = (size < last.size) | (~last.is_exact & (size <= precision.negligible))
+        accepted = running & (is_first | is_better)
         steps = state.steps + (accepted & ~is_first)
 
         floor = 2 * precision.eps * (len(factor) + jnp.sqrt(2 * value))
         goal = jnp.maximum(floor, tol.value)
         # So near the mean, only rounding can keep a whole step from halving the gradient.
         is_noisy = (last.size <= precision.small) & ~(size < last.size / 2)
-        has_arrived = (accepted & (size <= goal)) | is_noisy
-        has_arrived |= ~tol.given & (last.size <= precision.negligible)
+        is_done = is_noisy | (~tol.given & (last.size <= precision.negligible))
+        has_arrived = (accepted & (size <= goal)) | (is_done & last.is_exact & (error == 0))
         cause = jnp.where(state.share < SHORTEST, Cause.UNSURE, Cause.RUNNING)
         cause = jnp.where(steps >= limits.max_steps, Cause.MAX_STEPS, cause)
         cause = jnp.where(has_arrived, Cause.CONVERGED, cause)
@@ -78,7 +84,7 @@ def solve(variance: Variance, x0: Array, valid: Array, limits: Limits) -> Soluti
         enough = jnp.where(accepted & (cause == Cause.RUNNING), enough, jnp.inf)
         step, products = _newton_step(variance, spectra, gradient, enough)
         return _State(
-            select(accepted, _Point(factor, value, size, step), last),
+            select(accepted, _Point(factor, value, size, error == 0, step), last),
             jnp.where(accepted, 1, state.share / 2),
             spectra,
             jnp.where(running, cause, state.cause).astype(jnp.int32),
@@ -89,12 +95,12 @@ def solve(variance: Variance, x0: Array, valid: Array, limits: Limits) -> Soluti
 
     start = x0 / variance.unit
     unknown, count = jnp.full_like(variance.unit, jnp.nan), jnp.zeros_like(variance.unit, jnp.int32)
-    point = _Point(lanes.cholesky(start), unknown, unknown, jnp.zeros_like(start))
+    point = _Point(lanes.cholesky(start), unknown, unknown, count > 0, jnp.zeros_like(start))
     cause = jnp.where(valid & limits.valid, Cause.RUNNING, Cause.INVALID_INPUT) + count
     ones = jnp.ones_like(unknown)
     state = _State(point, ones, variance.blank(), cause.astype(jnp.int32), count, count, count)
     state = while_loop(lambda state: jnp.any(state.cause == Cause.RUNNING), trip, state)
-    return _report(state, variance.unit, valid, limits)
+    return _report(state, variance, valid, limits)
 
 
 def _half_exponential(s: Array) -> tuple[Array, Array]:
@@ -147,19 +153,18 @@ def _newton_step(
     return end.step, end.products
 
 
-def _report(state: _State, unit: Array, valid: Array, limits: Limits) -> Solution:
-    factor, precision = state.point.factor, Precision(unit)
+def _report(state: _State, variance: Variance, valid: Array, limits: Limits) -> Solution:
+    factor, precision = state.point.factor, Precision(variance.unit)
     point = lanes.hermitian_part(lanes.matmul(factor, lanes.adjoint(factor)))
-    # The spectra never saw the rounding of the point's own entries, which moves it this far.
-    spread = jnp.sqrt(jnp.sum(jnp.abs(factor) ** 2, axis=1))
-    whitener = lanes.invert_lower(factor) * spread
-    size = jnp.maximum(state.point.size, precision.eps / 4 * lanes.dot(whitener, whitener))
+    # Spectra that are carried along hide rounding, so the gradient alone would claim too much.
+    rounding = precision.eps / 4 * variance.condition(state.spectra, factor)
+    size = jnp.fmax(state.point.size, jnp.where(state.cause == Cause.CONVERGED, rounding, jnp.nan))
     allowed = jnp.where(limits.tol.given, limits.tol.value, precision.small)
     failure = jnp.where(limits.tol.given, Cause.ROUNDING, Cause.ILL_CONDITIONED)
     is_rough = (state.cause == Cause.CONVERGED) & ~(size <= allowed)
     cause = jnp.where(is_rough, failure, state.cause).astype(jnp.int32)
     return Solution(
-        point=jnp.where(valid, unit * point, jnp.nan),
+        point=jnp.where(valid, variance.unit * point, jnp.nan),
         status=status_of(cause),
         success=status_of(cause) == Status.CONVERGED,
         residual_norm=size,

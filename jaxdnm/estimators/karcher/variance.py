@@ -103,6 +103,23 @@ class Variance:
 
         return lanes.hermitian_part(self._pool(self._fold(add, self._zeros())))
 
+    def condition(self, spectra: Spectra, factor: Array) -> Array:
+        """How far the gradient moves, for a relative change in each entry of the data or the point.
+
+        For one matrix that is the trace of its inverse, once it is scaled to a unit diagonal.
+        """
+        whitener = lanes.invert_lower(factor)
+
+        def add(i: Array, total: Array) -> Array:
+            u, roots, _ = _at(spectra, i)
+            sizes = jnp.sqrt(jnp.sum(self._matrices(i) * lanes.identity_like(u), axis=1).real)
+            inverse_root = lanes.matmul(lanes.adjoint(whitener), u) / roots * sizes[:, None]
+            return total + (_at(self.shares, i) * lanes.dot(inverse_root, inverse_root)) ** 2
+
+        data = self._pool(self._fold(add, jnp.zeros_like(self.shares[0])))
+        scaled = whitener * jnp.sqrt(jnp.sum(jnp.abs(factor) ** 2, axis=1))
+        return jnp.hypot(jnp.sqrt(data), lanes.dot(scaled, scaled))
+
     def _factors(self, i: Array, last: Spectra, afresh: Array) -> Array:
         def factorise() -> Array:
             factors = lanes.cholesky(lanes.hermitian_part(self._matrices(i)))
