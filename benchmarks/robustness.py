@@ -131,14 +131,15 @@ def scipy_minimum(problem):
     value, gradient, hessian = (
         jax.jit(d(problem.objective)) for d in (lambda f: f, jax.grad, jax.hessian)
     )
+    # SciPy raises if a trial point overflows. With these guards it rejects the point and goes on.
     found = scipy.optimize.minimize(
-        value,
+        lambda x: np.nan_to_num(value(x), nan=np.inf),
         problem.start,
         method="trust-exact",
         jac=gradient,
-        hess=hessian,
+        hess=lambda x: np.nan_to_num(hessian(x), posinf=0, neginf=0),
         tol=RIVAL_TOL,
-        options={"maxiter": MAX_STEPS},
+        options={"maxiter": MAX_STEPS, "max_trust_radius": np.inf},
     )
     return found.x, found.success, found.nit
 
