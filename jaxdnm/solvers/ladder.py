@@ -1,5 +1,6 @@
 """Reads the merit along a line through a point, and tells real changes from rounding."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array, lax
 from jaxdnm.control import repeat, select
 from jaxdnm.linalg.basic import dot, norm
 from jaxdnm.solvers.merit import Merit
-from jaxdnm.solvers.models.base import Model
+from jaxdnm.solvers.models.base import Direction, Model
 
 # From half the digits to the point's own length, each rung is about five times the last.
 RUNGS = 12
@@ -21,6 +22,7 @@ class Profile(NamedTuple):
 
     distances: Array
     rise: Array  # Zero where rounding can explain the change.
+    bowl: Array  # The sum of both sides' changes as they were read, in which a tilt cancels.
     slopes: Array
     is_level: Array  # The readings are equal to their last digits, whatever the model allows.
     ledge: Array  # The distance to a steep slope that level ground leads onto, or zero.
@@ -36,10 +38,12 @@ class Profile(NamedTuple):
 
 
 class Ladder:
-    def __init__(self, merit: Merit, model: Model, sensitivity: Array, arrived: Array) -> None:
+    def __init__(self, merit: Merit, model: Model, inspection: Direction, arrived: Array) -> None:
         self.merit, self.problem, self.origin = merit, model.problem, model.iterate
-        self.ruler, self.precision, self.sensitivity = model.ruler, model.precision, sensitivity
-        self.height_of, self.scale = merit.landscape(sensitivity, self.ruler.units, arrived)
+        self.ruler, self.precision = model.ruler, model.precision
+        self.sensitivity = model.sensitivity(inspection)
+        self.stiff_stake = functools.partial(model.stiff_stake, state=inspection.state)
+        self.height_of, self.scale = merit.landscape(self.sensitivity, self.ruler.units, arrived)
         self.arrived, self.height = arrived, self.height_of(self.origin)
 
     def unit(self, way: Array) -> Array:
@@ -76,10 +80,12 @@ class Ladder:
         # The slope of a function that ignores its argument's scale grows toward the origin.
         is_clear = (jnp.arange(RUNGS + 2) < RUNGS - 1) | (sides != inward)
         ledge = self._find_ledge(distances, rise, pulls * is_clear)
-        return Profile(distances, jnp.where(counts, rise, 0), slopes[:, :RUNGS], is_level, ledge)
+        rise, bowl = jnp.where(counts, rise, 0), jnp.sum(changes, axis=0)
+        return Profile(distances, rise, bowl, slopes[:, :RUNGS], is_level, ledge)
 
     def _find_ledge(self, distances: Array, rise: Array, pulls: Array) -> Array:
-        has_stayed = jnp.cumsum(jnp.abs(rise) > self.precision.rounding * pulls, axis=1) == 0
+        next_to_none = self.precision.rounding * pulls * jnp.minimum(jnp.abs(distances), 1)
+        has_stayed = jnp.cumsum(jnp.abs(rise) > next_to_none, axis=1) == 0
         steepness = jnp.where(has_stayed, pulls / (1 + jnp.abs(distances)), 0).ravel()
         is_steep = (jnp.max(steepness) > self.precision.small * self.scale) & self.merit.has_slope
         return jnp.where(is_steep, distances.ravel()[jnp.argmax(steepness)], 0)
@@ -122,8 +128,9 @@ class Ladder:
         precision, order, sizes = self.precision, self.merit.order, jnp.abs(changes)
         noise = precision.rounding * jnp.abs(self.height) + RUNGS * jitter
         # `way` is itself rounded, and so leans a little up the valley's wall.
-        scale = self.scale * (1 + jnp.abs(distances)) ** order
-        shows = sizes > noise + precision.eps ** (3 * order / 4) * scale
+        growth = (1 + jnp.abs(distances)) ** order
+        scale, wall = self.scale * growth, self._wall(way) * growth
+        shows = sizes > noise + precision.eps ** (3 * order / 4) * wall
         if not self.merit.has_slope:
             return jnp.where(shows, changes, 0)
 
@@ -147,6 +154,13 @@ class Ladder:
         is_hidden &= jnp.abs(by_slopes) > slope_noise * jnp.abs(distances)
         return jnp.where(shows, changes, jnp.where(is_hidden, by_slopes, 0))
 
+    def _wall(self, way: Array) -> Array:
+        """`scale` for the point and `way` as they are: a unit can be far above its coordinate."""
+        if not (self.merit.has_slope and self.problem.coordinates.has_flat_part):
+            return self.scale
+        sizes = jnp.maximum(self.ruler.magnitudes, jnp.abs(way))
+        return jnp.minimum(self.scale, self.stiff_stake(sizes))
+
     def ends_sharply(self, way: Array, line: Profile, side: Array) -> Array:
         """Whether flatness ends on this side in a real slope, not a tail that rounding cut."""
 
@@ -162,4 +176,6 @@ class Ladder:
         slope = repeat(RUNGS + 1, bisect, (0 * far, far, jnp.int32(0), 0 * far))[-1]
         # The last bracket is 2⁻ᴿᵁᴺᴳˢ of the way, and a hinge gains that share of its slope in it.
         steepness = slope * jnp.abs(far) if self.merit.has_slope else slope
-        return steepness > rise * 2.0 ** -(RUNGS + 2)
+        is_steep = steepness > rise * 2.0 ** -(RUNGS + 2)
+        # Underflow gives a tail a sharp edge too, but one that the merit hardly feels.
+        return is_steep & (rise > self.precision.rounding * jnp.abs(self.height))

@@ -55,19 +55,20 @@ class Scrutiny:
 
     def __init__(self, merit: Merit, model: Model, inspection: Direction, arrived: Array) -> None:
         self.merit, self.model, self.inspection, self.arrived = merit, model, inspection, arrived
-        self.ladder = Ladder(merit, model, model.sensitivity(inspection), arrived)
+        self.ladder = Ladder(merit, model, inspection, arrived)
         self.precision = model.precision
         self._has_ray = model.coordinates.flat and len(inspection.step) > 1
 
     def examine(self, run: Run, active: Array) -> Finding:
         """The worst that any suspect direction shows, and the lowest point on any."""
         suspects = self._suspects(run)
+        may_ignore_scale = self._has_ray and self._has_no_curvature(suspects.ways[0])
 
         def is_scaling(found: Finding, way: Array) -> Array:
             """Whether `way` only rescales the point, and the ray has shown that to do nothing."""
             ray = suspects.ways[0] / norm(suspects.ways[0])
             is_radial = jnp.abs(dot(ray, way / norm(way))) > 1 - self.precision.short
-            return found.is_level & is_radial & self._has_ray
+            return found.is_level & is_radial & may_ignore_scale
 
         def examine_next(state: tuple[Array, Finding]) -> tuple[Array, Finding]:
             index, known = state
@@ -108,11 +109,20 @@ class Scrutiny:
             settled=jnp.append(True, suspects.settled),
         )
 
+    def _has_no_curvature(self, ray: Array) -> Array:
+        """A ray through a spike that is narrower than the first rung reads as level too."""
+        if not self.merit.has_slope:
+            return jnp.asarray(True)
+        curvature = jnp.abs(dot(ray, self.model.derivative.apply(ray)))
+        return curvature <= self.precision.root * (self.ladder.scale + jnp.abs(self.ladder.height))
+
     def _examine_line(self, way: Array, flat: Array, settled: Array) -> Finding:
         way = self.ladder.unit(way)
         line = self.ladder.climb(way)
         rises, falls = jnp.all(line.signs > 0), jnp.any(line.signs < 0)
-        is_wall = self._is_lopsided(line) | self._is_sudden(line)
+        # Where the model's curvature shows at once, the shape further out does not matter.
+        is_confirmed = rises & ~flat & settled & jnp.all(line.onset == 0)
+        is_wall = (self._is_lopsided(line) | self._is_sudden(line)) & ~is_confirmed
         side = jnp.argmax(jnp.max(line.rise, axis=1))
         may_be_hinge = self.arrived & is_wall & jnp.all(line.slopes[1 - side, : RUNGS // 2] == 0)
         is_hinge = when(
@@ -124,7 +134,9 @@ class Scrutiny:
         on_ledge = line.ledge != 0
         cause = jnp.where(is_plateau | on_ledge, Cause.PLATEAU, Cause.CONVERGED)
         cause = jnp.where(falls, Cause.NO_DESCENT, cause)
-        cause = jnp.where(rises & ~settled & self._is_vague(line), Cause.ILL_CONDITIONED, cause)
+        # In a faint bowl, the side on which the bottom lies may show no change.
+        is_bowl = rises | (jnp.any(line.signs > 0) & ~is_wall & (cause == Cause.CONVERGED))
+        cause = jnp.where(is_bowl & ~settled & self._is_vague(line), Cause.ILL_CONDITIONED, cause)
         # A true solution is not left for a lower one that lies beyond a rise.
         fall = jnp.where(self.arrived & (cause == Cause.CONVERGED), 0, -jnp.min(line.rise))
         escape = line.distances.ravel()[jnp.argmin(line.rise)] * way
@@ -158,8 +170,8 @@ class Scrutiny:
     def _is_vague(self, line: Profile) -> Array:
         """Whether the rise is that of a regular solution, but shows too far out to place one."""
         start = jnp.minimum(jnp.max(line.onset), RUNGS - 3)
-        both, distances = jnp.sum(line.rise, axis=0), line.distances[0]
-        power = jnp.log(both[start + 2] / both[start]) / jnp.log(distances[2] / distances[0])
+        bowl, distances = line.bowl, line.distances[0]
+        power = jnp.log(bowl[start + 2] / bowl[start]) / jnp.log(distances[2] / distances[0])
         is_regular = ~(jnp.abs(power - self.merit.order) > self.merit.order / 2)
-        has_slope = jnp.any(line.slopes[:, RUNGS // 3] != 0)
+        has_slope = jnp.all(line.slopes[:, RUNGS // 3] != 0)
         return is_regular & has_slope & (distances[start] > self.precision.small)

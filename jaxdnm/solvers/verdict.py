@@ -164,7 +164,9 @@ class Verdict:
         length = ruler.lenient(step)
         # An abrupt drop in length may only mean that rounding hid a direction.
         is_abrupt = length < SLIGHT**2 * ruler.lenient(run.last)
-        longer = Run(run.distance + length * ~converges, jnp.where(is_abrupt, run.last, step))
+        # An escape is straight, and so shows only a slight part of a curved valley's fall.
+        added = jnp.where(trial.move.kind == Kind.ESCAPE, length / SLIGHT, length * ~converges)
+        longer = Run(run.distance + added, jnp.where(is_abrupt, run.last, step))
         return select(self.merit.stake(trial) <= self.precision.small * stiff_stake, longer, run)
 
     def _drift(self, trial: Trial, wanted: Array) -> Array:

@@ -115,8 +115,9 @@ class _Dense(Model):
         """Whether nothing can hide from probes along the one direction that is weakest."""
         precision, own = self.precision, self._own_scales()
         # A step from so weak a matrix may have left some direction out.
-        error = norm(self._factorise(self.residual)[0] * own) / norm(self.units * own)
-        is_settled = (condition * precision.root < 1) | (error <= precision.small)
+        error = norm(self._factorise(self.residual)[0] * own)
+        size = norm(self._sizes(self.ruler.magnitudes) * own)
+        is_settled = (condition * precision.root < 1) | (error <= precision.small * size)
         # Where an unknown has all but faded away, rounding can make a minimum of its own.
         has_faded = jnp.any(scales**2 < precision.noise * self.state.peak**2) & (self.order == 2)
         return is_settled & ~has_faded
@@ -165,8 +166,11 @@ class _Dense(Model):
         ways = jnp.vstack([*mixtures, ways[order]]) @ self.basis
         mixed = jnp.ones(len(mixtures), bool)
         count = len(mixed) + jnp.minimum(jnp.sum(flat) + CURVED_SUSPECTS, len(order))
-        # The weakest direction may be level too, but unlike a mixture it is settled.
-        settled = jnp.append(mixed & ~jnp.any(flat), ~flat[order])
+        # The last step may have left out a direction that only now shows its curvature.
+        errors = jnp.abs(spectrum.parts / spectrum.values) * lengths
+        settled = ~flat & (errors <= self.precision.small)
+        # The weakest direction may be level too, but unlike a mixture it can be settled.
+        settled = jnp.append(mixed & jnp.all(settled), settled[order])
         flat = jnp.append(mixed, flat[order])
         return Suspects(ways, count.astype(jnp.int32), flat, settled, self._is_flat(run, spectrum))
 
