@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.control import repeat
-from jaxdnm.linalg.basic import inverse, nonzero
+from jaxdnm.linalg.basic import generic_array, inverse, nonzero
 
 # Gives rows that share their rounding one size, so that a row of noise is not scaled up.
 Pool = Callable[[Array], Array]
 
 # Each of Ruiz's sweeps halves the exponent of what is left of the imbalance.
 SWEEPS = 6
+# One product can miss a row's size by cancellation; this many hardly do.
+SAMPLES = 3
 
 
 def row_and_column_scales(matrix: Array, pool: Pool = jnp.asarray) -> tuple[Array, Array]:
@@ -28,6 +31,17 @@ def symmetric_scales(matrix: Array, pool: Pool) -> Array:
         return scales * jnp.sqrt(nonzero(rows))
 
     return repeat(SWEEPS, sweep, jnp.ones_like(matrix[0]))
+
+
+def sampled_scales(apply: Callable[[Array], Array], like: Array, pool: Pool) -> Array:
+    """Roughly the `symmetric_scales` of an operator, from `SWEEPS` × `SAMPLES` products."""
+    samples = generic_array((SAMPLES, len(like)), like.dtype)
+
+    def sweep(scales: Array) -> Array:
+        rows = pool(jnp.max(jnp.abs(jax.vmap(apply)(samples / scales) / scales), axis=0))
+        return scales * jnp.sqrt(nonzero(rows))
+
+    return repeat(SWEEPS, sweep, jnp.ones_like(like))
 
 
 def scaled_inverse(matrix: Array, rows: Array, columns: Array) -> tuple[Array, Array]:

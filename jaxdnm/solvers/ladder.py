@@ -128,8 +128,11 @@ class Ladder:
         precision, order, sizes = self.precision, self.merit.order, jnp.abs(changes)
         noise = precision.rounding * jnp.abs(self.height) + RUNGS * jitter
         # `way` is itself rounded, and so leans a little up the valley's wall.
-        growth = (1 + jnp.abs(distances)) ** order
-        scale, wall = self.scale * growth, self._wall(way) * growth
+        scale = self.scale * (1 + jnp.abs(distances)) ** order
+        wall = scale
+        if self.merit.has_slope and self.problem.coordinates.has_flat_part:
+            # A unit can be far above its coordinate, and `scale` with it.
+            wall = jnp.minimum(scale, self._wall(way, 1 + jnp.abs(distances)))
         shows = sizes > noise + precision.eps ** (3 * order / 4) * wall
         if not self.merit.has_slope:
             return jnp.where(shows, changes, 0)
@@ -154,12 +157,19 @@ class Ladder:
         is_hidden &= jnp.abs(by_slopes) > slope_noise * jnp.abs(distances)
         return jnp.where(shows, changes, jnp.where(is_hidden, by_slopes, 0))
 
-    def _wall(self, way: Array) -> Array:
-        """`scale` for the point and `way` as they are: a unit can be far above its coordinate."""
-        if not (self.merit.has_slope and self.problem.coordinates.has_flat_part):
-            return self.scale
-        sizes = jnp.maximum(self.ruler.magnitudes, jnp.abs(way))
-        return jnp.minimum(self.scale, self.stiff_stake(sizes))
+    def _wall(self, way: Array, distances: Array) -> Array:
+        """What the point's length, and that of each step, would do in a stiff direction."""
+        return self.stiff_stake(self.ruler.magnitudes) + distances**2 * self.stiff_stake(way)
+
+    def glance(self, way: Array, span: Array) -> tuple[Array, Array]:
+        """The distances to `span` on both sides, and the objective's changes beyond rounding."""
+        distances = jnp.array([1, -1], way.dtype) * span / self.ruler.lenient(way)
+        changes = lax.map(lambda distance: self._read(way, distance)[0], distances)
+        wall, height = self._wall(way, distances), jnp.abs(self.height)
+        # The terms of a sum of squares are rounded at the size of the wall.
+        noise = self.precision.rounding * (height + jnp.sqrt(height) * jnp.sqrt(wall))
+        shows = jnp.abs(changes) > noise + self.precision.eps**1.5 * wall
+        return distances, jnp.where(shows, changes, 0)
 
     def ends_sharply(self, way: Array, line: Profile, side: Array) -> Array:
         """Whether flatness ends on this side in a real slope, not a tail that rounding cut."""

@@ -91,7 +91,10 @@ class NewtonMethod(Method):
         stepping = self._step(plan, trial, model, direction, active & ~inspecting, last)
         judging = self._inspect(plan, trial, model, direction, active & inspecting)
         following = select(inspecting, judging, stepping)
-        following = select(direction.retry, self._stay_for_rescue(plan), following)
+        # In new units the search may find more to do.
+        resumes = direction.retry & self.coordinates.has_flat_part
+        anew = _with(plan, evidence=evidence.at(resumes, Stage.SEARCHING))
+        following = select(direction.retry, self._stay_for_rescue(anew), following)
         # A point that has arrived may be a solution, though its derivative is not finite.
         return following.end(~direction.finite & ~inspecting, Cause.NONFINITE_DERIVATIVE)
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.control import when, while_loop
+from jaxdnm.control import select, when, while_loop
 from jaxdnm.linalg.basic import dot, norm
 from jaxdnm.solution import Cause
 from jaxdnm.solvers.ladder import READINGS, RUNGS, Ladder, Profile
@@ -74,7 +74,8 @@ class Scrutiny:
             index, known = state
             way, flat, settled = suspects.ways[index], suspects.flat[index], suspects.settled[index]
             is_real = active & (self.model.ruler.lenient(way) > 0) & ~is_scaling(known, way)
-            found = when(is_real, lambda: self._examine_line(way, flat, settled), nothing)
+            span = None if suspects.spans is None else suspects.spans[index]
+            found = when(is_real, lambda: self._examine_line(way, flat, settled, span), nothing)
             return index + 1, Finding(
                 jnp.maximum(known.cause, found.cause),
                 jnp.maximum(known.fall, found.fall),
@@ -107,6 +108,7 @@ class Scrutiny:
             used=suspects.used + 1,
             flat=jnp.append(True, suspects.flat),
             settled=jnp.append(True, suspects.settled),
+            spans=None if suspects.spans is None else jnp.pad(suspects.spans, (1, 0)),
         )
 
     def _has_no_curvature(self, ray: Array) -> Array:
@@ -116,12 +118,13 @@ class Scrutiny:
         curvature = jnp.abs(dot(ray, self.model.derivative.apply(ray)))
         return curvature <= self.precision.root * (self.ladder.scale + jnp.abs(self.ladder.height))
 
-    def _examine_line(self, way: Array, flat: Array, settled: Array) -> Finding:
+    def _examine_line(self, way: Array, flat: Array, settled: Array, span: Array | None) -> Finding:
         way = self.ladder.unit(way)
         line = self.ladder.climb(way)
         rises, falls = jnp.all(line.signs > 0), jnp.any(line.signs < 0)
         # Where the model's curvature shows at once, the shape further out does not matter.
-        is_confirmed = rises & ~flat & settled & jnp.all(line.onset == 0)
+        is_prompt = line.distances[0, jnp.max(line.onset)] <= self.precision.small
+        is_confirmed = rises & ~flat & settled & is_prompt
         is_wall = (self._is_lopsided(line) | self._is_sudden(line)) & ~is_confirmed
         side = jnp.argmax(jnp.max(line.rise, axis=1))
         may_be_hinge = self.arrived & is_wall & jnp.all(line.slopes[1 - side, : RUNGS // 2] == 0)
@@ -144,7 +147,22 @@ class Scrutiny:
         escape = jnp.where(takes_ledge, line.ledge * way, escape)
         fall = jnp.where(takes_ledge, jnp.finfo(way.dtype).tiny, fall)
         evaluations = READINGS + may_be_hinge * (RUNGS + 1)
-        return Finding(cause, jnp.maximum(fall, 0), escape, evaluations, line.is_level)
+        found = Finding(cause, jnp.maximum(fall, 0), escape, evaluations, line.is_level)
+        if span is None:
+            return found
+        is_open = (cause == Cause.CONVERGED) & jnp.all(line.rise == 0) & (span > 1)
+        return select(is_open, self._look_beyond(found, way, settled, span), found)
+
+    def _look_beyond(self, found: Finding, way: Array, settled: Array, span: Array) -> Finding:
+        """A line that is level over the point's own length may not be so over the model's."""
+        distances, rise = self.ladder.glance(way, span)
+        cause = jnp.where(jnp.any(rise > 0) & ~settled, Cause.ILL_CONDITIONED, found.cause)
+        return found._replace(
+            cause=jnp.where(jnp.any(rise < 0), Cause.NO_DESCENT, cause),
+            fall=jnp.maximum(-jnp.min(rise), 0),
+            escape=distances[jnp.argmin(rise)] * way,
+            evaluations=found.evaluations + len(rise),
+        )
 
     def _is_lopsided(self, line: Profile) -> Array:
         """Whether the first clear rise is far greater on one side, or lies beyond the ladder."""

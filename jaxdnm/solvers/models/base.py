@@ -45,6 +45,7 @@ class Suspects(NamedTuple):
     flat: Array  # The model cannot tell the curvature along each from none.
     settled: Array  # Newton's equation has already fixed the point along each.
     is_run_flat: Array  # The run may lie mostly along directions that have no curvature.
+    spans: Any = None  # How far each must also be read, in lenient units, if the model knows.
 
 
 class Model(abc.ABC):

@@ -1,7 +1,7 @@
 """The derivative by its products alone, for many unknowns."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,10 @@ UNAIDED_PRODUCTS = 100
 
 class KrylovState(NamedTuple):
     operator_norm: Array  # As last seen; zero at the start.
-    is_slow: Any  # CG has proved slow without the preconditioner; None if there will be none.
+    is_slow: Any  # CG has proved slow or unsure on its own; None if no aid will be compiled.
+    # Only where unknowns come in any units:
+    scales: Any = None
+    peak: Any = None  # The most that each entry of the residual has felt a move.
 
 
 class _Solved(NamedTuple):
@@ -36,7 +39,9 @@ class _Solved(NamedTuple):
 
 class _Krylov(Model):
     state: KrylovState
-    tight: ClassVar[bool] = False
+    tight: Array | bool = False
+    # The solve's own variables are the coordinates times these.
+    scales: Array | float = 1.0
 
     def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: KrylovState) -> None:
         super().__init__(problem, trial, ruler, state)
@@ -68,7 +73,8 @@ class _Krylov(Model):
         # At the start nothing is known of the derivative, and the residual gives a scale.
         self.system = system = self._system(jnp.where(known > 0, known, size / self.unit), active)
         tolerance = jnp.where(inspecting, system.probe_tolerance, self._tolerance(enough))
-        b = jnp.where(inspecting, self.coordinates.generic_tangent(self.iterate.frame), -residual)
+        generic = self.coordinates.generic_tangent(self.iterate.frame) * self.scales
+        b = jnp.where(inspecting, generic, -residual)
         limits = krylov.Limits(tolerance, system.max_products, active)
         result, step, image, witness, gave_up = self._iterate(b, limits, inspecting, region)
 
@@ -83,7 +89,11 @@ class _Krylov(Model):
             )
             exact &= inspecting | (length > precision.short) | ~hides
             is_rounding = jnp.all(jnp.abs(residual) <= precision.noise * sensitivity)
-        is_slow = self.state.is_slow
+        is_slow, condition = self.state.is_slow, norm(step * self.scales) * seen / system.dim**0.5
+        if self.order == 2 and self.coordinates.has_flat_part:
+            # In the units that the user chose, a weak Hessian may hide whole unknowns.
+            is_weak = inspecting & (enough == 0) & ~(exact & (condition * precision.root < 1))
+            gave_up |= is_weak & (is_slow is None or ~is_slow)
         return Direction(
             step=step,
             image=image,
@@ -95,7 +105,7 @@ class _Krylov(Model):
             products=result.products + self.products + system.setup_products,
             state=KrylovState(seen, None if is_slow is None else is_slow | gave_up),
             witness=witness,
-            condition=norm(step) * seen / system.dim**0.5,
+            condition=condition,
         )
 
     def _tolerance(self, enough: Array) -> Array:
@@ -105,18 +115,17 @@ class _Krylov(Model):
         """
         wanted = jnp.where(self.trial.move.stays, FORCING, self.trial.ratio) ** 2
         floor = self.precision.rounding * jnp.min(self._sensitivity(self.state.operator_norm))
-        if self.tight:
-            wanted, enough = 0 * wanted, 0 * enough
+        wanted, enough = jnp.where(self.tight, 0, wanted), jnp.where(self.tight, 0, enough)
         floor = jnp.maximum(4 * floor, enough) / (4 * self.iterate.residual_norm)
         return jnp.clip(jnp.maximum(wanted, floor), self.precision.root, FORCING)
 
     @staticmethod
     def length(step: Array, state: KrylovState) -> Array:
-        return norm(step)
+        return norm(step if state.scales is None else step * state.scales)
 
     @classmethod
     def stiff_stake(cls, step: Array, state: KrylovState) -> Array:
-        return state.operator_norm * norm(step) ** cls.order
+        return state.operator_norm * cls.length(step, state) ** cls.order
 
     def sensitivity(self, direction: Direction) -> Array:
         sizes = self._sensitivity(direction.state.operator_norm)
@@ -133,11 +142,13 @@ class _Krylov(Model):
         return Suspects(ways, jnp.int32(len(ways)), flat, flat, self._is_flat(run, inspection))
 
     def _is_flat(self, step: Array, inspection: Direction) -> Array:
-        way = step / norm(step)
+        return self._is_faint(step, inspection) & self._is_singular(inspection)
+
+    def _is_faint(self, step: Array, inspection: Direction) -> Array:
+        way = step / norm(step * self.scales)
         image = self.derivative.apply(way)
         stretch = jnp.abs(dot(way, image)) if self.order == 2 else norm(image)
-        is_faint = stretch <= self.precision.root * inspection.state.operator_norm
-        return is_faint & self._is_singular(inspection)
+        return stretch <= self.precision.root * inspection.state.operator_norm
 
     def _is_singular(self, inspection: Direction) -> Array:
         return ~inspection.exact | ~(inspection.condition * self.precision.noise < 1)
@@ -146,7 +157,7 @@ class _Krylov(Model):
         """The region's bound on each coordinate, as a bound on the length."""
         if self.coordinates.uniform:
             return region.reach[0]
-        return norm(region.reach) / len(region.reach) ** 0.5
+        return norm(region.reach * self.scales) / len(region.reach) ** 0.5
 
 
 class KrylovHessian(_Krylov):
@@ -173,16 +184,33 @@ class KrylovHessian(_Krylov):
             may_give_up &= ~self.state.is_slow
         most = jnp.where(may_give_up, UNAIDED_PRODUCTS, limits.max_products)
         limits = limits._replace(max_products=most)
-        result, exit = krylov.cg(self.derivative.apply, b, self.system.precondition, limits, radius)
+        b = b / self.scales
+        result, exit = krylov.cg(self._apply, b, self._precondition, limits, radius)
         # An inspection that ran off gives the direction itself.
         origin = result._replace(
             solution=jnp.where(inspecting & exit.taken, 0, result.solution),
             residual=jnp.where(inspecting & exit.taken, b, result.residual),
         )
         # Along a direction with no upward curvature, go as far as the point is long.
-        stride = jnp.minimum(bound, len(b) ** 0.5 * self.unit + 1)
+        stride = jnp.minimum(bound, len(b) ** 0.5 * self._scaled_unit + 1)
         step, image = _leave(origin, exit, b, jnp.where(inspecting, 1, radius), stride)
+        step, image = step / self.scales, image * self.scales
+        result = result._replace(residual=result.residual * self.scales)
         return _Solved(result, step, image, step, may_give_up & ~result.solved & ~exit.taken)
+
+    def _apply(self, s: Array) -> Array:
+        return self.derivative.apply(s / self.scales) / self.scales
+
+    def _precondition(self, s: Array) -> Array:
+        if not self.coordinates.preconditioned:
+            return s
+        return self.system.precondition(s * self.scales) * self.scales
+
+    @property
+    def _scaled_unit(self) -> Array | float:
+        if not self.coordinates.has_flat_part:
+            return self.unit
+        return jnp.max(self.ruler.units * self.scales)
 
 
 class UnaidedKrylovHessian(KrylovHessian):

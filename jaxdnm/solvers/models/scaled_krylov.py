@@ -1,0 +1,101 @@
+"""Conjugate gradients where unknowns come in any units.
+
+It starts as the plain model. If an inspection finds the Hessian weak, the search is taken up
+again in units that equilibrate it, and only then is the point judged.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdnm.control import when
+from jaxdnm.linalg import krylov, scaling
+from jaxdnm.linalg.basic import dot, nonzero, norm
+from jaxdnm.solvers.models.base import Direction, Region, Suspects
+from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovState
+
+
+class ScaledKrylovHessian(KrylovHessian):
+    @staticmethod
+    def initial_state(like: Array) -> KrylovState:
+        state = KrylovHessian.initial_state(like)
+        return state._replace(scales=jnp.ones_like(like), peak=jnp.zeros_like(like))
+
+    def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
+        is_scaled = active & self.state.is_slow
+        self.scales = when(is_scaled, self._measure_scales, self.state.scales)
+        # The last step's gain is in the user's units, and says little of the weak unknowns.
+        self.tight = is_scaled & (enough == 0)
+        found = super().solve(inspecting, region, enough, active)
+
+        # The same move at every point, so that only the Hessian can change what is felt.
+        move = self.coordinates.generic_tangent(self.iterate.frame)
+        felt = self.coordinates.pool(self.iterate.frame, jnp.abs(self.derivative.apply(move)))
+        state = found.state._replace(
+            # CG sees only the curvature along the residual, which a runaway makes vanish.
+            operator_norm=jnp.maximum(
+                found.state.operator_norm, jnp.max(felt) / jnp.max(jnp.abs(move))
+            ),
+            scales=self.scales,
+            peak=jnp.maximum(self.state.peak, felt),
+        )
+        # Scaling makes an unknown that has all but faded away look as sound as the rest.
+        has_faded = jnp.any(felt < self.precision.noise * state.peak)
+        is_doubtful = self.tight & inspecting & (has_faded | self._has_left_a_step())
+        # A residual that passes for rounding may be real where the step has a real curvature.
+        least_curvature = self.precision.rounding * self.stiff_stake(found.step, state)
+        is_curved = self.tight & found.exact & (dot(found.step, found.image) > least_curvature)
+        return found._replace(
+            state=state,
+            exact=found.exact & ~is_doubtful,
+            needless=found.needless & ~is_curved,
+            products=found.products + 1 + is_scaled * scaling.SWEEPS * scaling.SAMPLES,
+        )
+
+    def _has_left_a_step(self) -> Array:
+        """Whether the point arrived because a step that was not small seemed needless."""
+        move = self.trial.move
+        return move.stays & (self.ruler.lenient(move.step) > self.precision.small)
+
+    def _measure_scales(self) -> Array:
+        """The largest is one, so that the radius and the operator's norm keep their meaning."""
+        pool = functools.partial(self.coordinates.pool, self.iterate.frame)
+        scales = scaling.sampled_scales(self.derivative.apply, self.iterate.residual, pool)
+        scales /= jnp.max(scales)
+        return jnp.where(jnp.all(scales > 0), scales, 1)
+
+    def suspects(self, inspection: Direction, run: Array) -> Suspects:
+        """The weakest direction is sharpened, so that even a faint rise along it counts.
+
+        One more flat direction leads to the origin, near which nothing has saturated.
+        """
+        known = super().suspects(inspection, run)
+        ways = jnp.stack([inspection.step, self.coordinates.position(self.iterate.frame)])
+        # A longer correction would be taking away the weakest direction itself.
+        longest = jnp.array([1 / 2, 1], ways.dtype)
+        flat_part = functools.partial(self._flat_part, inspection.state.operator_norm)
+        weakest, inward = lax.map(lambda row: flat_part(*row), (ways, longest))
+        last, downhill = known.ways[1:]
+        are_flat = lax.map(lambda way: self._is_faint(way, inspection), known.ways[1:])
+        # In the model's units the point may be far longer than any of its weak coordinates.
+        span = norm(self.ruler.magnitudes * self.scales) * self.ruler.lenient(weakest)
+        return known._replace(
+            ways=jnp.stack([weakest, last, downhill, inward]),
+            used=known.used + (known.flat[0] & self.coordinates.flat),
+            flat=jnp.hstack([known.flat[0], are_flat, True]),
+            settled=jnp.array([False, True, True, True]),
+            spans=jnp.array([span, self.ruler.lenient(last), 0, 0], span.dtype),
+        )
+
+    def _flat_part(self, operator_norm: Array, way: Array, longest: Array) -> Array:
+        """`way`, less what the Hessian can feel of it, up to the share `longest`."""
+        way = way * self.scales / nonzero(norm(way * self.scales))
+        image = self._apply(way)
+        tolerance = self.precision.eps * operator_norm / nonzero(norm(image))
+        limits = krylov.Limits(tolerance, self.system.max_products, tolerance < 1)
+        stiff_part = krylov.cg(self._apply, image, self._precondition, limits, longest)[0].solution
+        left = way - stiff_part
+        return (
+            jnp.where(jnp.abs(left) > self.precision.rounding * jnp.abs(way), left, 0) / self.scales
+        )
