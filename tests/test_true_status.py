@@ -136,24 +136,43 @@ def test_a_long_step_does_not_lead_astray():
 
 
 @pytest.mark.parametrize(
-    ("name", "dtype", "seed"),
+    ("name", "dtype", "linear_solver", "seeds"),
     [
-        ("Logistic fits, often separated", np.float64, 7),
+        ("Logistic fits, often separated", np.float64, "dense", [7]),
         # Rounding makes a minimum of its own on the way to infinity.
-        ("Logistic fits, often separated", np.float32, 7),
+        ("Logistic fits, often separated", np.float32, "dense", [7]),
         # A spike fits one sample, and is level with the slope that leads to the rest.
-        ("Curves: peak", np.float32, 0),
+        ("Curves: peak", np.float32, "dense", [0, 1]),
         # A plateau is flat along two axes, and only their mixture leaves it.
-        ("Curves: growth", np.float32, 0),
+        ("Curves: growth", np.float32, "dense", [0]),
         # A weak Hessian leaves a direction out of the last step.
-        ("Regressions in mixed units", np.float32, 0),
-        ("Regressions with redundant columns", np.float64, 0),
+        ("Regressions in mixed units", np.float32, "dense", [0, 6]),
+        ("Regressions with redundant columns", np.float64, "dense", [0]),
+        # The valley is so faint that only its far side shows a rise.
+        ("Lines with an offset", np.float32, "dense", [4, 5]),
+        # In the user's units, conjugate gradients never feel the weak unknowns.
+        ("Lines with an offset", np.float32, "krylov", [0, 1]),
+        ("Regressions in mixed units", np.float64, "krylov", [0]),
     ],
 )
-def test_a_sample_of_the_sweep_has_no_false_success(name, dtype, seed):
-    outcome = sweep.run(sweep.FAMILIES[name], dtype, 200 if seed else 800, seed)
-    assert not outcome.false.any()
-    assert outcome.solved[outcome.plain].mean() >= 0.98
+def test_a_sample_of_the_sweep_has_no_false_success(name, dtype, linear_solver, seeds):
+    solver = dnm.DampedNewton(linear_solver=linear_solver)
+    for seed in seeds:
+        outcome = sweep.run(sweep.FAMILIES[name], dtype, sweep.PROBLEMS_EACH, seed, solver=solver)
+        assert not outcome.false.any()
+        assert outcome.solved[outcome.plain].mean() >= 0.98
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-2)])
+def test_many_unknowns_in_mixed_units_are_all_fitted(dtype, tolerance):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        units, truth = 10 ** rng.uniform(-4, 4, 120), rng.uniform(1, 2, 120)
+        design = rng.normal(size=(400, 120))
+        args = dtype(design * units), dtype(design @ truth)
+        found = dnm.minimize(sweep.half_squares, dnm.Euclidean(120), np.zeros(120, dtype), args)
+        assert found.success, found.message
+        assert_close(found.point * units, truth, tolerance)
 
 
 def test_rescues_compile_only_when_needed_and_change_no_answer():

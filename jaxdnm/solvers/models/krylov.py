@@ -93,7 +93,8 @@ class _Krylov(Model):
         if self.order == 2 and self.coordinates.has_flat_part:
             # In the units that the user chose, a weak Hessian may hide whole unknowns.
             is_weak = inspecting & (enough == 0) & ~(exact & (condition * precision.root < 1))
-            gave_up |= is_weak & (is_slow is None or ~is_slow)
+            ran_out = ~result.solved & (result.products >= system.max_products)
+            gave_up |= (is_weak | ran_out) & (is_slow is None or ~is_slow)
         return Direction(
             step=step,
             image=image,
