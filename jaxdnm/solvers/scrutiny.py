@@ -150,13 +150,14 @@ class Scrutiny:
         found = Finding(cause, jnp.maximum(fall, 0), escape, evaluations, line.is_level)
         if span is None:
             return found
-        is_open = (cause == Cause.CONVERGED) & jnp.all(line.rise == 0) & (span > 1)
-        return select(is_open, self._look_beyond(found, way, settled, span), found)
+        is_open = (cause == Cause.CONVERGED) & ~rises & (span > 1)
+        may_rise = settled | jnp.any(line.rise != 0)
+        return select(is_open, self._look_beyond(found, way, may_rise, span), found)
 
-    def _look_beyond(self, found: Finding, way: Array, settled: Array, span: Array) -> Finding:
-        """A line that is level over the point's own length may not be so over the model's."""
+    def _look_beyond(self, found: Finding, way: Array, may_rise: Array, span: Array) -> Finding:
+        """A line that shows no bowl over the point's own length may do so over the model's."""
         distances, rise = self.ladder.glance(way, span)
-        cause = jnp.where(jnp.any(rise > 0) & ~settled, Cause.ILL_CONDITIONED, found.cause)
+        cause = jnp.where(jnp.any(rise > 0) & ~may_rise, Cause.ILL_CONDITIONED, found.cause)
         return found._replace(
             cause=jnp.where(jnp.any(rise < 0), Cause.NO_DESCENT, cause),
             fall=jnp.maximum(-jnp.min(rise), 0),
