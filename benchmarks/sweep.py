@@ -1,6 +1,7 @@
 """Seeded random problems in both precisions, with every claim of success put to a judge."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from benchmarks import judges
 from benchmarks.timing import Table
 
 PROBLEMS_EACH = 800
+FURTHER_SEEDS = range(200, 205)
 # The relative error beyond which a success is false: a few times what the manual allows.
 TOLERANCE = {np.float64: 1e-5, np.float32: 1e-2}
 
@@ -240,3 +242,18 @@ def main(options) -> None:
         totals += counts
         table.row(name, *cells(counts))
     table.row("All", *cells(totals))
+    if options.large:
+        further_seeds()
+
+
+def further_seeds() -> None:
+    """The flat families, where unknowns come in any units, on both linear solvers."""
+    table = Table("Sweep: further seeds", "Linear solver", "Precision", "Plain solved", "False")
+    flat = [family for family in FAMILIES.values() if isinstance(family.manifold, dnm.Euclidean)]
+    for linear_solver, dtype in itertools.product(("dense", "krylov"), TOLERANCE):
+        solver, counts = dnm.DampedNewton(linear_solver=linear_solver), []
+        for family, seed in itertools.product(flat, FURTHER_SEEDS):
+            _, plain, false = outcome = run(family, dtype, PROBLEMS_EACH, seed, solver=solver)
+            counts.append([outcome.solved & plain, plain, false, np.ones_like(false)])
+        solved, plain, false, count = np.sum(counts, axis=(0, 2))
+        table.row(linear_solver, dtype.__name__, f"{solved} of {plain}", f"{false} of {count}")

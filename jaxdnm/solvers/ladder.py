@@ -26,6 +26,7 @@ class Profile(NamedTuple):
     slopes: Array
     is_level: Array  # The readings are equal to their last digits, whatever the model allows.
     ledge: Array  # The distance to a steep slope that level ground leads onto, or zero.
+    is_tilted: Array  # The objective's slope has one sign on all the near rungs of both sides.
 
     @property
     def onset(self) -> Array:
@@ -81,7 +82,17 @@ class Ladder:
         is_clear = (jnp.arange(RUNGS + 2) < RUNGS - 1) | (sides != inward)
         ledge = self._find_ledge(distances, rise, pulls * is_clear)
         rise, bowl = jnp.where(counts, rise, 0), jnp.sum(changes, axis=0)
-        return Profile(distances, rise, bowl, slopes[:, :RUNGS], is_level, ledge)
+        is_tilted = self._is_tilted(way, slopes[:, : RUNGS // 2], pulls[:, : RUNGS // 2])
+        return Profile(distances, rise, bowl, slopes[:, :RUNGS], is_level, ledge, is_tilted)
+
+    def _is_tilted(self, way: Array, slopes: Array, pulls: Array) -> Array:
+        """Most rounding would scatter the signs, so this shows a slope below the model's bounds."""
+        if not self.merit.has_slope:
+            return jnp.asarray(False)
+        # A sum of squares has the same terms all along a valley, and rounds them the same way.
+        terms = jnp.sqrt(jnp.abs(self.height)) * jnp.sqrt(self.stiff_stake(way))
+        bias = self.precision.rounding * terms + self.precision.noise * pulls
+        return jnp.all(slopes > bias) | jnp.all(slopes < -bias)
 
     def _find_ledge(self, distances: Array, rise: Array, pulls: Array) -> Array:
         next_to_none = self.precision.rounding * pulls * jnp.minimum(jnp.abs(distances), 1)

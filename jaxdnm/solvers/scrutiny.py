@@ -140,6 +140,8 @@ class Scrutiny:
         # In a faint bowl, the side on which the bottom lies may show no change.
         is_bowl = rises | (jnp.any(line.signs > 0) & ~is_wall & (cause == Cause.CONVERGED))
         cause = jnp.where(is_bowl & ~settled & self._is_vague(line), Cause.ILL_CONDITIONED, cause)
+        is_on_a_slope = line.is_tilted & ~settled & (cause == Cause.CONVERGED)
+        cause = jnp.where(is_on_a_slope, Cause.ILL_CONDITIONED, cause)
         # A true solution is not left for a lower one that lies beyond a rise.
         fall = jnp.where(self.arrived & (cause == Cause.CONVERGED), 0, -jnp.min(line.rise))
         escape = line.distances.ravel()[jnp.argmin(line.rise)] * way
