@@ -8,7 +8,7 @@ from jaxdnm.solvers.loop import Method, Solver, Tolerance
 from jaxdnm.solvers.merit import Objective, Residual
 from jaxdnm.solvers.models.dense import DenseHessian, DenseJacobian
 from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovJacobian, UnaidedKrylovHessian
-from jaxdnm.solvers.models.scaled_krylov import ScaledKrylovHessian
+from jaxdnm.solvers.models.scaled_krylov import ScaledKrylovHessian, UnscaledKrylovHessian
 from jaxdnm.solvers.newton import NewtonMethod, Parts
 from jaxdnm.solvers.published import PublishedDampedNewton, checked_sigma
 from jaxdnm.solvers.search import BentPath
@@ -48,8 +48,9 @@ class DampedNewton(Solver):
         coordinates = problem.coordinates
         if problem.goal == "minimum":
             search = BentPath(coordinates, self.sigma, eager=True, bends=not problem.convex)
-            aided = ScaledKrylovHessian if coordinates.has_flat_part else KrylovHessian
-            krylov = aided if rescues else UnaidedKrylovHessian
+            krylov = KrylovHessian if rescues else UnaidedKrylovHessian
+            if coordinates.has_flat_part:
+                krylov = ScaledKrylovHessian if rescues else UnscaledKrylovHessian
             parts = Parts(Objective(coordinates), DenseHessian, krylov, search)
         else:
             # Steepest descent leads into minima of the residual that Newton's path would pass.

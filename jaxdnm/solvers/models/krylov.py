@@ -25,8 +25,8 @@ class KrylovState(NamedTuple):
     operator_norm: Array  # As last seen; zero at the start.
     is_slow: Any  # CG has proved slow or unsure on its own; None if no aid will be compiled.
     # Only where unknowns come in any units:
-    scales: Any = None
     peak: Any = None  # The most that each entry of the residual has felt a move.
+    scales: Any = None
 
 
 class _Solved(NamedTuple):
@@ -90,11 +90,6 @@ class _Krylov(Model):
             exact &= inspecting | (length > precision.short) | ~hides
             is_rounding = jnp.all(jnp.abs(residual) <= precision.noise * sensitivity)
         is_slow, condition = self.state.is_slow, norm(step * self.scales) * seen / system.dim**0.5
-        if self.order == 2 and self.coordinates.has_flat_part:
-            # In the units that the user chose, a weak Hessian may hide whole unknowns.
-            is_weak = inspecting & (enough == 0) & ~(exact & (condition * precision.root < 1))
-            ran_out = ~result.solved & (result.products >= system.max_products)
-            gave_up |= (is_weak | ran_out) & (is_slow is None or ~is_slow)
         return Direction(
             step=step,
             image=image,

@@ -1,7 +1,7 @@
 """Conjugate gradients where unknowns come in any units.
 
-It starts as the plain model. If an inspection finds the Hessian weak, the search is taken up
-again in units that equilibrate it, and only then is the point judged.
+It starts as the plain model. If that runs out of products, or an inspection finds the Hessian
+weak, the search is taken up again in units that equilibrate it. Only then is the point judged.
 """
 
 import functools
@@ -13,14 +13,51 @@ from jaxdnm.control import when
 from jaxdnm.linalg import krylov, scaling
 from jaxdnm.linalg.basic import dot, nonzero, norm
 from jaxdnm.solvers.models.base import Direction, Region, Suspects
-from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovState
+from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovState, UnaidedKrylovHessian
 
 
-class ScaledKrylovHessian(KrylovHessian):
+class _FlatKrylovHessian(KrylovHessian):
+    """Notes how much each unknown is felt, since one that fades can pass for a small unit."""
+
+    def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
+        found = super().solve(inspecting, region, enough, active)
+        # The same move at every point, so that only the Hessian can change what is felt.
+        move = self.coordinates.generic_tangent(self.iterate.frame)
+        felt = self.coordinates.pool(self.iterate.frame, jnp.abs(self.derivative.apply(move)))
+        # CG sees only the curvature along the residual, which a runaway makes vanish.
+        operator_norm = jnp.maximum(
+            found.state.operator_norm, jnp.max(felt) / jnp.max(jnp.abs(move))
+        )
+        peak, is_slow = jnp.maximum(self.state.peak, felt), self.state.is_slow
+        # In the units that the user chose, a weak Hessian may hide whole unknowns.
+        is_weak = ~(found.exact & (found.condition * self.precision.root < 1))
+        has_faded = jnp.any(felt < self.precision.noise * peak)
+        is_judged = inspecting & (enough == 0)
+        wants_scales = is_judged & (is_weak | has_faded)
+        wants_scales |= ~found.exact & (found.products >= self.system.max_products)
+        retry = found.retry | (wants_scales & (is_slow is None or ~is_slow))
+        return found._replace(
+            # Scaling makes an unknown that has all but faded away look as sound as the rest.
+            exact=found.exact & ~(is_judged & has_faded),
+            retry=retry,
+            products=found.products + 1,
+            state=KrylovState(operator_norm, None if is_slow is None else is_slow | retry, peak),
+        )
+
+
+class UnscaledKrylovHessian(_FlatKrylovHessian, UnaidedKrylovHessian):
+    """Compiles no scaling."""
+
+    @staticmethod
+    def initial_state(like: Array) -> KrylovState:
+        return UnaidedKrylovHessian.initial_state(like)._replace(peak=jnp.zeros_like(like))
+
+
+class ScaledKrylovHessian(_FlatKrylovHessian):
     @staticmethod
     def initial_state(like: Array) -> KrylovState:
         state = KrylovHessian.initial_state(like)
-        return state._replace(scales=jnp.ones_like(like), peak=jnp.zeros_like(like))
+        return state._replace(peak=jnp.zeros_like(like), scales=jnp.ones_like(like))
 
     def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
         is_scaled = active & self.state.is_slow
@@ -29,20 +66,8 @@ class ScaledKrylovHessian(KrylovHessian):
         self.tight = is_scaled & (enough == 0)
         found = super().solve(inspecting, region, enough, active)
 
-        # The same move at every point, so that only the Hessian can change what is felt.
-        move = self.coordinates.generic_tangent(self.iterate.frame)
-        felt = self.coordinates.pool(self.iterate.frame, jnp.abs(self.derivative.apply(move)))
-        state = found.state._replace(
-            # CG sees only the curvature along the residual, which a runaway makes vanish.
-            operator_norm=jnp.maximum(
-                found.state.operator_norm, jnp.max(felt) / jnp.max(jnp.abs(move))
-            ),
-            scales=self.scales,
-            peak=jnp.maximum(self.state.peak, felt),
-        )
-        # Scaling makes an unknown that has all but faded away look as sound as the rest.
-        has_faded = jnp.any(felt < self.precision.noise * state.peak)
-        is_doubtful = self.tight & inspecting & (has_faded | self._has_left_a_step())
+        state = found.state._replace(scales=self.scales)
+        is_doubtful = self.tight & inspecting & self._has_left_a_step()
         # A residual that passes for rounding may be real where the step has a real curvature.
         least_curvature = self.precision.rounding * self.stiff_stake(found.step, state)
         is_curved = self.tight & found.exact & (dot(found.step, found.image) > least_curvature)
@@ -50,7 +75,7 @@ class ScaledKrylovHessian(KrylovHessian):
             state=state,
             exact=found.exact & ~is_doubtful,
             needless=found.needless & ~is_curved,
-            products=found.products + 1 + is_scaled * scaling.SWEEPS * scaling.SAMPLES,
+            products=found.products + is_scaled * scaling.SWEEPS * scaling.SAMPLES,
         )
 
     def _has_left_a_step(self) -> Array:
