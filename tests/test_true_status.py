@@ -150,6 +150,9 @@ def test_a_long_step_does_not_lead_astray():
         ("Regressions with redundant columns", np.float64, "dense", [0]),
         # The valley is so faint that only its far side shows a rise.
         ("Lines with an offset", np.float32, "dense", [4, 5]),
+        # The valley is a million times as long as the point, or curves, and only its slope shows.
+        ("Lines with an offset", np.float32, "dense", [202, 203]),
+        ("Curves: decay", np.float32, "dense", [105, 203]),
         # In the user's units, conjugate gradients never feel the weak unknowns.
         ("Lines with an offset", np.float32, "krylov", [0, 1]),
         ("Regressions in mixed units", np.float64, "krylov", [0]),
