@@ -178,6 +178,49 @@ def test_many_unknowns_in_mixed_units_are_all_fitted(dtype, tolerance):
         assert_close(found.point * units, truth, tolerance)
 
 
+@both
+def test_a_linear_system_in_mixed_units_is_solved_or_refused(linear_solver):
+    solver = dnm.DampedNewton(linear_solver=linear_solver)
+
+    @jax.jit
+    def solve_system(start, a, b):
+        return dnm.find_zero(lambda x: a @ x - b, dnm.Euclidean(5), start, solver=solver)
+
+    solved = 0
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        units = 10 ** rng.uniform(-5, 5, 5)
+        rows = 10 ** (rng.choice([0, 1]) * rng.uniform(-5, 5, 5))
+        plain = rng.normal(size=(5, 5)) + rng.choice([0, 10, 1000]) * rng.normal(size=5)
+        a = np.float32(rows[:, None] * plain * units)
+        b = np.float32(a @ (rng.normal(size=5) / units * 10 ** rng.uniform(-3, 3)))
+        found = solve_system(np.float32(rng.choice([0, 1]) * rng.normal(size=5)), a, b)
+        if found.success:
+            truth = np.linalg.solve(a / rows[:, None] / units, b / rows)
+            error = np.linalg.norm(found.point * units - truth) / np.linalg.norm(truth)
+            assert error < 0.02, seed
+            solved += 1
+    assert solved > (170 if linear_solver == "dense" else 15)
+
+
+@both
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_honest_singular_zeros_succeed(linear_solver, dtype):
+    fields = [
+        lambda v: (v - 1) ** 3,
+        lambda v: jnp.array([v[0] ** 2, v[1], v[2] + v[1]]),
+        lambda v: jnp.array([v[0] + v[1] - 1, 2 * (v[0] + v[1] - 1), v[2]]),
+        lambda v: jnp.array([v[0] + 10 * v[1], (v[1] - 2 * v[2]) ** 2, (v[0] - v[2]) ** 2]),
+    ]
+    field, solver = family(*fields), dnm.DampedNewton(linear_solver=linear_solver)
+    find = jax.jit(lambda i, x: dnm.find_zero(field, dnm.Euclidean(3), x, (i,), solver=solver))
+    for which, known in enumerate(fields):
+        for start in 2 * random_matrix(1, 10, 3):
+            found = find(which, dtype(start))
+            assert found.success, (which, start, found.message)
+            assert np.max(np.abs(known(found.point))) < 200 * np.finfo(dtype).eps ** 0.9
+
+
 def test_rescues_compile_only_when_needed_and_change_no_answer():
     def well(start):
         return dnm.minimize(

@@ -16,15 +16,18 @@ ladder of distances to both sides. What it first does on each side tells the sto
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdnm.control import select, when, while_loop
-from jaxdnm.linalg.basic import dot, norm
+from jaxdnm.linalg.basic import dot, generic_array, nonzero, norm
 from jaxdnm.solution import Cause
 from jaxdnm.solvers.ladder import READINGS, RUNGS, Ladder, Profile
 from jaxdnm.solvers.merit import Merit
 from jaxdnm.solvers.models.base import Direction, Model, Suspects
 from jaxdnm.solvers.precision import Precision, Ruler
+
+# A residual may be this many times the rounding that a few samples show.
+MARGIN = 4
 
 
 class Run(NamedTuple):
@@ -95,7 +98,37 @@ class Scrutiny:
         # So far out, the readings themselves overflow.
         ran_away |= self.model.ruler.largest_unit > jnp.finfo(zeros.dtype).max ** 0.5
         # Causes are numbered so that the more telling of two is the greater.
-        return found._replace(cause=jnp.maximum(found.cause, ran_away * jnp.int32(Cause.RUNAWAY)))
+        cause = jnp.maximum(found.cause, ran_away * jnp.int32(Cause.RUNAWAY))
+        found = found._replace(cause=cause)
+        if self.merit.has_slope or not self.model.coordinates.flat:
+            return found
+        passes = active & self.arrived & (cause == Cause.CONVERGED)
+        return when(passes, lambda: self._demand_a_zero(found), found)
+
+    def _demand_a_zero(self, found: Finding) -> Finding:
+        """A unit far above its coordinate lets a real residual pass for rounding, so measure that.
+
+        It is what the derivative fails to predict of a negligible move. A negligible step must
+        leave no more than that.
+        """
+        model, origin = self.model, self.model.iterate
+
+        def surprise(move: Array) -> Array:
+            frame, _ = model.problem.walk(origin.frame, move, geodesic=False)
+            change = model.problem.visit(frame).residual - origin.residual
+            return jnp.abs(change - model.derivative.apply(move))
+
+        moves = generic_array((RUNGS, len(origin.residual)), origin.residual.dtype)
+        surprises = lax.map(surprise, moves * self.precision.negligible * model.ruler.units)
+        rounding = jnp.max(surprises, axis=0)
+        step, weights = model.polish(rounding), nonzero(self.ladder.sensitivity)
+        step = jnp.where(model.ruler.lenient(step) <= self.precision.negligible, step, 0)
+        left = origin.residual + model.derivative.apply(step)
+        is_real = norm(left / weights) > MARGIN * norm(rounding / weights)
+        return found._replace(
+            cause=jnp.where(is_real, Cause.ILL_CONDITIONED, found.cause),
+            evaluations=found.evaluations + RUNGS,
+        )
 
     def _suspects(self, run: Run) -> Suspects:
         """The model's, and in flat space the ray from the origin, which most runaways follow."""

@@ -74,6 +74,10 @@ class Model(abc.ABC):
         """A step inside `region`, turned from Newton's toward steepest descent."""
         return newton._replace(exact=jnp.asarray(False))
 
+    def polish(self, rounding: Array) -> Array:
+        """For a zero, the step that removes all of the residual that is more than `rounding`."""
+        return jnp.zeros_like(rounding)
+
     @staticmethod
     @abc.abstractmethod
     def length(step: Array, state: Any) -> Array:

@@ -96,7 +96,9 @@ class _Dense(Model):
         if not self.problem.is_strongly_convex:
             self.is_regular, blank = exact, self._blank_spectrum()
             self.spectrum = when(active & ~inspecting & ~exact, self._spectrum, blank)
-            step, exact = select(inspecting | exact, (step, exact), self._spectral_step())
+            step, exact = select(
+                inspecting | exact, (step, exact), self._spectral_step(self.spectrum)
+            )
         return Direction(
             *self._embed(step),
             exact=(condition < jnp.inf) if self.problem.is_strongly_convex else exact,
@@ -195,9 +197,9 @@ class _Dense(Model):
         zeros, no = jnp.zeros_like(self.residual), jnp.zeros(self.residual.shape, bool)
         return _Spectrum(zeros, jnp.zeros_like(self.matrix), zeros + 1, zeros, zeros[0], no, no)
 
-    def _spectral_step(self) -> tuple[Array, Array]:
+    def _spectral_step(self, spectrum: _Spectrum) -> tuple[Array, Array]:
         """The shortest step that removes all of the residual that is more than rounding."""
-        values, right, columns, parts, _, _, frozen = self.spectrum
+        values, right, columns, parts, _, _, frozen = spectrum
         resolved = values > self.precision.rounding * jnp.max(jnp.abs(values))
         lengths = jnp.where(resolved & ~frozen, -parts / values, 0)
         return right @ lengths / columns, jnp.all(resolved | frozen)
@@ -258,6 +260,9 @@ class DenseJacobian(_Dense):
             matvec(inverse.T, step / units / nonzero(norm(step / units)) / units),
             condition,
         )
+
+    def polish(self, rounding: Array) -> Array:
+        return self._embed(self._spectral_step(self._spectrum())[0])[0]
 
     def _right_side(self, generic: Array) -> Array:
         return generic * jnp.max(jnp.abs(self.matrix))

@@ -88,6 +88,8 @@ class _Krylov(Model):
                 jnp.abs(result.residual) > (length + precision.negligible) * sensitivity
             )
             exact &= inspecting | (length > precision.short) | ~hides
+            if self.order == 1 and self.coordinates.flat:
+                exact &= ~(inspecting & self._has_left_a_step())
             is_rounding = jnp.all(jnp.abs(residual) <= precision.noise * sensitivity)
         is_slow, condition = self.state.is_slow, norm(step * self.scales) * seen / system.dim**0.5
         return Direction(
@@ -148,6 +150,11 @@ class _Krylov(Model):
 
     def _is_singular(self, inspection: Direction) -> Array:
         return ~inspection.exact | ~(inspection.condition * self.precision.noise < 1)
+
+    def _has_left_a_step(self) -> Array:
+        """Whether the point arrived because a step that was not small seemed needless."""
+        move = self.trial.move
+        return move.stays & (self.ruler.lenient(move.step) > self.precision.small)
 
     def _reach(self, region: Region) -> Array:
         """The region's bound on each coordinate, as a bound on the length."""
@@ -238,6 +245,11 @@ class KrylovJacobian(_Krylov):
         result = self.system.solve(b, limits)
         step = jnp.where(inspecting & (result.operator_norm == 0), b, result.solution)
         return _Solved(result, step, b - result.residual, b, jnp.asarray(False))
+
+    def polish(self, rounding: Array) -> Array:
+        tolerance = norm(rounding) / nonzero(self.iterate.residual_norm)
+        limits = krylov.Limits(tolerance, self.system.max_products, tolerance < 1)
+        return self.system.solve(-self.iterate.residual, limits).solution
 
     def bend(self, newton: Direction, region: Region, active: Array) -> Direction:
         """Conjugate gradients on the normal equations, stopped at the radius."""

@@ -78,11 +78,6 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
             products=found.products + is_scaled * scaling.SWEEPS * scaling.SAMPLES,
         )
 
-    def _has_left_a_step(self) -> Array:
-        """Whether the point arrived because a step that was not small seemed needless."""
-        move = self.trial.move
-        return move.stays & (self.ruler.lenient(move.step) > self.precision.small)
-
     def _measure_scales(self) -> Array:
         """The largest is one, so that the radius and the operator's norm keep their meaning."""
         pool = functools.partial(self.coordinates.pool, self.iterate.frame)
