@@ -89,6 +89,20 @@ def test_honest_singular_minima_succeed(linear_solver, dtype):
             assert_close(found.value, least, 100 * np.finfo(dtype).eps)
 
 
+@both
+def test_a_fit_whose_amplitude_vanishes_succeeds_at_any_frequency(linear_solver):
+    t, solver = np.linspace(-1, 2, 9), dnm.DampedNewton(linear_solver=linear_solver)
+
+    def misfit(w):
+        return jnp.sum((w[0] * jnp.sin(w[1] * t) + w[2] - 1) ** 2)
+
+    fit = jax.jit(lambda start: dnm.minimize(misfit, dnm.Euclidean(3), start, solver=solver))
+    for start in 2 * random_matrix(2, 20, 3):
+        found = fit(start)
+        assert found.success, (start, found.message)
+        assert_close(found.point[0] * np.sin(found.point[1] * t) + found.point[2], np.ones(9), 1e-9)
+
+
 def test_a_runaway_is_called_one():
     assert "ran away" in solve(0, np.zeros(2), "dense").message
     found = solve(len(NO_MINIMUM) + len(SINGULAR), np.array([-10.0, -50]), "dense")
@@ -140,9 +154,11 @@ def test_a_long_step_does_not_lead_astray():
     [
         ("Logistic fits, often separated", np.float64, "dense", [7]),
         # Rounding makes a minimum of its own on the way to infinity.
-        ("Logistic fits, often separated", np.float32, "dense", [7]),
+        ("Logistic fits, often separated", np.float32, "dense", [7, 200, 205]),
+        # Only the axis of a faded unknown shows its plateau; or a long step is left untaken.
+        ("Logistic fits, often separated", np.float32, "krylov", [201, 210]),
         # A spike fits one sample, and is level with the slope that leads to the rest.
-        ("Curves: peak", np.float32, "dense", [0, 1]),
+        ("Curves: peak", np.float32, "dense", [0, 1, 203, 204, 208]),
         # A plateau is flat along two axes, and only their mixture leaves it.
         ("Curves: growth", np.float32, "dense", [0]),
         # A weak Hessian leaves a direction out of the last step.
@@ -156,6 +172,8 @@ def test_a_long_step_does_not_lead_astray():
         # In the user's units, conjugate gradients never feel the weak unknowns.
         ("Lines with an offset", np.float32, "krylov", [0, 1]),
         ("Regressions in mixed units", np.float64, "krylov", [0]),
+        # The solution is a millionth of the start.
+        ("Regressions in mixed units", np.float32, "krylov", [201, 203]),
     ],
 )
 def test_a_sample_of_the_sweep_has_no_false_success(name, dtype, linear_solver, seeds):

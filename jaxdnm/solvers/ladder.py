@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm.control import repeat, select
-from jaxdnm.linalg.basic import dot, norm
+from jaxdnm.linalg.basic import dot, nonzero, norm
 from jaxdnm.solvers.merit import Merit
 from jaxdnm.solvers.models.base import Direction, Model
+from jaxdnm.solvers.precision import Precision
 
 # From half the digits to the point's own length, each rung is about five times the last.
 RUNGS = 12
@@ -37,6 +38,12 @@ class Profile(NamedTuple):
     def signs(self) -> Array:
         return jnp.sign(jnp.take_along_axis(self.rise, self.onset[:, None], axis=1)[:, 0])
 
+    def falls(self, height: Array) -> Array:
+        """Whether the merit falls on a side, past no rise but a slight one that `height` hides."""
+        barrier, precision = lax.cummax(jnp.maximum(self.rise, 0), axis=1), Precision(height)
+        is_hidden = barrier <= precision.rounding * jnp.abs(height)
+        return jnp.any(is_hidden & (barrier / precision.small < -self.rise))
+
 
 class Ladder:
     def __init__(self, merit: Merit, model: Model, inspection: Direction, arrived: Array) -> None:
@@ -46,6 +53,20 @@ class Ladder:
         self.stiff_stake = functools.partial(model.stiff_stake, state=inspection.state)
         self.height_of, self.scale = merit.landscape(self.sensitivity, self.ruler.units, arrived)
         self.arrived, self.height = arrived, self.height_of(self.origin)
+        self.trifle: Array | float = 0.0
+        self.leftover: Array | float = 0.0
+        if merit.has_slope and self.problem.coordinates.flat:
+            self._discount_last_error(model.least_stake_after_fading(inspection))
+
+    def _discount_last_error(self, least_stake: Array) -> None:
+        """An amplitude that converges to zero takes away the effect of its frequency.
+
+        What is left of that effect is the worth of the amplitude's own error, and is no slope.
+        But only a `trifle`, which no unknown would ever have felt, may be put down to that.
+        """
+        self.trifle = jnp.where(self.arrived, self.precision.eps**1.5 * least_stake, 0)
+        pull = jnp.max(jnp.abs(self.origin.residual) * self.ruler.units)
+        self.leftover = jnp.minimum(RUNGS * pull * (pull / nonzero(self.scale)), self.trifle)
 
     def unit(self, way: Array) -> Array:
         way = self.problem.coordinates.tangent_part(self.origin.frame, way)
@@ -80,7 +101,7 @@ class Ladder:
         )
         # The slope of a function that ignores its argument's scale grows toward the origin.
         is_clear = (jnp.arange(RUNGS + 2) < RUNGS - 1) | (sides != inward)
-        ledge = self._find_ledge(distances, rise, pulls * is_clear)
+        ledge = self._find_ledge(way, distances, rise, pulls * is_clear)
         rise, bowl = jnp.where(counts, rise, 0), jnp.sum(changes, axis=0)
         is_tilted = self._is_tilted(way, slopes[:, : RUNGS // 2], pulls[:, : RUNGS // 2])
         return Profile(distances, rise, bowl, slopes[:, :RUNGS], is_level, ledge, is_tilted)
@@ -91,13 +112,16 @@ class Ladder:
             return jnp.asarray(False)
         # A sum of squares has the same terms all along a valley, and rounds them the same way.
         terms = jnp.sqrt(jnp.abs(self.height)) * jnp.sqrt(self.stiff_stake(way))
-        bias = self.precision.rounding * terms + self.precision.noise * pulls
+        bias = self.precision.rounding * terms + self.precision.noise * pulls + self.leftover
         return jnp.all(slopes > bias) | jnp.all(slopes < -bias)
 
-    def _find_ledge(self, distances: Array, rise: Array, pulls: Array) -> Array:
+    def _find_ledge(self, way: Array, distances: Array, rise: Array, pulls: Array) -> Array:
         next_to_none = self.precision.rounding * pulls * jnp.minimum(jnp.abs(distances), 1)
-        has_stayed = jnp.cumsum(jnp.abs(rise) > next_to_none, axis=1) == 0
-        steepness = jnp.where(has_stayed, pulls / (1 + jnp.abs(distances)), 0).ravel()
+        # However steep the slope, it is not worth a climb of more than is at stake here.
+        is_climb = rise > jnp.abs(self.height) + self.scale
+        has_stayed = jnp.cumsum((jnp.abs(rise) > next_to_none) | is_climb, axis=1) == 0
+        lengths = jnp.abs(distances) * self.ruler.lenient(way)
+        steepness = jnp.where(has_stayed, pulls / (1 + lengths), 0).ravel()
         is_steep = (jnp.max(steepness) > self.precision.small * self.scale) & self.merit.has_slope
         return jnp.where(is_steep, distances.ravel()[jnp.argmax(steepness)], 0)
 
@@ -144,7 +168,8 @@ class Ladder:
         if self.merit.has_slope and self.problem.coordinates.has_flat_part:
             # A unit can be far above its coordinate, and `scale` with it.
             wall = jnp.minimum(scale, self._wall(way, 1 + jnp.abs(distances)))
-        shows = sizes > noise + precision.eps ** (3 * order / 4) * wall
+        leftover = self.leftover * (1 + jnp.abs(distances)) ** order
+        shows = sizes > noise + jnp.maximum(precision.eps ** (3 * order / 4) * wall, leftover)
         if not self.merit.has_slope:
             return jnp.where(shows, changes, 0)
 
@@ -179,6 +204,7 @@ class Ladder:
         wall, height = self._wall(way, distances), jnp.abs(self.height)
         # The terms of a sum of squares are rounded at the size of the wall.
         noise = self.precision.rounding * (height + jnp.sqrt(height) * jnp.sqrt(wall))
+        noise += self.leftover * (1 + jnp.abs(distances)) ** 2
         shows = jnp.abs(changes) > noise + self.precision.eps**1.5 * wall
         return distances, jnp.where(shows, changes, 0)
 

@@ -15,6 +15,7 @@ ladder of distances to both sides. What it first does on each side tells the sto
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -28,6 +29,8 @@ from jaxdnm.solvers.precision import Precision, Ruler
 
 # A residual may be this many times the rounding that a few samples show.
 MARGIN = 4
+# Each costs a ladder, and one faded unknown is enough to show a plateau.
+FAINT_AXES = 3
 
 
 class Run(NamedTuple):
@@ -131,30 +134,52 @@ class Scrutiny:
         )
 
     def _suspects(self, run: Run) -> Suspects:
-        """The model's, and in flat space the ray from the origin, which most runaways follow."""
+        """The model's; in flat space also the ray that most runaways follow, and faint axes."""
         suspects = self.model.suspects(self.inspection, run.last)
         if not self._has_ray:
             return suspects
-        ray = self.model.coordinates.position(self.model.iterate.frame)
+        ways = self.model.coordinates.position(self.model.iterate.frame)[None]
+        flat = jnp.ones(1, bool)
+        if self.merit.has_slope:
+            axes, are_flat = self._faint_axes()
+            ways, flat = jnp.vstack([ways, axes]), jnp.append(flat, are_flat)
+        count = len(ways)
         return suspects._replace(
-            ways=jnp.vstack([ray, suspects.ways]),
-            used=suspects.used + 1,
-            flat=jnp.append(True, suspects.flat),
-            settled=jnp.append(True, suspects.settled),
-            spans=None if suspects.spans is None else jnp.pad(suspects.spans, (1, 0)),
+            ways=jnp.vstack([ways, suspects.ways]),
+            used=suspects.used + count,
+            flat=jnp.append(flat, suspects.flat),
+            settled=jnp.append(jnp.ones_like(flat), suspects.settled),
+            spans=None if suspects.spans is None else jnp.pad(suspects.spans, (count, 0)),
         )
+
+    def _faint_axes(self) -> tuple[Array, Array]:
+        """The axes of the unknowns that are felt least, unless well; and which have no curvature.
+
+        A computed direction leans a little up the valley's wall, which hides a plateau.
+        """
+        felt = self.ladder.sensitivity * self.model.ruler.units
+        least, indices = lax.top_k(-felt, min(FAINT_AXES, len(felt)))
+        is_faint = -least <= self.precision.short * jnp.max(felt)
+        axes = jax.nn.one_hot(indices, len(felt), dtype=felt.dtype) * is_faint[:, None]
+        return axes, -least <= self.precision.root * jnp.max(felt)
 
     def _has_no_curvature(self, ray: Array) -> Array:
         """A ray through a spike that is narrower than the first rung reads as level too."""
         if not self.merit.has_slope:
             return jnp.asarray(True)
-        curvature = jnp.abs(dot(ray, self.model.derivative.apply(ray)))
-        return curvature <= self.precision.root * (self.ladder.scale + jnp.abs(self.ladder.height))
+        curvature, scale = jnp.abs(dot(ray, self.model.derivative.apply(ray))), self.ladder.scale
+        is_straight = curvature <= self.precision.root * (scale + jnp.abs(self.ladder.height))
+        # Where nothing curves at all, the function has saturated, and is no symmetry.
+        return is_straight & (scale > 0)
 
     def _examine_line(self, way: Array, flat: Array, settled: Array, span: Array | None) -> Finding:
         way = self.ladder.unit(way)
         line = self.ladder.climb(way)
-        rises, falls = jnp.all(line.signs > 0), jnp.any(line.signs < 0)
+        if self.merit.has_slope and self.model.coordinates.flat:
+            # Scaling can make much of a curvature that no reading could show.
+            curvature = jnp.abs(dot(way, self.model.derivative.apply(way)))
+            flat |= curvature < self.ladder.trifle
+        rises, falls = jnp.all(line.signs > 0), line.falls(self.ladder.height)
         # Where the model's curvature shows at once, the shape further out does not matter.
         is_prompt = line.distances[0, jnp.max(line.onset)] <= self.precision.small
         is_confirmed = rises & ~flat & settled & is_prompt
@@ -228,4 +253,5 @@ class Scrutiny:
         power = jnp.log(bowl[start + 2] / bowl[start]) / jnp.log(distances[2] / distances[0])
         is_regular = ~(jnp.abs(power - self.merit.order) > self.merit.order / 2)
         has_slope = jnp.all(line.slopes[:, RUNGS // 3] != 0)
-        return is_regular & has_slope & (distances[start] > self.precision.small)
+        is_far = (distances[start] > self.precision.small) | self.model.is_unplaced
+        return is_regular & has_slope & is_far

@@ -141,14 +141,13 @@ class Verdict:
             is_negligible & ~is_fast & ~is_linear
         )
         is_creeping = is_linear & ~is_rounding
+        converges = is_creeping | (whole & is_fast)
         moved = evidence._replace(
             extent=ruler.extent,
             last_length=taken,
             # A short step that changed the derivative counts as much as three.
             creeping=jnp.where(is_creeping, evidence.creeping + jnp.where(is_in_doubt, 3, 1), 0),
-            run=self._run_on(
-                evidence.run, trial, stiff_stake, is_creeping | (whole & is_fast), ruler
-            ),
+            run=self._run_on(evidence.run, trial, stiff_stake, converges, ruler),
         )
         moved = moved.at(move.kind == Kind.ESCAPE, Stage.SEARCHING)
         moved = moved.at(is_negligible & ~self.tol.given, Stage.ARRIVED).at(is_noisy, Stage.NOISY)

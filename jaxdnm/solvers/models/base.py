@@ -56,6 +56,8 @@ class Model(abc.ABC):
     keeps_to_region: ClassVar[bool] = False
     # Whether it does next to no work unless it is active.
     rests_when_idle: ClassVar[bool] = False
+    # Whether the inspection has put the solution elsewhere, though the steps no longer move.
+    is_unplaced: Array | bool = False
 
     def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: Any) -> None:
         self.problem, self.coordinates, self.ruler = problem, problem.coordinates, ruler
@@ -77,6 +79,10 @@ class Model(abc.ABC):
     def polish(self, rounding: Array) -> Array:
         """For a zero, the step that removes all of the residual that is more than `rounding`."""
         return jnp.zeros_like(rounding)
+
+    def least_stake_after_fading(self, inspection: Direction) -> Array:
+        """The least that any unknown's own length was worth; zero if none has lost its effect."""
+        return jnp.zeros_like(inspection.condition)
 
     @staticmethod
     @abc.abstractmethod

@@ -88,11 +88,9 @@ class _Dense(Model):
         step, witness, condition = self._factorise(b)
         # An inspection goes on to probes, which can confirm a far weaker derivative.
         exact = condition * jnp.where(inspecting, precision.rounding, precision.root) < 1
-        scales = self.coordinates.pool(
-            self.iterate.frame, matvec(self.basis.T**2, self._own_scales())
-        )
+        scales = self._scales()
         if self.coordinates.has_flat_part:
-            exact &= ~inspecting | (enough > 0) | self._can_be_probed(condition, scales)
+            exact &= ~inspecting | (enough > 0) | self._can_be_probed(condition)
         if not self.problem.is_strongly_convex:
             self.is_regular, blank = exact, self._blank_spectrum()
             self.spectrum = when(active & ~inspecting & ~exact, self._spectrum, blank)
@@ -113,7 +111,7 @@ class _Dense(Model):
             condition=condition,
         )
 
-    def _can_be_probed(self, condition: Array, scales: Array) -> Array:
+    def _can_be_probed(self, condition: Array) -> Array:
         """Whether nothing can hide from probes along the one direction that is weakest."""
         precision, own = self.precision, self._own_scales()
         # A step from so weak a matrix may have left some direction out.
@@ -121,8 +119,18 @@ class _Dense(Model):
         size = norm(self._sizes(self.ruler.magnitudes) * own)
         is_settled = (condition * precision.root < 1) | (error <= precision.small * size)
         # Where an unknown has all but faded away, rounding can make a minimum of its own.
-        has_faded = jnp.any(scales**2 < precision.noise * self.state.peak**2) & (self.order == 2)
-        return is_settled & ~has_faded
+        return is_settled & ~(self._has_faded() & (self.order == 2))
+
+    def _has_faded(self) -> Array:
+        return jnp.any(self._scales() ** 2 < self.precision.noise * self.state.peak**2)
+
+    def least_stake_after_fading(self, inspection: Direction) -> Array:
+        least = jnp.min(inspection.state.peak * self.ruler.units) ** 2
+        return jnp.where(self._has_faded(), least, 0)
+
+    def _scales(self) -> Array:
+        own = matvec(self.basis.T**2, self._own_scales())
+        return self.coordinates.pool(self.iterate.frame, own)
 
     def _responses(self) -> Array:
         """The `sensitivity`, in the basis."""

@@ -113,6 +113,9 @@ class _Krylov(Model):
         """
         wanted = jnp.where(self.trial.move.stays, FORCING, self.trial.ratio) ** 2
         floor = self.precision.rounding * jnp.min(self._sensitivity(self.state.operator_norm))
+        if self.coordinates.has_flat_part:
+            # A point that has shrunk far below its start is rounded that much more finely.
+            floor *= jnp.max(self.ruler.magnitudes / self.ruler.units)
         wanted, enough = jnp.where(self.tight, 0, wanted), jnp.where(self.tight, 0, enough)
         floor = jnp.maximum(4 * floor, enough) / (4 * self.iterate.residual_norm)
         return jnp.clip(jnp.maximum(wanted, floor), self.precision.root, FORCING)

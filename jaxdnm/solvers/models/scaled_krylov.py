@@ -31,7 +31,9 @@ class _FlatKrylovHessian(KrylovHessian):
         peak, is_slow = jnp.maximum(self.state.peak, felt), self.state.is_slow
         # In the units that the user chose, a weak Hessian may hide whole unknowns.
         is_weak = ~(found.exact & (found.condition * self.precision.root < 1))
-        has_faded = jnp.any(felt < self.precision.noise * peak)
+        is_weak |= self._has_left_a_step()
+        self._faded = felt < self.precision.noise * peak
+        has_faded = jnp.any(self._faded)
         is_judged = inspecting & (enough == 0)
         wants_scales = is_judged & (is_weak | has_faded)
         wants_scales |= ~found.exact & (found.products >= self.system.max_products)
@@ -67,16 +69,33 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
         found = super().solve(inspecting, region, enough, active)
 
         state = found.state._replace(scales=self.scales)
-        is_doubtful = self.tight & inspecting & self._has_left_a_step()
+        self.is_unplaced = self.tight & found.exact & self._is_far_from_settled(found)
         # A residual that passes for rounding may be real where the step has a real curvature.
         least_curvature = self.precision.rounding * self.stiff_stake(found.step, state)
         is_curved = self.tight & found.exact & (dot(found.step, found.image) > least_curvature)
+        is_doubtful = self.is_unplaced | (self.tight & (self._has_left_a_step() | ~is_curved))
         return found._replace(
             state=state,
-            exact=found.exact & ~is_doubtful,
+            exact=found.exact & ~(inspecting & is_doubtful),
             needless=found.needless & ~is_curved,
             products=found.products + is_scaled * scaling.SWEEPS * scaling.SAMPLES,
         )
+
+    def _is_far_from_settled(self, inspection: Direction) -> Array:
+        """Whether an exact Newton step would be more than small, each unknown by its effect.
+
+        The Hessian is symmetric, so the inspection gives a generic component of that step.
+        """
+        precision, error = self.precision, jnp.abs(dot(inspection.step, self.iterate.residual))
+        size, unit = (norm(v * self.scales) for v in (self.ruler.magnitudes, self.ruler.units))
+        return error > precision.small * size + precision.negligible * precision.eps**0.25 * unit
+
+    def least_stake_after_fading(self, inspection: Direction) -> Array:
+        state = inspection.state
+        curvatures = jnp.where(self._faded, state.peak, state.operator_norm * self.scales**2)
+        # A peak includes the pull of stiffer unknowns, and says nothing once they have faded too.
+        is_known = jnp.any(self._faded) & ~self._faded[jnp.argmax(state.peak)]
+        return jnp.where(is_known, jnp.min(curvatures * self.ruler.units**2), 0)
 
     def _measure_scales(self) -> Array:
         """The largest is one, so that the radius and the operator's norm keep their meaning."""
@@ -100,6 +119,8 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
         are_flat = lax.map(lambda way: self._is_faint(way, inspection), known.ways[1:])
         # In the model's units the point may be far longer than any of its weak coordinates.
         span = norm(self.ruler.magnitudes * self.scales) * self.ruler.lenient(weakest)
+        # The scale of an unknown that has faded is no unit.
+        span *= ~self._faded[jnp.argmax(jnp.abs(weakest) / self.ruler.units)]
         return known._replace(
             ways=jnp.stack([weakest, last, downhill, inward]),
             used=known.used + (known.flat[0] & self.coordinates.flat),
