@@ -104,6 +104,32 @@ def crowded_line(x) -> int:
     return int(np.max(np.sum(np.outer(x[:, 0], x[:, 1]) == np.outer(x[:, 1], x[:, 0]), axis=1)))
 
 
+def scatter(dof):
+    """A Student-t scatter, or with no degrees of freedom Tyler's shape, by its Newton step."""
+
+    def judge(p, tolerance, x) -> bool:
+        sizes, (count, n) = np.sqrt(np.diag(p)), x.shape
+        values, vectors = np.linalg.eigh(p / sizes / sizes[:, None])
+        if not values[0] > 0:
+            return False
+        y = (x / sizes) @ vectors / np.sqrt(values)
+        y /= np.sqrt(dof + np.sum(y**2, axis=1, keepdims=True))
+        outers, identity = np.einsum("ki,kj->kij", y, y).reshape(count, -1), np.eye(n)
+        moment = (dof + n) / count * y.T @ y
+        hessian = (np.kron(moment, identity) + np.kron(identity, moment)) / 2
+        hessian -= (dof + n) / count * outers.T @ outers
+        if dof == 0:
+            hessian += np.outer(identity, identity) / n
+        # Where no solution exists, the slope and a curvature vanish together.
+        if np.linalg.eigvalsh(hessian)[0] < 1e-9:
+            return False
+        return bool(
+            np.linalg.norm(np.linalg.solve(hessian, (moment - identity).ravel())) <= tolerance
+        )
+
+    return judge
+
+
 def tyler_shape(p, tolerance, x) -> bool:
     """In the plane it exists just when no line holds half the samples."""
     if 2 * crowded_line(x) >= len(x) or np.linalg.eigvalsh(p)[0] <= 0:

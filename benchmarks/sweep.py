@@ -148,13 +148,36 @@ def points_and_an_antipode(rng, eps):
 
 def tyler(p, x):
     """It ignores the scale of P, so no minimum is strict."""
-    return dnm.linalg.logdet(p) + 2 * jnp.mean(jnp.log(jnp.sum((x @ dnm.linalg.inv(p)) * x, 1)))
+    return dnm.linalg.logdet(p) + len(p) * jnp.mean(jnp.log(_forms(p, x)))
+
+
+def cauchy(p, x):
+    return dnm.linalg.logdet(p) + (len(p) + 1) * jnp.mean(jnp.log1p(_forms(p, x)))
+
+
+def _forms(p, x):
+    return jnp.sum((x @ dnm.linalg.inv(p)) * x, axis=1)
 
 
 def samples_near_a_line(rng, eps):
     x, count = rng.integers(1, 99, (12, 2)) * rng.choice([-1.0, 1], (12, 2)), rng.integers(1, 11)
     x[:count] = np.outer(np.arange(1, count + 1), x[0])
     return np.eye(2), (x,), 2 * judges.crowded_line(x) < len(x)
+
+
+def scatter_family(objective, dof, n) -> Family:
+    """A subspace holds about as many samples as the estimate can bear, and often more."""
+
+    def draw(rng, eps):
+        rank, x = rng.integers(1, n), rng.integers(-99, 100, (4 * n, n)) + 0.0
+        count = np.clip(4 * rank + rng.integers(-4, 6), 1, len(x) - n + rank)
+        basis = np.eye(rank, n) if rng.random() < 0.3 else rng.integers(-9, 10, (rank, n))
+        shape = (count, rank)
+        x[:count] = rng.integers(1, 20, shape) * rng.choice([-1, 1], shape) @ basis
+        units = 2.0 ** (rng.integers(-6, 7, n) * rng.integers(2))
+        return np.eye(n), (x * units,), count * (dof + n) < (dof + rank) * len(x)
+
+    return Family(objective, dnm.SPD(n), draw, judges.scatter(dof))
 
 
 FAMILIES = {
@@ -186,6 +209,8 @@ FAMILIES = {
     "Tyler's shape, often without one": Family(
         tyler, dnm.SPD(2), samples_near_a_line, judges.tyler_shape
     ),
+    "Tyler's shape on SPD(6), often without one": scatter_family(tyler, 0, 6),
+    "Cauchy scatter on SPD(6), often without one": scatter_family(cauchy, 1, 6),
 }
 
 
@@ -247,12 +272,12 @@ def main(options) -> None:
 
 
 def further_seeds() -> None:
-    """The flat families, where unknowns come in any units, on both linear solvers."""
+    """The small families, which would otherwise be dense, on both linear solvers."""
+    small = [family for family in FAMILIES.values() if family.manifold.dim < 20]
     table = Table("Sweep: further seeds", "Linear solver", "Precision", "Plain solved", "False")
-    flat = [family for family in FAMILIES.values() if isinstance(family.manifold, dnm.Euclidean)]
     for linear_solver, dtype in itertools.product(("dense", "krylov"), TOLERANCE):
         solver, counts = dnm.DampedNewton(linear_solver=linear_solver), []
-        for family, seed in itertools.product(flat, FURTHER_SEEDS):
+        for family, seed in itertools.product(small, FURTHER_SEEDS):
             _, plain, false = outcome = run(family, dtype, PROBLEMS_EACH, seed, solver=solver)
             counts.append([outcome.solved & plain, plain, false, np.ones_like(false)])
         solved, plain, false, count = np.sum(counts, axis=(0, 2))

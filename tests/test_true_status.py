@@ -119,6 +119,27 @@ def test_tylers_shape_of_samples_crowded_on_a_line_is_no_success(on_line):
     assert not dnm.tyler_scatter([*np.outer(np.arange(1, on_line + 1), [3, 4]), *others]).success
 
 
+@pytest.mark.parametrize(
+    ("dof", "fit"),
+    [
+        (0, dnm.tyler_scatter),
+        (1, lambda x: dnm.student_t_scatter(x, 1.0)),
+        (0, lambda x: dnm.minimize(sweep.tyler, dnm.SPD(6), np.eye(6, dtype=x.dtype), (x,))),
+    ],
+    ids=["tyler_scatter", "student_t_scatter", "minimize"],
+)
+def test_a_scatter_that_collapses_to_rounding_is_no_success(dof, fit):
+    problems, fit, solved = sweep.scatter_family(None, dof, 6), jax.jit(fit), []
+    for seed in range(250):
+        _, (x,), exists = problems.draw(np.random.default_rng(seed), None)
+        found = fit(np.float32(x))
+        if found.success:
+            assert problems.judge(np.asarray(found.point, float), 1e-2, x), seed
+        if exists:
+            solved.append(found.success)
+    assert np.mean(solved) > 0.95
+
+
 @pytest.mark.parametrize("tol", [None, 1e-8])
 def test_a_maximum_at_a_kink_is_left(tol):
     poles = np.array([[0.0, 0, 1], [0, 0, -1]])
@@ -174,6 +195,13 @@ def test_a_long_step_does_not_lead_astray():
         ("Regressions in mixed units", np.float64, "krylov", [0]),
         # The solution is a millionth of the start.
         ("Regressions in mixed units", np.float32, "krylov", [201, 203]),
+        # The probes' absolute length, or a length that overflows when squared, hides an error.
+        ("Regressions in mixed units", np.float32, "krylov", [202, 206, 218, 226]),
+        # The amplitude is tiny, but the term that it multiplies is enormous.
+        ("Curves: decay", np.float64, "krylov", [202]),
+        # A runaway ends in noise, and a symmetry of scale hides its flat direction.
+        ("Tyler's shape, often without one", np.float64, "krylov", [200, 201]),
+        ("Tyler's shape, often without one", np.float32, "krylov", [200, 204, 206]),
     ],
 )
 def test_a_sample_of_the_sweep_has_no_false_success(name, dtype, linear_solver, seeds):

@@ -36,6 +36,9 @@ class Manifold(abc.ABC):
     gradient, a Hessian or a connection. Methods take one point; `jax.vmap` gives batches.
     """
 
+    # Whether it is known to have no infinity or edge that a solve could run off to.
+    _is_compact = False
+
     if TYPE_CHECKING:  # At run time a subclass may use a property, a field or an attribute.
 
         @property

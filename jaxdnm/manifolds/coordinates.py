@@ -71,6 +71,10 @@ class Coordinates(abc.ABC):
     def tangent_part(self, frame: Frame, s: Array) -> Array:
         return s
 
+    def unbounded_part(self, frame: Frame, s: Array) -> Array:
+        """`s`, but for its moves on compact factors, which cannot belong to a runaway."""
+        return jnp.zeros_like(s) if self.manifold._is_compact else s
+
     def size(self, frame: Frame) -> int:
         """The number of coordinates."""
         return flat_size(frame)
@@ -113,6 +117,10 @@ class Coordinates(abc.ABC):
     def generic_tangent(self, frame: Frame) -> Array:
         """A fixed tangent vector with no structure, and with entries near one."""
         return self.tangent_part(frame, generic_array((self.size(frame),), real_dtype(frame)))
+
+    def grain(self, frame: Frame) -> Array:
+        """How far rounding moves the point, in the metric. It grows toward a manifold's edge."""
+        return jnp.asarray(jnp.finfo(real_dtype(frame)).eps)
 
     def position(self, frame: Frame) -> Array:
         """The point itself in flat space; elsewhere a tangent vector with entries of its size."""

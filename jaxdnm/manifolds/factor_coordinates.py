@@ -100,6 +100,14 @@ class FactorCoordinates(Coordinates):
         ratio = basic.dot(fourth, fourth) / basic.nonzero(basic.dot(second, second))
         return length * jnp.sqrt(jnp.sqrt(ratio)) / SPECTRAL_REACH
 
+    def grain(self, frame: Array) -> Array:
+        """From the diagonals of P and its inverse, so that the units of its rows do not count."""
+        factor = basic.cholesky(gram(frame))
+        sizes = jnp.linalg.norm(frame, axis=1)
+        inflations = jnp.sum(jnp.abs(basic.invert_lower(factor) * sizes) ** 2, axis=0)
+        # A matrix that rounding has left indefinite has no factor.
+        return jnp.fmin(basic.epsilon(sizes) * jnp.linalg.norm(inflations), 1)
+
     def generic_tangent(self, frame: Array) -> Array:
         # Made symmetric in NumPy, it leaves nothing to compile.
         noise = np.random.default_rng(0).standard_normal((2, *frame.shape))

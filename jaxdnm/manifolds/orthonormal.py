@@ -12,6 +12,8 @@ from jaxdnm.manifolds.base import Manifold, Slot, rounding_allowance
 
 
 class OrthonormalColumns(Manifold):
+    _is_compact = True
+
     @abc.abstractmethod
     def _slots(self) -> Slot: ...
 

@@ -116,6 +116,9 @@ class _PowerCoordinates(Coordinates):
     def tangent_part(self, frame: Frame, s: Array) -> Array:
         return _each(self.part.tangent_part, frame, self.rows(s)).ravel()
 
+    def unbounded_part(self, frame: Frame, s: Array) -> Array:
+        return _each(self.part.unbounded_part, frame, self.rows(s)).ravel()
+
     def size(self, frame: Frame) -> int:
         return self.k * self.part.size(_member(frame, 0))
 
@@ -132,6 +135,9 @@ class _PowerCoordinates(Coordinates):
 
     def carry(self, origin: Frame, target: Frame, s: Array, parallel: bool) -> Array:
         return _each(self.part.carry, origin, target, self.rows(s), parallel=parallel).ravel()
+
+    def grain(self, frame: Frame) -> Array:
+        return jnp.max(_each(self.part.grain, frame))
 
     def overreach(self, frame: Frame, s: Array) -> Array:
         return jnp.max(_each(self.part.overreach, frame, self.rows(s)))

@@ -165,6 +165,9 @@ class _ProductCoordinates(Coordinates):
     def tangent_part(self, frame: Frame, s: Array) -> Array:
         return jnp.concatenate(self.each("tangent_part", frame, self.pieces(frame, s)))
 
+    def unbounded_part(self, frame: Frame, s: Array) -> Array:
+        return jnp.concatenate(self.each("unbounded_part", frame, self.pieces(frame, s)))
+
     def size(self, frame: Frame) -> int:
         return sum(self.each("size", frame))
 
@@ -180,6 +183,9 @@ class _ProductCoordinates(Coordinates):
     def carry(self, origin: Frame, target: Frame, s: Array, parallel: bool) -> Array:
         pieces = self.pieces(origin, s)
         return jnp.concatenate(self.each("carry", origin, target, pieces, parallel=parallel))
+
+    def grain(self, frame: Frame) -> Array:
+        return jnp.max(jnp.stack(self.each("grain", frame)))
 
     def overreach(self, frame: Frame, s: Array) -> Array:
         return functools.reduce(jnp.maximum, self.each("overreach", frame, self.pieces(frame, s)))

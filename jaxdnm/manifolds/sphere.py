@@ -17,6 +17,8 @@ class Sphere(Manifold):
 
     n: int
 
+    _is_compact = True
+
     def __post_init__(self) -> None:
         self._check_sizes(n=2)
 

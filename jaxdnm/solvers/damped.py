@@ -6,6 +6,7 @@ from typing import Literal
 from jaxdnm.problem import Problem
 from jaxdnm.solvers.loop import Method, Solver, Tolerance
 from jaxdnm.solvers.merit import Objective, Residual
+from jaxdnm.solvers.models.curved_krylov import CurvedKrylovHessian
 from jaxdnm.solvers.models.dense import DenseHessian, DenseJacobian
 from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovJacobian, UnaidedKrylovHessian
 from jaxdnm.solvers.models.scaled_krylov import ScaledKrylovHessian, UnscaledKrylovHessian
@@ -48,7 +49,8 @@ class DampedNewton(Solver):
         coordinates = problem.coordinates
         if problem.goal == "minimum":
             search = BentPath(coordinates, self.sigma, eager=True, bends=not problem.convex)
-            krylov = KrylovHessian if rescues else UnaidedKrylovHessian
+            full = KrylovHessian if problem.convex else CurvedKrylovHessian
+            krylov = full if rescues else UnaidedKrylovHessian
             if coordinates.has_flat_part:
                 krylov = ScaledKrylovHessian if rescues else UnscaledKrylovHessian
             parts = Parts(Objective(coordinates), DenseHessian, krylov, search)

@@ -68,6 +68,9 @@ class Ladder:
         pull = jnp.max(jnp.abs(self.origin.residual) * self.ruler.units)
         self.leftover = jnp.minimum(RUNGS * pull * (pull / nonzero(self.scale)), self.trifle)
 
+    def _leftover_at(self, distances: Array) -> Array:
+        return (self.leftover**0.5 * (1 + jnp.abs(distances))) ** 2
+
     def unit(self, way: Array) -> Array:
         way = self.problem.coordinates.tangent_part(self.origin.frame, way)
         return way / jnp.max(jnp.abs(way) / self.ruler.units)
@@ -168,7 +171,7 @@ class Ladder:
         if self.merit.has_slope and self.problem.coordinates.has_flat_part:
             # A unit can be far above its coordinate, and `scale` with it.
             wall = jnp.minimum(scale, self._wall(way, 1 + jnp.abs(distances)))
-        leftover = self.leftover * (1 + jnp.abs(distances)) ** order
+        leftover = self._leftover_at(distances)
         shows = sizes > noise + jnp.maximum(precision.eps ** (3 * order / 4) * wall, leftover)
         if not self.merit.has_slope:
             return jnp.where(shows, changes, 0)
@@ -195,7 +198,10 @@ class Ladder:
 
     def _wall(self, way: Array, distances: Array) -> Array:
         """What the point's length, and that of each step, would do in a stiff direction."""
-        return self.stiff_stake(self.ruler.magnitudes) + distances**2 * self.stiff_stake(way)
+        # A very fine unit makes distances whose squares would overflow.
+        length = self.ruler.lenient(way)
+        steps = (distances * length) ** 2 * self.stiff_stake(way / length)
+        return self.stiff_stake(self.ruler.magnitudes) + steps
 
     def glance(self, way: Array, span: Array) -> tuple[Array, Array]:
         """The distances to `span` on both sides, and the objective's changes beyond rounding."""
@@ -204,7 +210,7 @@ class Ladder:
         wall, height = self._wall(way, distances), jnp.abs(self.height)
         # The terms of a sum of squares are rounded at the size of the wall.
         noise = self.precision.rounding * (height + jnp.sqrt(height) * jnp.sqrt(wall))
-        noise += self.leftover * (1 + jnp.abs(distances)) ** 2
+        noise += self._leftover_at(distances)
         shows = jnp.abs(changes) > noise + self.precision.eps**1.5 * wall
         return distances, jnp.where(shows, changes, 0)
 

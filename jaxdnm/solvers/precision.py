@@ -8,6 +8,9 @@ from jax import Array
 from jaxdnm.linalg.basic import epsilon, norm
 from jaxdnm.manifolds.coordinates import Coordinates, Frame
 
+# A tenth is the least change that counts, in a derivative or in the length of a step.
+SLIGHT = 0.1
+
 
 class Precision:
     """Relative sizes that follow from the precision of an array, from the least to the most."""
@@ -26,6 +29,10 @@ class Precision:
         self.small = min(eps ** (1 / 3), 2e-3)
         # Along a step this short, rounding can hide the change in an ill-conditioned merit.
         self.short = eps ** (1 / 6)
+
+    def blur(self, grain: Array) -> Array:
+        """What `rounding` becomes at a point that is itself rounded by `grain`, not by eps."""
+        return self.rounding / self.eps * grain
 
 
 class Ruler(NamedTuple):

@@ -11,6 +11,8 @@ ladder of distances to both sides. What it first does on each side tells the sto
 | stays level on both | on a symmetry, unless the solve was running along it |
 | stays level, but leads onto a slope | on a ledge, and the solve goes on from that slope |
 | rises on one side only, or suddenly | on a plateau, unless its edge is as sharp as a hinge's |
+
+None of that can vouch for a point so near its manifold's edge that rounding moves it visibly.
 """
 
 from typing import NamedTuple
@@ -103,10 +105,24 @@ class Scrutiny:
         # Causes are numbered so that the more telling of two is the greater.
         cause = jnp.maximum(found.cause, ran_away * jnp.int32(Cause.RUNAWAY))
         found = found._replace(cause=cause)
-        if self.merit.has_slope or not self.model.coordinates.flat:
+        if not self.model.coordinates.flat:
+            return self._refuse_if_coarse(found)
+        if self.merit.has_slope:
             return found
         passes = active & self.arrived & (cause == Cause.CONVERGED)
         return when(passes, lambda: self._demand_a_zero(found), found)
+
+    def _refuse_if_coarse(self, found: Finding) -> Finding:
+        """A matrix that is nearly singular to rounding makes noise of the readings."""
+        noise = self.precision.blur(self.model.grain())
+        is_coarse = self.arrived & ~(noise <= MARGIN * self.precision.small)
+        is_fall_real = found.fall > noise**self.merit.order * self.ladder.scale
+        return found._replace(
+            cause=jnp.where(
+                is_coarse & (found.cause != Cause.RUNAWAY), Cause.ILL_CONDITIONED, found.cause
+            ),
+            fall=jnp.where(is_coarse & ~is_fall_real, 0, found.fall),
+        )
 
     def _demand_a_zero(self, found: Finding) -> Finding:
         """A unit far above its coordinate lets a real residual pass for rounding, so measure that.
@@ -243,7 +259,11 @@ class Scrutiny:
         higher, distances = jnp.max(line.rise, axis=0), line.distances[0]
         rung = jnp.argmax(higher > self.precision.root * self.ladder.scale)
         slope = jnp.max(jnp.abs(line.slopes[:, jnp.minimum(rung, RUNGS) - 1]))
-        foretold = slope * distances[rung] * (distances[1] / distances[0]) ** 8
+        before = slope * distances[rung]
+        if not self.model.coordinates.flat:
+            # A retraction bends away from the direction in which the slope is read.
+            before = jnp.maximum(before, line.bowl[rung - 1])
+        foretold = before * (distances[1] / distances[0]) ** 8
         return (rung > 0) & (foretold < higher[rung]) & self.merit.has_slope
 
     def _is_vague(self, line: Profile) -> Array:

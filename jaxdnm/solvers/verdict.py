@@ -25,14 +25,12 @@ from jaxdnm.solution import Cause
 from jaxdnm.solvers.loop import Tolerance
 from jaxdnm.solvers.merit import Merit
 from jaxdnm.solvers.models.base import Direction, Model
-from jaxdnm.solvers.precision import Precision, Ruler
+from jaxdnm.solvers.precision import SLIGHT, Precision, Ruler
 from jaxdnm.solvers.scrutiny import Run
 from jaxdnm.solvers.trial import Kind, Move, Trial
 
 # Near a multiple zero, a whole Newton step leaves between 1/4 and 1/e of the residual.
 SLOW, SLOWEST = 0.2, 0.4
-# A tenth is the least change that counts, in a derivative or in the length of a step.
-SLIGHT = 0.1
 
 
 class Stage(enum.IntEnum):
@@ -159,7 +157,8 @@ class Verdict:
     ) -> Run | None:
         if run is None:
             return None
-        step = trial.move.size * trial.move.step
+        frame = trial.origin.frame
+        step = self.coordinates.unbounded_part(frame, trial.move.size * trial.move.step)
         length = ruler.lenient(step)
         # An abrupt drop in length may only mean that rounding hid a direction.
         is_abrupt = length < SLIGHT**2 * ruler.lenient(run.last)
@@ -215,17 +214,21 @@ class Verdict:
         # Where rounding has cut a runaway short, it can leave a solution of its own making.
         is_weak = found.condition * precision.rounding > precision.small
         is_regular &= ~is_weak | (evidence.run is not None and ~evidence.run.was_cut_short(ruler))
-        if self.coordinates.has_flat_part:
-            # `small` has an absolute part, which only a well-conditioned problem may lean on.
-            noise, size = (model.length(v, found.state) for v in (last_step, ruler.magnitudes))
-            is_ill = found.condition * precision.eps > precision.small
-            is_regular &= ~(is_noisy & is_ill & (noise > precision.small * size))
 
         # The probes go far beyond rounding, but no further than the error that we allow.
         blur = jnp.maximum(
             ruler.lenient(last_step) / SLIGHT**2, found.condition * precision.rounding
         )
         size = jnp.clip(blur, precision.root, precision.small) / ruler.lenient(found.step)
+        if self.coordinates.has_flat_part:
+            # `small` has an absolute part, which only a well-conditioned problem may lean on.
+            noise, allowed, probe = (
+                model.length(v, found.state)
+                for v in (last_step, precision.small * ruler.magnitudes, found.step)
+            )
+            is_ill = found.condition * precision.eps > precision.small
+            is_regular &= ~(is_noisy & is_ill & (noise > allowed))
+            size = jnp.where(is_ill, jnp.minimum(size, allowed / probe), size)
         # `tol` needs no probes, but a start that meets it at once may sit on a kink.
         is_done = self.tol.given & evidence.has_moved
         return is_regular, Ruling(

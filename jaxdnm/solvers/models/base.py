@@ -80,6 +80,10 @@ class Model(abc.ABC):
         """For a zero, the step that removes all of the residual that is more than `rounding`."""
         return jnp.zeros_like(rounding)
 
+    def grain(self) -> Array:
+        """How far rounding moves the point, if that has arrived."""
+        return self.coordinates.grain(self.iterate.frame)
+
     def least_stake_after_fading(self, inspection: Direction) -> Array:
         """The least that any unknown's own length was worth; zero if none has lost its effect."""
         return jnp.zeros_like(inspection.condition)

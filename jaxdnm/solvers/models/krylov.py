@@ -42,6 +42,8 @@ class _Krylov(Model):
     tight: Array | bool = False
     # The solve's own variables are the coordinates times these.
     scales: Array | float = 1.0
+    # The residual's relative noise, where a coarse point makes that more than usual.
+    coarseness: Array | float = 0.0
 
     def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: KrylovState) -> None:
         super().__init__(problem, trial, ruler, state)
@@ -112,13 +114,27 @@ class _Krylov(Model):
         This is the second rule of Eisenstat and Walker. It asks for nothing below rounding.
         """
         wanted = jnp.where(self.trial.move.stays, FORCING, self.trial.ratio) ** 2
-        floor = self.precision.rounding * jnp.min(self._sensitivity(self.state.operator_norm))
-        if self.coordinates.has_flat_part:
-            # A point that has shrunk far below its start is rounded that much more finely.
-            floor *= jnp.max(self.ruler.magnitudes / self.ruler.units)
+        floor = jnp.maximum(self.precision.rounding, self.coarseness) * self._shrinkage()
+        floor *= jnp.min(self._sensitivity(self.state.operator_norm))
         wanted, enough = jnp.where(self.tight, 0, wanted), jnp.where(self.tight, 0, enough)
         floor = jnp.maximum(4 * floor, enough) / (4 * self.iterate.residual_norm)
+        if self.sampled is not None and self.order == 2:
+            floor = jnp.maximum(floor, jnp.where(self.tight, 0, self._rounding_share(self.sampled)))
         return jnp.clip(jnp.maximum(wanted, floor), self.precision.root, FORCING)
+
+    def _shrinkage(self) -> Array | float:
+        """A point that has shrunk far below its start is rounded that much more finely."""
+        if not self.coordinates.has_flat_part:
+            return 1.0
+        return jnp.max(self.ruler.magnitudes / self.ruler.units)
+
+    def _rounding_share(self, sensitivity: Array) -> Array:
+        """Asked for less, CG would leap along a symmetry, as in softmax, to remove the rounding.
+
+        The cap lets it go on to the weak entries, once a leap would be known for needless.
+        """
+        share = norm(sensitivity) * self._shrinkage() / self.iterate.residual_norm
+        return self.precision.rounding * jnp.minimum(share, 1 / self.precision.noise)
 
     @staticmethod
     def length(step: Array, state: KrylovState) -> Array:

@@ -1,0 +1,63 @@
+"""Conjugate gradients on a curved manifold, where a point grows coarse toward the edge.
+
+A runaway ends there, in noise. Noise would also lead the steps along a symmetry, such as the
+scale of Tyler's shape, and the two would look alike. So no solve is asked to resolve it.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.control import when
+from jaxdnm.linalg.basic import dot, norms
+from jaxdnm.solvers.models.base import Direction, Region
+from jaxdnm.solvers.models.krylov import KrylovHessian
+from jaxdnm.solvers.precision import SLIGHT
+
+
+class CurvedKrylovHessian(KrylovHessian):
+    def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
+        precision, known = self.precision, self.state.operator_norm
+        is_faint = inspecting | (self.iterate.residual_norm <= precision.short * known)
+        self._grain = grain = when(active & is_faint, super().grain, jnp.zeros_like(known))
+        self.coarseness = precision.blur(grain)
+        found = super().solve(inspecting, region, enough, active)
+
+        # CG sees only the curvature along the residual, which a runaway makes vanish.
+        seen = found.state.operator_norm
+        has_dropped = active & (seen < known / 2)
+        seen = jnp.maximum(seen, when(has_dropped, self._typical_curvature, seen))
+        # Probes that noise swamps can agree by chance.
+        is_swamped = ~self._curves(found, grain / precision.small) | self._has_left_a_step()
+        return found._replace(
+            needless=self._is_led_by_noise(found, seen),
+            exact=found.exact & ~(inspecting & (enough == 0) & is_swamped),
+            state=found.state._replace(operator_norm=seen),
+            products=found.products + has_dropped,
+        )
+
+    def grain(self) -> Array:
+        return self._grain
+
+    def _is_led_by_noise(self, found: Direction, operator_norm: Array) -> Array:
+        """The noise is known only by a bound, so Newton steps that still shrink are taken."""
+        move = self.trial.move
+        length, last = norms(found.step, move.size * move.step)
+        may_be_noise = self.iterate.residual_norm <= self.coarseness * operator_norm
+        shrinks = found.exact & ~move.stays & (length < (1 - SLIGHT) * last)
+        return (found.needless | (may_be_noise & (length > self.precision.small))) & ~shrinks
+
+    def _curves(self, found: Direction, share: Array) -> Array:
+        """Whether the curvature along the step is more than this share of the greatest."""
+        return dot(found.step, found.image) > share * self.stiff_stake(found.step, found.state)
+
+    def _typical_curvature(self) -> Array:
+        move = self.coordinates.generic_tangent(self.iterate.frame)
+        return jnp.divide(*norms(self.derivative.apply(move), move))
+
+    def _is_flat(self, step: Array, inspection: Direction) -> Array:
+        """Near the edge, noise gives the run itself a curvature."""
+        return self._is_singular(inspection)
+
+    def _is_singular(self, inspection: Direction) -> Array:
+        noise = jnp.maximum(self.precision.root, self.coarseness)
+        return super()._is_singular(inspection) | ~self._curves(inspection, noise)
