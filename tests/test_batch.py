@@ -144,6 +144,17 @@ def test_ten_thousand_solves_under_vmap_do_not_deadlock():
     assert run_python(code) == "10000"
 
 
+def test_chunks_that_each_take_an_svd_do_not_deadlock():
+    code = """
+        import numpy as np
+        import jaxdnm as dnm
+        from benchmarks import sweep
+        dense = dnm.DampedNewton(linear_solver="dense")
+        print(sweep.run(sweep.rayleigh_family(15), np.float32, 2000, solver=dense).solved.mean())
+    """
+    assert float(run_python(code)) > 0.99
+
+
 def test_a_solve_at_n_1000_needs_under_two_gigabytes():
     code = """
         import jax

@@ -39,7 +39,9 @@ def map_locally(
     most = min(
         chunk_size or chunks.preferred(function, kinds), math.ceil(len(share) / len(devices))
     )
-    chunk, run = _compile(function, values, kinds, max(1, most), may_shrink=chunk_size is None)
+    chunk, workers, run = _compile(
+        function, values, kinds, max(1, most), may_shrink=chunk_size is None
+    )
     block = chunk * len(devices)
 
     def work(start: int) -> int:
@@ -52,9 +54,6 @@ def map_locally(
             result[start : start + kept] = np.asarray(piece)[:kept]
         return kept
 
-    # XLA runs small kernels on one core, so on a CPU each core takes blocks of its own.
-    # Twice as many workers let one copy while another computes.
-    workers = 2 * max(1, _cores() // len(devices)) if devices[0].platform == "cpu" else 2
     hidden = True if progress is False or jax.process_index() > 0 else (False if progress else None)
     delay = 0 if progress else PROGRESS_DELAY_SECONDS
     with tqdm(total=len(share), disable=hidden, delay=delay, unit="instance") as bar:
@@ -66,8 +65,8 @@ def map_locally(
 @own_settings
 def _compile(
     function: Traced, values: list[Any], kinds: list[Any], most: int, may_shrink: bool
-) -> tuple[int, Callable[[list[np.ndarray]], list[Any]]]:
-    """The chunk, and a function of one block. Each device runs its own loop on its own chunk."""
+) -> tuple[int, int, Callable[[list[np.ndarray]], list[Any]]]:
+    """The chunk, the workers, and a function of one block, in which each device has a chunk."""
     devices = jax.local_devices()
     mesh, rows, whole = Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"), PartitionSpec()
     placements = (NamedSharding(mesh, whole), NamedSharding(mesh, rows))
@@ -87,20 +86,35 @@ def _compile(
         blocks = [jax.ShapeDtypeStruct((chunk * len(devices), *b.shape), b.dtype) for b in bits]
         return jax.jit(sharded, in_shardings=placements).lower(values, blocks).compile()
 
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-    chunk, executable = solves.get(
-        ("batch_map", function.key, most, may_shrink, tuple(devices), x64),
-        lambda: (
+    def prepare() -> tuple[int, int, Any]:
+        chunk, executable = (
             chunks.fit_in_memory(compile_for, most) if may_shrink else (most, compile_for(most))
-        ),
-    )
+        )
+        return chunk, _count_workers(executable, devices), executable
+
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    key = ("batch_map", function.key, most, may_shrink, tuple(devices), x64)
+    chunk, workers, executable = solves.get(key, prepare)
 
     def run(bits: list[np.ndarray]) -> list[Any]:
         # JAX's settings belong to a thread, and the workers must have the caller's.
         with jax.enable_x64(x64):
             return executable(values, bits)
 
-    return chunk, run
+    return chunk, workers, run
+
+
+def _count_workers(executable: Any, devices: list[Any]) -> int:
+    """XLA runs small kernels on one core, so on a CPU each core takes blocks of its own.
+
+    Twice as many workers let one copy while another computes.
+    """
+    if devices[0].platform != "cpu":
+        return 2
+    # There a batched SVD holds one thread of XLA's pool while it waits for another.
+    if jax.__version_info__ < (0, 10) and "gesdd" in executable.as_text():
+        return max(1, (_cores() - 1) // len(devices))
+    return 2 * max(1, _cores() // len(devices))
 
 
 def _in_parallel(work: Callable[[int], int], starts: range, workers: int) -> Iterator[int]:
