@@ -10,7 +10,7 @@ from jax import Array
 from jaxdnm.linalg.basic import dot, nonzero, norm, sums
 from jaxdnm.manifolds.coordinates import Coordinates
 from jaxdnm.problem import Iterate
-from jaxdnm.solvers.precision import Precision
+from jaxdnm.solvers.precision import SLIGHT, Precision
 from jaxdnm.solvers.trial import Kind, Trial
 
 # Far below any real progress, and above the creep toward a minimum of the residual's norm.
@@ -58,6 +58,10 @@ class Merit(abc.ABC):
     @abc.abstractmethod
     def stake(self, trial: Trial) -> Array:
         """How far the move expected to lower the height."""
+
+    def has_fallen_short(self, trial: Trial) -> Array:
+        """Whether the height plainly failed to fall as promised, whatever the residual did."""
+        return jnp.asarray(False)
 
     @abc.abstractmethod
     def landscape(self, sensitivity: Array, units: Array, at_solution: Array) -> Landscape: ...
@@ -128,8 +132,17 @@ class Objective(Merit):
         )
 
     def stake(self, trial: Trial) -> Array:
-        promised = dot(trial.origin.residual, trial.move.size * trial.move.step)
-        return jnp.maximum(-promised, trial.origin.value - trial.reached.value)
+        return jnp.maximum(*self._falls(trial))
+
+    def has_fallen_short(self, trial: Trial) -> Array:
+        promised, actual = self._falls(trial)
+        rounding = Precision(actual).rounding * jnp.abs(trial.origin.value)
+        return actual + rounding < SLIGHT * promised
+
+    def _falls(self, trial: Trial) -> tuple[Array, Array]:
+        """What the slope promised, and what came."""
+        promised = -dot(trial.origin.residual, trial.move.size * trial.move.step)
+        return promised, trial.origin.value - trial.reached.value
 
     def landscape(self, sensitivity: Array, units: Array, at_solution: Array) -> Landscape:
         return Landscape(lambda iterate: iterate.value, jnp.max(sensitivity * units))

@@ -139,7 +139,9 @@ class Verdict:
             is_negligible & ~is_fast & ~is_linear
         )
         is_creeping = is_linear & ~is_rounding
-        converges = is_creeping | (whole & is_fast)
+        # A leap onto a plateau removes the residual too, but gains nothing.
+        is_leap = ~shrinking & self.merit.has_fallen_short(trial)
+        converges = is_creeping | (whole & is_fast & ~is_leap)
         moved = evidence._replace(
             extent=ruler.extent,
             last_length=taken,
