@@ -14,7 +14,8 @@ from jaxdnm.solvers.loop import Tolerance
 from jaxdnm.solvers.merit import Objective, Progress, Residual
 from jaxdnm.solvers.models.base import Region
 from jaxdnm.solvers.models.dense import DenseHessian, DenseJacobian
-from jaxdnm.solvers.models.krylov import KrylovHessian, TightKrylovJacobian
+from jaxdnm.solvers.models.krylov import KrylovHessian
+from jaxdnm.solvers.models.krylov_jacobian import TightKrylovJacobian
 from jaxdnm.solvers.precision import Ruler
 from jaxdnm.solvers.scrutiny import Run, Scrutiny
 from jaxdnm.solvers.search import Armijo, BentPath

@@ -103,6 +103,22 @@ def test_a_fit_whose_amplitude_vanishes_succeeds_at_any_frequency(linear_solver)
         assert_close(found.point[0] * np.sin(found.point[1] * t) + found.point[2], np.ones(9), 1e-9)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_exact_fits_that_leave_an_unknown_free_succeed(dtype):
+    t = np.linspace(-1, 2, 9, dtype=dtype)
+    misfits = [
+        lambda w: jnp.sum((w[0] * jnp.sin(w[1] * t) + w[2] - 1) ** 2),
+        lambda w: jnp.sum((w[0] * jnp.exp(-w[1] * t) + w[2] - 1) ** 2),
+        lambda w: (w[0] * w[1]) ** 2 + w[2] ** 2,
+    ]
+    misfit = family(*misfits)
+    fit = jax.jit(lambda i, start: dnm.minimize(misfit, dnm.Euclidean(3), start, (i,)))
+    for which in range(len(misfits)):
+        fits = [fit(which, start) for start in dtype(random_matrix(3, 50, 3))]
+        values = [found.value for found in fits if found.success]
+        assert len(values) >= 46 and max(values) < np.finfo(dtype).eps ** 1.4
+
+
 def test_a_runaway_is_called_one():
     assert "ran away" in solve(0, np.zeros(2), "dense").message
     found = solve(len(NO_MINIMUM) + len(SINGULAR), np.array([-10.0, -50]), "dense")
@@ -176,8 +192,9 @@ def test_a_long_step_does_not_lead_astray():
         ("Logistic fits, often separated", np.float64, "dense", [7]),
         # Rounding makes a minimum of its own on the way to infinity.
         ("Logistic fits, often separated", np.float32, "dense", [7, 200, 205]),
-        # Only the axis of a faded unknown shows its plateau; or a long step is left untaken.
-        ("Logistic fits, often separated", np.float32, "krylov", [201, 210]),
+        # Only the axis of a faded unknown shows its plateau; or a long step is left untaken;
+        # or the ray through a plateau is as level as a symmetry of scale.
+        ("Logistic fits, often separated", np.float32, "krylov", [201, 210, 209]),
         # A spike fits one sample, and is level with the slope that leads to the rest.
         ("Curves: peak", np.float32, "dense", [0, 1, 203, 204, 208]),
         # A plateau is flat along two axes, and only their mixture leaves it.
@@ -196,9 +213,10 @@ def test_a_long_step_does_not_lead_astray():
         # The solution is a millionth of the start.
         ("Regressions in mixed units", np.float32, "krylov", [201, 203]),
         # The probes' absolute length, or a length that overflows when squared, hides an error.
-        ("Regressions in mixed units", np.float32, "krylov", [202, 206, 218, 226]),
+        ("Regressions in mixed units", np.float32, "krylov", [202, 206, 218, 226, 236]),
         # The amplitude is tiny, but the term that it multiplies is enormous.
         ("Curves: decay", np.float64, "krylov", [202]),
+        ("Curves: decay", np.float32, "krylov", [201]),
         # A runaway ends in noise, and a symmetry of scale hides its flat direction.
         ("Tyler's shape, often without one", np.float64, "krylov", [200, 201]),
         ("Tyler's shape, often without one", np.float32, "krylov", [200, 204, 206]),

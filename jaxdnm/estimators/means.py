@@ -76,8 +76,6 @@ def _mean(call: Call, mats: Array, weights: Array) -> Solution:
 
     is_default = settings._replace(rescues=True) == Settings(DEFAULT_SOLVER, None, False)
     is_fast = is_default and layouts.has_layout(mats) and (x0 is None or x0.dtype == mats.dtype)
-    # The objective is strictly convex, so a solver that minimises it needs no rescue.
-    settings = settings._replace(rescues=settings.rescues and goal != "minimum")
     return solve_own(
         goal,
         functools.partial(_half_variance, count=count),

@@ -31,9 +31,9 @@ class Coordinates(abc.ABC):
     # Whether `probes` and `preconditioner` do more than rescale.
     preconditioned = False
     # Whether the space is flat, so that no step is too long and coordinates have any units.
-    flat = False
+    euclidean = False
     # Whether some coordinates are like that.
-    has_flat_part = False
+    has_euclidean_part = False
     # Whether `pool` makes one group of all coordinates.
     uniform = True
     # Whether there is a `connection`, which makes the Hessian cheaper than `velocity` does.

@@ -92,8 +92,8 @@ class _PowerCoordinates(Coordinates):
     def __init__(self, manifold: Power) -> None:
         super().__init__(manifold)
         self.part, self.k = manifold.manifold._coordinates(), manifold.k
-        self.preconditioned, self.flat = self.part.preconditioned, self.part.flat
-        self.has_flat_part, self.uniform = self.part.has_flat_part, False
+        self.preconditioned, self.euclidean = self.part.preconditioned, self.part.euclidean
+        self.has_euclidean_part, self.uniform = self.part.has_euclidean_part, False
 
     def rows(self, s: Array) -> Array:
         return s.reshape(self.k, -1)

@@ -141,8 +141,8 @@ class _ProductCoordinates(Coordinates):
         self.parts = [factor._coordinates() for factor in manifold._factors]
         self.each: Callable[..., list[Any]] = functools.partial(_call_each, self.parts)
         self.preconditioned = any(part.preconditioned for part in self.parts)
-        self.flat, self.uniform = all(part.flat for part in self.parts), False
-        self.has_flat_part = any(part.has_flat_part for part in self.parts)
+        self.euclidean, self.uniform = all(part.euclidean for part in self.parts), False
+        self.has_euclidean_part = any(part.has_euclidean_part for part in self.parts)
 
     def pieces(self, frame: Frame, s: Array) -> list[Array]:
         return split(s, self.each("size", frame))

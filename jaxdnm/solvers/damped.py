@@ -6,9 +6,11 @@ from typing import Literal
 from jaxdnm.problem import Problem
 from jaxdnm.solvers.loop import Method, Solver, Tolerance
 from jaxdnm.solvers.merit import Objective, Residual
+from jaxdnm.solvers.models.base import Model
 from jaxdnm.solvers.models.curved_krylov import CurvedKrylovHessian
 from jaxdnm.solvers.models.dense import DenseHessian, DenseJacobian
-from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovJacobian, UnaidedKrylovHessian
+from jaxdnm.solvers.models.krylov import UnaidedKrylovHessian
+from jaxdnm.solvers.models.krylov_jacobian import KrylovJacobian
 from jaxdnm.solvers.models.scaled_krylov import ScaledKrylovHessian, UnscaledKrylovHessian
 from jaxdnm.solvers.newton import NewtonMethod, Parts
 from jaxdnm.solvers.published import PublishedDampedNewton, checked_sigma
@@ -47,11 +49,12 @@ class DampedNewton(Solver):
 
     def _method(self, problem: Problem, tol: Tolerance, rescues: bool) -> Method:
         coordinates = problem.coordinates
+        # Nothing can go wrong with a strongly convex objective that a rescue could mend.
+        rescues &= not problem.is_strongly_convex
         if problem.goal == "minimum":
             search = BentPath(coordinates, self.sigma, eager=True, bends=not problem.convex)
-            full = KrylovHessian if problem.convex else CurvedKrylovHessian
-            krylov = full if rescues else UnaidedKrylovHessian
-            if coordinates.has_flat_part:
+            krylov: type[Model] = CurvedKrylovHessian if rescues else UnaidedKrylovHessian
+            if coordinates.has_euclidean_part:
                 krylov = ScaledKrylovHessian if rescues else UnscaledKrylovHessian
             parts = Parts(Objective(coordinates), DenseHessian, krylov, search)
         else:

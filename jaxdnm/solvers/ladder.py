@@ -16,6 +16,8 @@ from jaxdnm.solvers.precision import Precision
 RUNGS = 12
 # On each side there are also two rungs too near for any real change, and two far beyond the top.
 READINGS = 2 * (2 + RUNGS + 2)
+# How far a size must exceed a rough estimate, such as the noise in a few samples, to be beyond it.
+CLEARLY = 12
 
 
 class Profile(NamedTuple):
@@ -38,6 +40,11 @@ class Profile(NamedTuple):
     def signs(self) -> Array:
         return jnp.sign(jnp.take_along_axis(self.rise, self.onset[:, None], axis=1)[:, 0])
 
+    @property
+    def rises(self) -> Array:
+        """Whether the first change is a rise on both sides."""
+        return jnp.all(self.signs > 0)
+
     def falls(self, height: Array) -> Array:
         """Whether the merit falls on a side, past no rise but a slight one that `height` hides."""
         barrier, precision = lax.cummax(jnp.maximum(self.rise, 0), axis=1), Precision(height)
@@ -55,18 +62,23 @@ class Ladder:
         self.arrived, self.height = arrived, self.height_of(self.origin)
         self.trifle: Array | float = 0.0
         self.leftover: Array | float = 0.0
-        if merit.has_slope and self.problem.coordinates.flat:
+        self.is_exact_fit = jnp.asarray(False)
+        if merit.is_objective and self.problem.coordinates.euclidean:
             self._discount_last_error(model.least_stake_after_fading(inspection))
 
     def _discount_last_error(self, least_stake: Array) -> None:
-        """An amplitude that converges to zero takes away the effect of its frequency.
+        """When a·sin(ωt) is fitted to zeros, ω stops mattering as a goes to zero.
 
-        What is left of that effect is the worth of the amplitude's own error, and is no slope.
-        But only a `trifle`, which no unknown would ever have felt, may be put down to that.
+        The last error in a still gives ω a faint effect, which is no reason to refuse the point.
+        `leftover` is the fall that the gradient says is left, and changes below it are ignored.
+        It is at most a `trifle`, far less than any unknown was ever worth. If the objective is
+        itself no more than that, the fit is exact, and only a real fall is worth going on for.
         """
         self.trifle = jnp.where(self.arrived, self.precision.eps**1.5 * least_stake, 0)
         pull = jnp.max(jnp.abs(self.origin.residual) * self.ruler.units)
-        self.leftover = jnp.minimum(RUNGS * pull * (pull / nonzero(self.scale)), self.trifle)
+        left = jnp.minimum(CLEARLY * pull * (pull / nonzero(self.scale)), self.trifle)
+        self.is_exact_fit = jnp.abs(self.height) < self.trifle
+        self.leftover = jnp.where(self.is_exact_fit, self.trifle, left)
 
     def _leftover_at(self, distances: Array) -> Array:
         return (self.leftover**0.5 * (1 + jnp.abs(distances))) ** 2
@@ -83,9 +95,9 @@ class Ladder:
         rungs = top * (least / top) ** depths
         near = least**1.5 * jnp.array([1, 3], top.dtype)
         far = (
-            jnp.array([1, RUNGS**2], top.dtype)
+            jnp.array([1, CLEARLY**2], top.dtype)
             / self.ruler.lenient(way)
-            * self.problem.coordinates.flat
+            * self.problem.coordinates.euclidean
         )
         sides = jnp.array([[1], [-1]], top.dtype)
         distances = sides * jnp.concatenate([near, rungs, far])
@@ -95,10 +107,13 @@ class Ladder:
         jitter = jnp.max(jnp.nan_to_num(jnp.abs(changes[:, :2]), posinf=0))
         distances, changes, slopes, pulls = (a[:, 2:] for a in (distances, changes, slopes, pulls))
         rise = self._without_rounding(way, distances, changes, slopes, jitter)
+        # An exact fit's amplitude is next to nothing, and a negligible move undoes what it adds.
+        is_undone = self.is_exact_fit & (jnp.abs(rise) <= self.precision.negligible * pulls)
+        rise = jnp.where(is_undone, 0, rise)
         # The far rungs count only where all else is level, to tell a symmetry from a wide plateau.
         far_counts = jnp.all(rise[:, :RUNGS] == 0) & (sides != inward)
         counts = (jnp.arange(RUNGS + 2) < RUNGS) | far_counts
-        last_digits = self.precision.rounding * jnp.abs(self.height) + RUNGS * jitter
+        last_digits = self.precision.rounding * jnp.abs(self.height) + CLEARLY * jitter
         is_level = jnp.all(~counts | (rise == 0)) & jnp.all(
             jnp.abs(changes[:, :RUNGS]) <= last_digits
         )
@@ -111,7 +126,7 @@ class Ladder:
 
     def _is_tilted(self, way: Array, slopes: Array, pulls: Array) -> Array:
         """Most rounding would scatter the signs, so this shows a slope below the model's bounds."""
-        if not self.merit.has_slope:
+        if not self.merit.is_objective:
             return jnp.asarray(False)
         # A sum of squares has the same terms all along a valley, and rounds them the same way.
         terms = jnp.sqrt(jnp.abs(self.height)) * jnp.sqrt(self.stiff_stake(way))
@@ -125,7 +140,13 @@ class Ladder:
         has_stayed = jnp.cumsum((jnp.abs(rise) > next_to_none) | is_climb, axis=1) == 0
         lengths = jnp.abs(distances) * self.ruler.lenient(way)
         steepness = jnp.where(has_stayed, pulls / (1 + lengths), 0).ravel()
-        is_steep = (jnp.max(steepness) > self.precision.small * self.scale) & self.merit.has_slope
+        is_steep = (
+            jnp.max(steepness) > self.precision.small * self.scale
+        ) & self.merit.is_objective
+        # Nor is any worth leaving a value that rounding the point could account for.
+        grain = self.stiff_stake(self.precision.eps * self.ruler.magnitudes)
+        is_zero = (jnp.abs(self.height) <= CLEARLY * grain) & jnp.isfinite(grain)
+        is_steep &= ~(self.is_exact_fit | (self.arrived & is_zero))
         return jnp.where(is_steep, distances.ravel()[jnp.argmax(steepness)], 0)
 
     def _top(self, way: Array) -> tuple[Array, Array]:
@@ -135,7 +156,7 @@ class Ladder:
         Functions saturate far from there, and a symmetry of scale ends there.
         """
         top, coordinates = 1 / self.ruler.lenient(way), self.problem.coordinates
-        if not coordinates.flat:
+        if not coordinates.euclidean:
             return top, jnp.zeros_like(top)
         units = self.ruler.magnitudes + 1
         position, scaled = coordinates.position(self.origin.frame) / units, way / units
@@ -152,7 +173,7 @@ class Ladder:
         in_range &= jnp.isfinite(reached.residual_norm)
         change = jnp.where(in_range, self.height_of(reached) - self.height, jnp.nan)
         carried = self.problem.coordinates.carry(self.origin.frame, frame, way, parallel=False)
-        slope = dot(carried, reached.residual) if self.merit.has_slope else change
+        slope = dot(carried, reached.residual) if self.merit.is_objective else change
         return (
             change,
             slope,
@@ -163,38 +184,43 @@ class Ladder:
         self, way: Array, distances: Array, changes: Array, slopes: Array, jitter: Array
     ) -> Array:
         """`changes`, with zero for those that rounding can explain, or that are NaN."""
-        precision, order, sizes = self.precision, self.merit.order, jnp.abs(changes)
-        noise = precision.rounding * jnp.abs(self.height) + RUNGS * jitter
-        # `way` is itself rounded, and so leans a little up the valley's wall.
-        scale = self.scale * (1 + jnp.abs(distances)) ** order
-        wall = scale
-        if self.merit.has_slope and self.problem.coordinates.has_flat_part:
-            # A unit can be far above its coordinate, and `scale` with it.
-            wall = jnp.minimum(scale, self._wall(way, 1 + jnp.abs(distances)))
-        leftover = self._leftover_at(distances)
-        shows = sizes > noise + jnp.maximum(precision.eps ** (3 * order / 4) * wall, leftover)
-        if not self.merit.has_slope:
+        precision, sizes = self.precision, jnp.abs(changes)
+        noise = precision.rounding * jnp.abs(self.height) + CLEARLY * jitter
+        scale = self.scale * (1 + jnp.abs(distances)) ** self.merit.order
+        shows = sizes > noise + jnp.maximum(
+            self._lean(way, distances, scale), self._leftover_at(distances)
+        )
+        if not self.merit.is_objective:
             return jnp.where(shows, changes, 0)
 
         by_slopes = distances * (dot(way, self.origin.residual) + slopes) / 2
         # A change that cancellation could have made counts only if the slopes bear it out.
         is_borne_out = (jnp.sign(changes) == jnp.sign(by_slopes)) & (
-            RUNGS * jnp.abs(by_slopes) > sizes
+            CLEARLY * jnp.abs(by_slopes) > sizes
         )
         is_borne_out &= (jnp.arange(RUNGS + 2) < RUNGS) | (sizes > precision.eps * scale)
         shows &= is_borne_out | (sizes > precision.noise * scale)
         # Under a large constant only the slopes show a change.
-        slope_noise = precision.noise * dot(jnp.abs(way), self.sensitivity)
-        slope_noise = (slope_noise + precision.rounding * self.scale) * (1 + jnp.abs(distances))
         is_hidden = (sizes <= noise) & (jnp.abs(by_slopes) <= noise)
-        # A real slope keeps its sign for more than one rung.
-        signs = jnp.sign(slopes)
-        is_blip = (signs[:, 1:-1] != signs[:, :-2]) & (signs[:, 1:-1] != signs[:, 2:])
-        slope_noise += RUNGS * jnp.max(
-            jnp.where(is_blip & is_hidden[:, 1:-1], jnp.abs(slopes[:, 1:-1]), 0)
-        )
+        slope_noise = self._slope_noise(way, distances, slopes, is_hidden)
         is_hidden &= jnp.abs(by_slopes) > slope_noise * jnp.abs(distances)
         return jnp.where(shows, changes, jnp.where(is_hidden, by_slopes, 0))
+
+    def _lean(self, way: Array, distances: Array, scale: Array) -> Array:
+        """The rise that comes only from the rounding in `way`, which leans up the valley's wall."""
+        if self.merit.is_objective and self.problem.coordinates.has_euclidean_part:
+            # A unit can be far above its coordinate, and `scale` with it.
+            scale = jnp.minimum(scale, self._wall(way, 1 + jnp.abs(distances)))
+        return self.precision.eps ** (3 * self.merit.order / 4) * scale
+
+    def _slope_noise(self, way: Array, distances: Array, slopes: Array, is_hidden: Array) -> Array:
+        """What the model allows for, and what shows: a real slope keeps its sign for two rungs."""
+        bound = self.precision.noise * dot(jnp.abs(way), self.sensitivity)
+        bound = (bound + self.precision.rounding * self.scale) * (1 + jnp.abs(distances))
+        signs = jnp.sign(slopes)
+        is_blip = (signs[:, 1:-1] != signs[:, :-2]) & (signs[:, 1:-1] != signs[:, 2:])
+        blips = jnp.where(is_blip & is_hidden[:, 1:-1], jnp.abs(slopes[:, 1:-1]), 0)
+        return bound + CLEARLY * jnp.max(blips)
 
     def _wall(self, way: Array, distances: Array) -> Array:
         """What the point's length, and that of each step, would do in a stiff direction."""
@@ -228,7 +254,7 @@ class Ladder:
         far, rise = line.distances[side, top], line.rise[side, top]
         slope = repeat(RUNGS + 1, bisect, (0 * far, far, jnp.int32(0), 0 * far))[-1]
         # The last bracket is 2⁻ᴿᵁᴺᴳˢ of the way, and a hinge gains that share of its slope in it.
-        steepness = slope * jnp.abs(far) if self.merit.has_slope else slope
+        steepness = slope * jnp.abs(far) if self.merit.is_objective else slope
         is_steep = steepness > rise * 2.0 ** -(RUNGS + 2)
         # Underflow gives a tail a sharp edge too, but one that the merit hardly feels.
         return is_steep & (rise > self.precision.rounding * jnp.abs(self.height))

@@ -79,7 +79,8 @@ class Solver(abc.ABC):
 
         Those `rescues` are scrutiny, the test of the derivative's drift, the preconditioner of
         a minimum and the bend of a zero. Without them the method ends as `UNSURE` where it would
-        have used one, and the entry point runs it again with them.
+        have used one, and the entry point runs it again with them. A strongly convex problem
+        has none.
         """
 
 

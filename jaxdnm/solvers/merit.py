@@ -47,7 +47,7 @@ class Merit(abc.ABC):
     # The power of the distance by which the height rises from a regular solution.
     order: ClassVar[int]
     # Whether the residual is the height's gradient, so that a solution must curve upward.
-    has_slope: ClassVar[bool]
+    is_objective: ClassVar[bool]
 
     def __init__(self, coordinates: Coordinates) -> None:
         self.coordinates = coordinates
@@ -70,7 +70,7 @@ class Merit(abc.ABC):
 class Residual(Merit):
     """φ = ½‖X‖², for a zero. Changes are relative to φ, so that nothing overflows."""
 
-    order, has_slope = 1, False
+    order, is_objective = 1, False
 
     def progress(self, trial: Trial) -> Progress:
         size = nonzero(trial.origin.residual_norm)
@@ -111,7 +111,7 @@ class Residual(Merit):
 class Objective(Merit):
     """The function itself, for a minimum."""
 
-    order, has_slope = 2, True
+    order, is_objective = 2, True
 
     def progress(self, trial: Trial) -> Progress:
         origin, reached, move = trial.origin, trial.reached, trial.move

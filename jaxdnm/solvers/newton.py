@@ -92,7 +92,7 @@ class NewtonMethod(Method):
         judging = self._inspect(plan, trial, model, direction, active & inspecting)
         following = select(inspecting, judging, stepping)
         # In new units the search may find more to do.
-        resumes = direction.retry & self.coordinates.has_flat_part
+        resumes = direction.retry & self.coordinates.has_euclidean_part
         anew = _with(plan, evidence=evidence.at(resumes, Stage.SEARCHING))
         following = select(direction.retry, self._stay_for_rescue(anew), following)
         # A point that has arrived may be a solution, though its derivative is not finite.
@@ -126,7 +126,7 @@ class NewtonMethod(Method):
         cause = jnp.where(found.cause == Cause.CONVERGED, evidence.success, found.cause)
         if_stuck = jnp.where(found.cause == Cause.RUNAWAY, Cause.RUNAWAY, Cause.NO_DESCENT)
         # A search that has given up at the bottom of the residual is not restarted for crumbs.
-        has_crept = ~arrived & evidence.has_moved & (not self.merit.has_slope)
+        has_crept = ~arrived & evidence.has_moved & (not self.merit.is_objective)
         crumbs = has_crept * model.precision.root * model.iterate.residual_norm
         escapes = (found.fall > crumbs) & self.search.escapes
         escape = Move.along(Kind.ESCAPE, found.escape, jnp.zeros_like(found.escape))

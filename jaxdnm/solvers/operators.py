@@ -40,7 +40,7 @@ def wants_dense(problem: Problem, frame: Frame) -> bool:
     if size > USUALLY_DENSE:
         return False
     cheap_field = not problem.is_gradient and problem.data_size <= LITTLE_DATA
-    return dim <= ALWAYS_DENSE or cheap_field or coordinates.flat
+    return dim <= ALWAYS_DENSE or cheap_field or coordinates.euclidean
 
 
 def pool_in_basis(problem: Problem, frame: Frame, basis: Array) -> Pool:

@@ -43,7 +43,7 @@ class Optimiser:
 
     def carry(self, state: OptimiserState, origin: Frame, target: Frame) -> OptimiserState:
         """`state`, with its momentum and its memory of steps transported to `target`."""
-        if self.coordinates.flat:
+        if self.coordinates.euclidean:
             return state
 
         def carry(vectors: Array, is_vector: Array | bool = True) -> Array:
@@ -77,7 +77,7 @@ class Optimiser:
     def _layout(self, frame: Frame) -> Any:
         """How Optax sees a vector: as the user's own pytree if that is flat and real."""
         x = jax.eval_shape(self.coordinates.point, frame)
-        if self.coordinates.flat and not any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+        if self.coordinates.euclidean and not any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
             return x
         return jax.eval_shape(self.coordinates.position, frame)
 

@@ -45,7 +45,7 @@ class Ruler(NamedTuple):
     def at(coordinates: Coordinates, frame: Frame, extent: Any = 0) -> "Ruler":
         """`extent` is that of the last ruler."""
         magnitudes = coordinates.magnitudes(frame)
-        if not coordinates.has_flat_part:
+        if not coordinates.has_euclidean_part:
             return Ruler(magnitudes)
         return RelativeRuler(magnitudes, jnp.maximum(extent, magnitudes))
 

@@ -7,7 +7,7 @@ from jaxdnm.problem import Problem
 from jaxdnm.solvers.loop import Method, Solver, Tolerance
 from jaxdnm.solvers.merit import Residual
 from jaxdnm.solvers.models.dense import DenseJacobian
-from jaxdnm.solvers.models.krylov import TightKrylovJacobian
+from jaxdnm.solvers.models.krylov_jacobian import TightKrylovJacobian
 from jaxdnm.solvers.newton import NewtonMethod, Parts
 from jaxdnm.solvers.search import Armijo, FullSteps, Search
 

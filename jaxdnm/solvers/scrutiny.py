@@ -24,7 +24,7 @@ from jax import Array, lax
 from jaxdnm.control import select, when, while_loop
 from jaxdnm.linalg.basic import dot, generic_array, nonzero, norm
 from jaxdnm.solution import Cause
-from jaxdnm.solvers.ladder import READINGS, RUNGS, Ladder, Profile
+from jaxdnm.solvers.ladder import CLEARLY, READINGS, RUNGS, Ladder, Profile
 from jaxdnm.solvers.merit import Merit
 from jaxdnm.solvers.models.base import Direction, Model, Suspects
 from jaxdnm.solvers.precision import Precision, Ruler
@@ -33,6 +33,8 @@ from jaxdnm.solvers.precision import Precision, Ruler
 MARGIN = 4
 # Each costs a ladder, and one faded unknown is enough to show a plateau.
 FAINT_AXES = 3
+# Random moves whose surprises measure a residual's rounding.
+SAMPLES = 12
 
 
 class Run(NamedTuple):
@@ -58,6 +60,11 @@ class Finding(NamedTuple):
     is_level: Array  # Along the first line.
 
 
+def _more_telling(cause: Array, other: Array) -> Array:
+    """They are numbered in that order: none, a fall, a plateau, a runaway, ill conditioning."""
+    return jnp.maximum(cause, other)
+
+
 class Scrutiny:
     """`arrived` says whether the point claims to be a solution, or only seeks a way on."""
 
@@ -65,12 +72,12 @@ class Scrutiny:
         self.merit, self.model, self.inspection, self.arrived = merit, model, inspection, arrived
         self.ladder = Ladder(merit, model, inspection, arrived)
         self.precision = model.precision
-        self._has_ray = model.coordinates.flat and len(inspection.step) > 1
+        self._has_ray = model.coordinates.euclidean and len(inspection.step) > 1
 
     def examine(self, run: Run, active: Array) -> Finding:
         """The worst that any suspect direction shows, and the lowest point on any."""
         suspects = self._suspects(run)
-        may_ignore_scale = self._has_ray and self._has_no_curvature(suspects.ways[0])
+        may_ignore_scale = self._has_ray and self._ignores_scale(suspects.ways[0])
 
         def is_scaling(found: Finding, way: Array) -> Array:
             """Whether `way` only rescales the point, and the ray has shown that to do nothing."""
@@ -85,7 +92,7 @@ class Scrutiny:
             span = None if suspects.spans is None else suspects.spans[index]
             found = when(is_real, lambda: self._examine_line(way, flat, settled, span), nothing)
             return index + 1, Finding(
-                jnp.maximum(known.cause, found.cause),
+                _more_telling(known.cause, found.cause),
                 jnp.maximum(known.fall, found.fall),
                 jnp.where(found.fall > known.fall, found.escape, known.escape),
                 known.evaluations + found.evaluations,
@@ -102,12 +109,11 @@ class Scrutiny:
         ran_away = run.is_long & suspects.is_run_flat & ~is_scaling(found, run.last)
         # So far out, the readings themselves overflow.
         ran_away |= self.model.ruler.largest_unit > jnp.finfo(zeros.dtype).max ** 0.5
-        # Causes are numbered so that the more telling of two is the greater.
-        cause = jnp.maximum(found.cause, ran_away * jnp.int32(Cause.RUNAWAY))
+        cause = _more_telling(found.cause, ran_away * jnp.int32(Cause.RUNAWAY))
         found = found._replace(cause=cause)
-        if not self.model.coordinates.flat:
+        if not self.model.coordinates.euclidean:
             return self._refuse_if_coarse(found)
-        if self.merit.has_slope:
+        if self.merit.is_objective:
             return found
         passes = active & self.arrived & (cause == Cause.CONVERGED)
         return when(passes, lambda: self._demand_a_zero(found), found)
@@ -137,7 +143,7 @@ class Scrutiny:
             change = model.problem.visit(frame).residual - origin.residual
             return jnp.abs(change - model.derivative.apply(move))
 
-        moves = generic_array((RUNGS, len(origin.residual)), origin.residual.dtype)
+        moves = generic_array((SAMPLES, len(origin.residual)), origin.residual.dtype)
         surprises = lax.map(surprise, moves * self.precision.negligible * model.ruler.units)
         rounding = jnp.max(surprises, axis=0)
         step, weights = model.polish(rounding), nonzero(self.ladder.sensitivity)
@@ -146,7 +152,7 @@ class Scrutiny:
         is_real = norm(left / weights) > MARGIN * norm(rounding / weights)
         return found._replace(
             cause=jnp.where(is_real, Cause.ILL_CONDITIONED, found.cause),
-            evaluations=found.evaluations + RUNGS,
+            evaluations=found.evaluations + SAMPLES,
         )
 
     def _suspects(self, run: Run) -> Suspects:
@@ -156,7 +162,7 @@ class Scrutiny:
             return suspects
         ways = self.model.coordinates.position(self.model.iterate.frame)[None]
         flat = jnp.ones(1, bool)
-        if self.merit.has_slope:
+        if self.merit.is_objective:
             axes, are_flat = self._faint_axes()
             ways, flat = jnp.vstack([ways, axes]), jnp.append(flat, are_flat)
         count = len(ways)
@@ -179,26 +185,52 @@ class Scrutiny:
         axes = jax.nn.one_hot(indices, len(felt), dtype=felt.dtype) * is_faint[:, None]
         return axes, -least <= self.precision.root * jnp.max(felt)
 
-    def _has_no_curvature(self, ray: Array) -> Array:
-        """A ray through a spike that is narrower than the first rung reads as level too."""
-        if not self.merit.has_slope:
+    def _ignores_scale(self, position: Array) -> Array:
+        """Whether the objective is level along the ray of a generic point too.
+
+        The point's own ray is also level where the function has only saturated.
+        """
+        if not self.merit.is_objective:
             return jnp.asarray(True)
-        curvature, scale = jnp.abs(dot(ray, self.model.derivative.apply(ray))), self.ladder.scale
-        is_straight = curvature <= self.precision.root * (scale + jnp.abs(self.ladder.height))
-        # Where nothing curves at all, the function has saturated, and is no symmetry.
-        return is_straight & (scale > 0)
+        model, length = self.model, norm(position) / len(position) ** 0.5
+        move = self.precision.short * length * generic_array(position.shape, position.dtype)
+        frame, _ = model.problem.walk(model.iterate.frame, move, geodesic=False)
+        terms = (position + move) * model.problem.visit(frame).residual
+        return jnp.abs(jnp.sum(terms)) < self.precision.small * jnp.sum(jnp.abs(terms))
 
     def _examine_line(self, way: Array, flat: Array, settled: Array, span: Array | None) -> Finding:
         way = self.ladder.unit(way)
         line = self.ladder.climb(way)
-        if self.merit.has_slope and self.model.coordinates.flat:
+        is_wall, is_plateau, evaluations = self._find_plateau(way, line, flat, settled)
+        falls, is_stranded = line.falls(self.ladder.height), is_plateau | (line.ledge != 0)
+        is_clear = ~falls & ~is_stranded
+        # In a faint bowl, the side on which the bottom lies may show no change.
+        is_bowl = line.rises | (jnp.any(line.signs > 0) & ~is_wall & is_clear)
+        is_lost = ~settled & ((is_bowl & self._is_vague(line)) | (line.is_tilted & is_clear))
+        cause = jnp.where(
+            is_lost,
+            Cause.ILL_CONDITIONED,
+            jnp.where(falls, Cause.NO_DESCENT, is_stranded * jnp.int32(Cause.PLATEAU)),
+        ).astype(jnp.int32)
+        fall, distance = self._way_on(line, cause)
+        found = Finding(cause, fall, distance * way, READINGS + evaluations, line.is_level)
+        if span is None:
+            return found
+        is_open = (cause == Cause.CONVERGED) & ~line.rises & (span > 1)
+        may_rise = settled | jnp.any(line.rise != 0)
+        return when(is_open, lambda: self._look_beyond(found, way, may_rise, span), found)
+
+    def _find_plateau(
+        self, way: Array, line: Profile, flat: Array, settled: Array
+    ) -> tuple[Array, Array, Array]:
+        """Whether the line meets a wall; whether it lies on a plateau; and the readings taken."""
+        if self.merit.is_objective and self.model.coordinates.euclidean:
             # Scaling can make much of a curvature that no reading could show.
             curvature = jnp.abs(dot(way, self.model.derivative.apply(way)))
-            flat |= curvature < self.ladder.trifle
-        rises, falls = jnp.all(line.signs > 0), line.falls(self.ladder.height)
+            flat |= (curvature < self.ladder.trifle) | self.ladder.is_exact_fit
         # Where the model's curvature shows at once, the shape further out does not matter.
         is_prompt = line.distances[0, jnp.max(line.onset)] <= self.precision.small
-        is_confirmed = rises & ~flat & settled & is_prompt
+        is_confirmed = line.rises & ~flat & settled & is_prompt
         is_wall = (self._is_lopsided(line) | self._is_sudden(line)) & ~is_confirmed
         side = jnp.argmax(jnp.max(line.rise, axis=1))
         may_be_hinge = self.arrived & is_wall & jnp.all(line.slopes[1 - side, : RUNGS // 2] == 0)
@@ -206,38 +238,26 @@ class Scrutiny:
             may_be_hinge, lambda: self.ladder.ends_sharply(way, line, side), jnp.asarray(False)
         )
         # The merit must rise wherever the model has a curvature. Beside a pole it does not.
-        is_plateau = jnp.where(is_wall, ~is_hinge, ~rises & ~flat)
+        is_plateau = jnp.where(is_wall, ~is_hinge, ~line.rises & ~flat)
+        return is_wall, is_plateau, may_be_hinge * jnp.int32(RUNGS + 1)
 
-        on_ledge = line.ledge != 0
-        cause = jnp.where(is_plateau | on_ledge, Cause.PLATEAU, Cause.CONVERGED)
-        cause = jnp.where(falls, Cause.NO_DESCENT, cause)
-        # In a faint bowl, the side on which the bottom lies may show no change.
-        is_bowl = rises | (jnp.any(line.signs > 0) & ~is_wall & (cause == Cause.CONVERGED))
-        cause = jnp.where(is_bowl & ~settled & self._is_vague(line), Cause.ILL_CONDITIONED, cause)
-        is_on_a_slope = line.is_tilted & ~settled & (cause == Cause.CONVERGED)
-        cause = jnp.where(is_on_a_slope, Cause.ILL_CONDITIONED, cause)
+    def _way_on(self, line: Profile, cause: Array) -> tuple[Array, Array]:
+        """The fall and the distance to the lowest rung, or else to the end of a ledge."""
         # A true solution is not left for a lower one that lies beyond a rise.
         fall = jnp.where(self.arrived & (cause == Cause.CONVERGED), 0, -jnp.min(line.rise))
-        escape = line.distances.ravel()[jnp.argmin(line.rise)] * way
-        takes_ledge = on_ledge & ~(fall > 0)
-        escape = jnp.where(takes_ledge, line.ledge * way, escape)
-        fall = jnp.where(takes_ledge, jnp.finfo(way.dtype).tiny, fall)
-        evaluations = READINGS + may_be_hinge * (RUNGS + 1)
-        found = Finding(cause, jnp.maximum(fall, 0), escape, evaluations, line.is_level)
-        if span is None:
-            return found
-        is_open = (cause == Cause.CONVERGED) & ~rises & (span > 1)
-        may_rise = settled | jnp.any(line.rise != 0)
-        return select(is_open, self._look_beyond(found, way, may_rise, span), found)
+        lowest = jnp.maximum(fall, 0), line.distances.ravel()[jnp.argmin(line.rise)]
+        ledge = jnp.full_like(fall, jnp.finfo(fall.dtype).tiny), line.ledge
+        return select((line.ledge != 0) & ~(fall > 0), ledge, lowest)
 
     def _look_beyond(self, found: Finding, way: Array, may_rise: Array, span: Array) -> Finding:
         """A line that shows no bowl over the point's own length may do so over the model's."""
         distances, rise = self.ladder.glance(way, span)
         cause = jnp.where(jnp.any(rise > 0) & ~may_rise, Cause.ILL_CONDITIONED, found.cause)
+        fall = -jnp.min(rise)
         return found._replace(
-            cause=jnp.where(jnp.any(rise < 0), Cause.NO_DESCENT, cause),
-            fall=jnp.maximum(-jnp.min(rise), 0),
-            escape=distances[jnp.argmin(rise)] * way,
+            cause=jnp.where(fall > 0, Cause.NO_DESCENT, cause),
+            fall=jnp.maximum(fall, found.fall),
+            escape=jnp.where(fall > found.fall, distances[jnp.argmin(rise)] * way, found.escape),
             evaluations=found.evaluations + len(rise),
         )
 
@@ -247,11 +267,11 @@ class Scrutiny:
         clear = self.precision.root * (jnp.abs(self.ladder.height) + self.ladder.scale)
         is_clear = higher > clear
         rung = jnp.argmax(is_clear)
-        is_unlike = lower * RUNGS**self.merit.order < higher
+        is_unlike = lower * CLEARLY**self.merit.order < higher
         # A direction that leans a little up a wall rises on the level side too, but stays low.
         tops = line.rise[:, RUNGS - 1]
         stays_low = (jnp.min(tops) > 0) & (jnp.min(jnp.max(line.rise, axis=1)) < clear)
-        stays_low &= jnp.min(tops) * RUNGS**self.merit.order < jnp.max(tops)
+        stays_low &= jnp.min(tops) * CLEARLY**self.merit.order < jnp.max(tops)
         return is_clear[rung] & (is_unlike[rung] | stays_low | (rung >= RUNGS))
 
     def _is_sudden(self, line: Profile) -> Array:
@@ -260,11 +280,11 @@ class Scrutiny:
         rung = jnp.argmax(higher > self.precision.root * self.ladder.scale)
         slope = jnp.max(jnp.abs(line.slopes[:, jnp.minimum(rung, RUNGS) - 1]))
         before = slope * distances[rung]
-        if not self.model.coordinates.flat:
+        if not self.model.coordinates.euclidean:
             # A retraction bends away from the direction in which the slope is read.
             before = jnp.maximum(before, line.bowl[rung - 1])
         foretold = before * (distances[1] / distances[0]) ** 8
-        return (rung > 0) & (foretold < higher[rung]) & self.merit.has_slope
+        return (rung > 0) & (foretold < higher[rung]) & self.merit.is_objective
 
     def _is_vague(self, line: Profile) -> Array:
         """Whether the rise is that of a regular solution, but shows too far out to place one."""
@@ -272,6 +292,6 @@ class Scrutiny:
         bowl, distances = line.bowl, line.distances[0]
         power = jnp.log(bowl[start + 2] / bowl[start]) / jnp.log(distances[2] / distances[0])
         is_regular = ~(jnp.abs(power - self.merit.order) > self.merit.order / 2)
-        has_slope = jnp.all(line.slopes[:, RUNGS // 3] != 0)
-        is_far = (distances[start] > self.precision.small) | self.model.is_unplaced
-        return is_regular & has_slope & is_far
+        is_sloped = jnp.all(line.slopes[:, RUNGS // 3] != 0)
+        is_far = (distances[start] > self.precision.small) | self.inspection.is_unplaced
+        return is_regular & is_sloped & is_far

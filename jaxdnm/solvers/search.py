@@ -166,16 +166,16 @@ class BentPath(Search):
     def region(self, state: SearchState, ruler: Ruler) -> Region:
         # On a curved manifold the cap decides, and
         # only a step that is far beyond it has a direction not worth keeping.
-        reach = ruler.magnitudes + 1 if self.coordinates.flat else ruler.units / DEEPEST_CUT
+        reach = ruler.magnitudes + 1 if self.coordinates.euclidean else ruler.units / DEEPEST_CUT
         return Region(state.radius, reach * len(reach) ** 0.5)
 
     def aim(self, state: SearchState, model: Model, newton: Direction, active: Array) -> Choice:
         region = self.region(state, model.ruler)
         cap = self._cap(model, newton.step)
         # On a curved manifold, a cut along the same direction does as well as a bend.
-        slack = 1 if self.eager and self.coordinates.flat else 1 / DEEPEST_CUT
+        slack = 1 if self.eager and self.coordinates.euclidean else 1 / DEEPEST_CUT
         is_near = cap * model.length(newton.step, newton.state) <= slack * state.radius
-        if self.eager and not self.coordinates.flat:
+        if self.eager and not self.coordinates.euclidean:
             is_near &= model.ruler.lenient(newton.step) <= len(newton.step) / DEEPEST_CUT
         must_bend = ~(newton.exact & is_near)
         direction = newton
@@ -226,7 +226,7 @@ class BentPath(Search):
 
     def _overreach(self, move: Move, ruler: Ruler) -> Array:
         """How many times a move exceeds the point's own size. A manifold's cap sees to its own."""
-        if not self.coordinates.has_flat_part:
+        if not self.coordinates.has_euclidean_part:
             return jnp.zeros_like(move.size)
         # Of many unknowns, one may well move further than the rest.
         return move.size * ruler.lenient(move.step) / max(1, len(move.step) / 3) ** 0.5

@@ -8,7 +8,8 @@
    model predicts. Then a solution lies between them.
 4. *Scrutiny,* in `scrutiny.py`, for a point that fails 2 or 3.
 
-A `tol` replaces 1 and 3. A problem that is known to be convex needs only 1.
+A `tol` replaces 1 and 3, and for a zero it is all that is needed. A problem that is known to be
+convex needs only 1. Every objection is a `Cause` whose status is `STALLED`.
 """
 
 import enum
@@ -30,7 +31,7 @@ from jaxdnm.solvers.scrutiny import Run
 from jaxdnm.solvers.trial import Kind, Move, Trial
 
 # Near a multiple zero, a whole Newton step leaves between 1/4 and 1/e of the residual.
-SLOW, SLOWEST = 0.2, 0.4
+LEAST_LINEAR, MOST_LINEAR = 0.2, 0.4
 
 
 class Stage(enum.IntEnum):
@@ -94,7 +95,7 @@ class Verdict:
         ruler, count = Ruler.at(self.coordinates, frame), jnp.int32(0)
         zeros, zero = jnp.zeros_like(ruler.magnitudes), jnp.zeros((), ruler.magnitudes.dtype)
         run = Run(zero, zeros) if self.rescues else None
-        witness = None if self.merit.has_slope else zeros
+        witness = None if self.merit.is_objective else zeros
         return Evidence(count, ruler.extent, zero + jnp.inf, count, run, witness)
 
     def ruler(self, evidence: Evidence, iterate: Iterate) -> Ruler:
@@ -120,8 +121,8 @@ class Verdict:
         move, ratio, precision = trial.move, trial.ratio, self.precision
         ruler, taken = self.ruler(evidence, trial.reached), move.size * norm(move.step)
         whole, lenient = trial.finite & move.is_whole_newton, ruler.lenient(move.step)
-        is_fast, shrinking = ratio <= SLOW, taken < (1 - SLIGHT) * evidence.last_length
-        is_linear = whole & shrinking & ~is_fast & (ratio <= SLOWEST)
+        is_fast, shrinking = ratio <= LEAST_LINEAR, taken < (1 - SLIGHT) * evidence.last_length
+        is_linear = whole & shrinking & ~is_fast & (ratio <= MOST_LINEAR)
 
         # Linear convergence gains no digits from its last step, so it must go further.
         floor = jnp.where(is_linear, precision.eps**0.25, 1)
@@ -132,7 +133,8 @@ class Verdict:
         drift = self._drift(trial, is_in_doubt)
         # If the derivative is the same at both ends, only rounding can have kept the residual up.
         is_rounding = (drift < SLIGHT) & ~is_fast
-        is_converging = (drift < 1 - SLOW) & (ratio <= SLOWEST)
+        # At a multiple zero the derivative shrinks too, but no faster than the residual.
+        falls_smoothly = (drift < 1 - LEAST_LINEAR) & (ratio <= MOST_LINEAR)
 
         is_at_rest = is_rounding & (~shrinking | (lenient <= precision.negligible))
         is_noisy = (is_at_rest & (lenient <= precision.small)) | (
@@ -147,16 +149,17 @@ class Verdict:
             last_length=taken,
             # A short step that changed the derivative counts as much as three.
             creeping=jnp.where(is_creeping, evidence.creeping + jnp.where(is_in_doubt, 3, 1), 0),
-            run=self._run_on(evidence.run, trial, stiff_stake, converges, ruler),
+            run=self._extend_run(evidence.run, trial, stiff_stake, converges, ruler),
         )
         moved = moved.at(move.kind == Kind.ESCAPE, Stage.SEARCHING)
         moved = moved.at(is_negligible & ~self.tol.given, Stage.ARRIVED).at(is_noisy, Stage.NOISY)
-        accepted = sufficient | is_negligible | is_rounding | is_converging
+        accepted = sufficient | is_negligible | is_rounding | falls_smoothly
         return Assessment(accepted, moved, is_in_doubt & (not self.problem.is_strongly_convex))
 
-    def _run_on(
+    def _extend_run(
         self, run: Run | None, trial: Trial, stiff_stake: Array, converges: Array, ruler: Ruler
     ) -> Run | None:
+        """A step joins the run if it gains next to nothing, for a step of its length."""
         if run is None:
             return None
         frame = trial.origin.frame
@@ -167,7 +170,8 @@ class Verdict:
         # An escape is straight, and so shows only a slight part of a curved valley's fall.
         added = jnp.where(trial.move.kind == Kind.ESCAPE, length / SLIGHT, length * ~converges)
         longer = Run(run.distance + added, jnp.where(is_abrupt, run.last, step))
-        return select(self.merit.stake(trial) <= self.precision.small * stiff_stake, longer, run)
+        gains_nothing = self.merit.stake(trial) <= self.precision.small * stiff_stake
+        return select(gains_nothing, longer, run)
 
     def _drift(self, trial: Trial, wanted: Array) -> Array:
         """How much the derivative along the step has changed, relative to what it was."""
@@ -200,7 +204,7 @@ class Verdict:
         """The cause to stop with, if arrival is all the evidence that is needed."""
         has_arrived = (evidence.stage == Stage.ARRIVED) | (evidence.stage == Stage.NOISY)
         misses_tol = self.tol.given & ~(iterate.residual_norm <= self.tol.value)
-        suffices = self.problem.convex | (self.tol.given & (not self.merit.has_slope))
+        suffices = self.problem.convex | (self.tol.given & (not self.merit.is_objective))
         cause = jnp.where(misses_tol, Cause.ROUNDING, evidence.success)
         return jnp.where(has_arrived & (suffices | misses_tol), cause, Cause.RUNNING)
 
@@ -214,15 +218,17 @@ class Verdict:
         is_noisy = evidence.stage == Stage.NOISY
         is_regular = found.exact & ((evidence.stage == Stage.ARRIVED) | is_noisy)
         # Where rounding has cut a runaway short, it can leave a solution of its own making.
-        is_weak = found.condition * precision.rounding > precision.small
-        is_regular &= ~is_weak | (evidence.run is not None and ~evidence.run.was_cut_short(ruler))
+        may_be_rounding = found.condition * precision.rounding > precision.small
+        is_regular &= ~may_be_rounding | (
+            evidence.run is not None and ~evidence.run.was_cut_short(ruler)
+        )
 
         # The probes go far beyond rounding, but no further than the error that we allow.
         blur = jnp.maximum(
             ruler.lenient(last_step) / SLIGHT**2, found.condition * precision.rounding
         )
         size = jnp.clip(blur, precision.root, precision.small) / ruler.lenient(found.step)
-        if self.coordinates.has_flat_part:
+        if self.coordinates.has_euclidean_part:
             # `small` has an absolute part, which only a well-conditioned problem may lean on.
             noise, allowed, probe = (
                 model.length(v, found.state)
@@ -250,7 +256,7 @@ class Verdict:
         seen -= jnp.where(self.tol.given, dot(witness, trial.origin.residual), 0)
         agrees = trial.finite & (jnp.abs(seen / (move.size * dot(witness, move.image)) - 1) < 1 / 2)
         # A residual that would not fall was put down to rounding, which a kink refutes.
-        is_refuted = (evidence.stage == Stage.NOISY) & (not self.merit.has_slope)
+        is_refuted = (evidence.stage == Stage.NOISY) & (not self.merit.is_objective)
         other_side = move._replace(kind=jnp.int32(Kind.PROBE_BACK), size=-move.size)
         return Ruling(
             jnp.where(agrees & (move.kind == Kind.PROBE_BACK), evidence.success, Cause.RUNNING),

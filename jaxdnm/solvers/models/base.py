@@ -4,6 +4,7 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdnm.problem import Problem
@@ -26,7 +27,9 @@ class Direction(NamedTuple):
 
     step: Array
     image: Array  # The derivative applied to `step`.
-    exact: Array  # The equation is solved, up to rounding, and a Hessian has shown no descent.
+    # A step: it solves Newton's equation, and a Hessian has shown no descent.
+    # An inspection: the derivative is regular enough for probes to confirm it.
+    exact: Array
     needless: Array  # The residual is all rounding, so the step means nothing.
     finite: Array  # The derivative is.
     retry: Array  # The model gave up, and will do better from its new state.
@@ -35,6 +38,8 @@ class Direction(NamedTuple):
     # For inspection only:
     witness: Array  # Its product with the residual tells how far along `step` the point is.
     condition: Array
+    # It puts the solution elsewhere, though the steps no longer move.
+    is_unplaced: Array | np.bool_ = np.False_
 
 
 class Suspects(NamedTuple):
@@ -43,21 +48,23 @@ class Suspects(NamedTuple):
     ways: Array  # As rows, of which the first `used` matter.
     used: Array
     flat: Array  # The model cannot tell the curvature along each from none.
-    settled: Array  # Newton's equation has already fixed the point along each.
+    # The line need not place the point: Newton's equation has, or the way is too rough to.
+    settled: Array
     is_run_flat: Array  # The run may lie mostly along directions that have no curvature.
     spans: Any = None  # How far each must also be read, in lenient units, if the model knows.
 
 
 class Model(abc.ABC):
-    """The model at the point that `trial` reached. `state` is what the last model left."""
+    """The model at the point that `trial` reached. `state` is what the last model left.
+
+    `solve` is called first, and once. The other methods may read the factors that it keeps.
+    """
 
     order: ClassVar[int]  # That of the merit which it models.
     # Whether `solve` already keeps to the region, so that there is nothing to bend.
     keeps_to_region: ClassVar[bool] = False
     # Whether it does next to no work unless it is active.
     rests_when_idle: ClassVar[bool] = False
-    # Whether the inspection has put the solution elsewhere, though the steps no longer move.
-    is_unplaced: Array | bool = False
 
     def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: Any) -> None:
         self.problem, self.coordinates, self.ruler = problem, problem.coordinates, ruler

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.control import when
-from jaxdnm.linalg.basic import dot, norms
+from jaxdnm.linalg.basic import norms
 from jaxdnm.solvers.models.base import Direction, Region
 from jaxdnm.solvers.models.krylov import KrylovHessian
 from jaxdnm.solvers.precision import SLIGHT
 
 
 class CurvedKrylovHessian(KrylovHessian):
+    _grain: Array  # Zero while the residual is far above it.
+
     def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
         precision, known = self.precision, self.state.operator_norm
         is_faint = inspecting | (self.iterate.residual_norm <= precision.short * known)
@@ -45,10 +47,6 @@ class CurvedKrylovHessian(KrylovHessian):
         may_be_noise = self.iterate.residual_norm <= self.coarseness * operator_norm
         shrinks = found.exact & ~move.stays & (length < (1 - SLIGHT) * last)
         return (found.needless | (may_be_noise & (length > self.precision.small))) & ~shrinks
-
-    def _curves(self, found: Direction, share: Array) -> Array:
-        """Whether the curvature along the step is more than this share of the greatest."""
-        return dot(found.step, found.image) > share * self.stiff_stake(found.step, found.state)
 
     def _typical_curvature(self) -> Array:
         move = self.coordinates.generic_tangent(self.iterate.frame)

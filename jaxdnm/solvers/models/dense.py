@@ -51,6 +51,10 @@ class _Scales(NamedTuple):
 
 
 class _Dense(Model):
+    # Kept by `solve`, for `bend`:
+    is_regular: Array
+    spectrum: _Spectrum  # Blank if the matrix is regular.
+
     def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: _Scales) -> None:
         super().__init__(problem, trial, ruler, state)
         self.basis = self.coordinates.basis(self.iterate.frame)
@@ -89,7 +93,7 @@ class _Dense(Model):
         # An inspection goes on to probes, which can confirm a far weaker derivative.
         exact = condition * jnp.where(inspecting, precision.rounding, precision.root) < 1
         scales = self._scales()
-        if self.coordinates.has_flat_part:
+        if self.coordinates.has_euclidean_part:
             exact &= ~inspecting | (enough > 0) | self._can_be_probed(condition)
         if not self.problem.is_strongly_convex:
             self.is_regular, blank = exact, self._blank_spectrum()
@@ -169,7 +173,7 @@ class _Dense(Model):
         weakest = matvec(self.basis, jnp.where(inspection.exact, inspection.step, 0))
         mixture = jnp.where(jnp.any(flat), weights @ ways * (jnp.sum(flat) > 1), weakest)
         mixtures = [mixture * (len(order) > 1)]
-        if self.coordinates.flat:
+        if self.coordinates.euclidean:
             position = matvec(self.basis, self.coordinates.position(self.iterate.frame))
             parts = (position * spectrum.columns) @ spectrum.right
             mixtures.append(jnp.where(flat & (jnp.sum(flat) > 1), parts, 0) @ ways)
@@ -243,7 +247,7 @@ class DenseHessian(_Dense):
     def _quadratic(self, metric: Array) -> tuple[Array, Array, Array]:
         values, vectors, columns, parts, excuse, _, frozen = self.spectrum
         # A function that ignores a flat point's scale must not be followed outward for ever.
-        least = jnp.minimum(excuse, jnp.max(values)) if self.coordinates.flat else 0
+        least = jnp.minimum(excuse, jnp.max(values)) if self.coordinates.euclidean else 0
         values = jnp.where(values < 0, jnp.maximum(-values, least), values)
         # The singular values of a root keep twice the digits of the smallest curvatures.
         root = jnp.sqrt(values)[:, None] * vectors.T * columns

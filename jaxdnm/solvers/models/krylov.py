@@ -1,4 +1,4 @@
-"""The derivative by its products alone, for many unknowns."""
+"""The derivative by its products alone, for many unknowns; and its use for a minimum."""
 
 import abc
 from typing import Any, NamedTuple
@@ -28,8 +28,11 @@ class KrylovState(NamedTuple):
     peak: Any = None  # The most that each entry of the residual has felt a move.
     scales: Any = None
 
+    def slowed_if(self, condition: Array) -> "KrylovState":
+        return self if self.is_slow is None else self._replace(is_slow=self.is_slow | condition)
 
-class _Solved(NamedTuple):
+
+class Solved(NamedTuple):
     result: krylov.Result
     step: Array
     image: Array
@@ -37,8 +40,9 @@ class _Solved(NamedTuple):
     gave_up: Array  # For want of the preconditioner.
 
 
-class _Krylov(Model):
+class Krylov(Model):
     state: KrylovState
+    system: KrylovSystem
     tight: Array | bool = False
     # The solve's own variables are the coordinates times these.
     scales: Array | float = 1.0
@@ -64,7 +68,7 @@ class _Krylov(Model):
     @abc.abstractmethod
     def _iterate(
         self, b: Array, limits: krylov.Limits, inspecting: Array, region: Region
-    ) -> _Solved: ...
+    ) -> Solved: ...
 
     def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
         residual, size, known = (
@@ -90,10 +94,10 @@ class _Krylov(Model):
                 jnp.abs(result.residual) > (length + precision.negligible) * sensitivity
             )
             exact &= inspecting | (length > precision.short) | ~hides
-            if self.order == 1 and self.coordinates.flat:
+            if self.order == 1 and self.coordinates.euclidean:
                 exact &= ~(inspecting & self._has_left_a_step())
             is_rounding = jnp.all(jnp.abs(residual) <= precision.noise * sensitivity)
-        is_slow, condition = self.state.is_slow, norm(step * self.scales) * seen / system.dim**0.5
+        condition = norm(step * self.scales) * seen / system.dim**0.5
         return Direction(
             step=step,
             image=image,
@@ -103,7 +107,7 @@ class _Krylov(Model):
             finite=jnp.isfinite(result.operator_norm),
             retry=gave_up,
             products=result.products + self.products + system.setup_products,
-            state=KrylovState(seen, None if is_slow is None else is_slow | gave_up),
+            state=self.state.slowed_if(gave_up)._replace(operator_norm=seen),
             witness=witness,
             condition=condition,
         )
@@ -118,23 +122,13 @@ class _Krylov(Model):
         floor *= jnp.min(self._sensitivity(self.state.operator_norm))
         wanted, enough = jnp.where(self.tight, 0, wanted), jnp.where(self.tight, 0, enough)
         floor = jnp.maximum(4 * floor, enough) / (4 * self.iterate.residual_norm)
-        if self.sampled is not None and self.order == 2:
-            floor = jnp.maximum(floor, jnp.where(self.tight, 0, self._rounding_share(self.sampled)))
         return jnp.clip(jnp.maximum(wanted, floor), self.precision.root, FORCING)
 
     def _shrinkage(self) -> Array | float:
         """A point that has shrunk far below its start is rounded that much more finely."""
-        if not self.coordinates.has_flat_part:
+        if not self.coordinates.has_euclidean_part:
             return 1.0
         return jnp.max(self.ruler.magnitudes / self.ruler.units)
-
-    def _rounding_share(self, sensitivity: Array) -> Array:
-        """Asked for less, CG would leap along a symmetry, as in softmax, to remove the rounding.
-
-        The cap lets it go on to the weak entries, once a leap would be known for needless.
-        """
-        share = norm(sensitivity) * self._shrinkage() / self.iterate.residual_norm
-        return self.precision.rounding * jnp.minimum(share, 1 / self.precision.noise)
 
     @staticmethod
     def length(step: Array, state: KrylovState) -> Array:
@@ -156,7 +150,8 @@ class _Krylov(Model):
         ways = jnp.stack([inspection.step, self.trial.move.step, self.iterate.residual])
         # A flat direction is known only roughly, so a faint rise along it shows nothing.
         flat = jnp.array([self._is_singular(inspection), True, True])
-        return Suspects(ways, jnp.int32(len(ways)), flat, flat, self._is_flat(run, inspection))
+        is_run_flat = self._is_flat(run, inspection)
+        return Suspects(ways, jnp.int32(len(ways)), flat, settled=flat, is_run_flat=is_run_flat)
 
     def _is_flat(self, step: Array, inspection: Direction) -> Array:
         return self._is_faint(step, inspection) & self._is_singular(inspection)
@@ -182,7 +177,7 @@ class _Krylov(Model):
         return norm(region.reach * self.scales) / len(region.reach) ** 0.5
 
 
-class KrylovHessian(_Krylov):
+class KrylovHessian(Krylov):
     """For a minimum: conjugate gradients, stopped at the radius or at negative curvature."""
 
     order, keeps_to_region = 2, True
@@ -197,10 +192,12 @@ class KrylovHessian(_Krylov):
 
     def _iterate(
         self, b: Array, limits: krylov.Limits, inspecting: Array, region: Region
-    ) -> _Solved:
+    ) -> Solved:
         # In flat space a linear problem takes one step, however long.
         bound = jnp.minimum(region.radius, self._reach(region))
-        radius = jnp.where(inspecting, jnp.inf, region.radius if self.coordinates.flat else bound)
+        radius = jnp.where(
+            inspecting, jnp.inf, region.radius if self.coordinates.euclidean else bound
+        )
         may_give_up = self.coordinates.preconditioned and not self.problem.convex
         if self.state.is_slow is not None:
             may_give_up &= ~self.state.is_slow
@@ -215,10 +212,26 @@ class KrylovHessian(_Krylov):
         )
         # Along a direction with no upward curvature, go as far as the point is long.
         stride = jnp.minimum(bound, len(b) ** 0.5 * self._scaled_unit + 1)
-        step, image = _leave(origin, exit, b, jnp.where(inspecting, 1, radius), stride)
+        step, image = leave(origin, exit, b, jnp.where(inspecting, 1, radius), stride)
         step, image = step / self.scales, image * self.scales
         result = result._replace(residual=result.residual * self.scales)
-        return _Solved(result, step, image, step, may_give_up & ~result.solved & ~exit.taken)
+        return Solved(result, step, image, step, may_give_up & ~result.solved & ~exit.taken)
+
+    def _tolerance(self, enough: Array) -> Array:
+        """Asked for less, CG would leap along a symmetry, as in softmax, to remove the rounding.
+
+        The cap lets it go on to the weak entries, once a leap would be known for needless.
+        """
+        tolerance, precision = super()._tolerance(enough), self.precision
+        if self.sampled is None:
+            return tolerance
+        share = norm(self.sampled) * self._shrinkage() / self.iterate.residual_norm
+        floor = precision.rounding * jnp.minimum(share, 1 / precision.noise)
+        return jnp.maximum(tolerance, jnp.where(self.tight, 0, jnp.minimum(floor, FORCING)))
+
+    def _curves(self, found: Direction, share: Array | float) -> Array:
+        """Whether the curvature along the step is more than this share of the greatest."""
+        return dot(found.step, found.image) > share * self.stiff_stake(found.step, found.state)
 
     def _apply(self, s: Array) -> Array:
         return self.derivative.apply(s / self.scales) / self.scales
@@ -230,7 +243,7 @@ class KrylovHessian(_Krylov):
 
     @property
     def _scaled_unit(self) -> Array | float:
-        if not self.coordinates.has_flat_part:
+        if not self.coordinates.has_euclidean_part:
             return self.unit
         return jnp.max(self.ruler.units * self.scales)
 
@@ -250,50 +263,7 @@ class UnaidedKrylovHessian(KrylovHessian):
         )
 
 
-class KrylovJacobian(_Krylov):
-    """For a zero: MINRES or GMRES."""
-
-    order = 1
-
-    def _system(self, typical: Array, active: Array) -> KrylovSystem:
-        return KrylovSystem(self.problem, self.iterate.frame, self.derivative, typical)
-
-    def _iterate(
-        self, b: Array, limits: krylov.Limits, inspecting: Array, region: Region
-    ) -> _Solved:
-        result = self.system.solve(b, limits)
-        step = jnp.where(inspecting & (result.operator_norm == 0), b, result.solution)
-        return _Solved(result, step, b - result.residual, b, jnp.asarray(False))
-
-    def polish(self, rounding: Array) -> Array:
-        tolerance = norm(rounding) / nonzero(self.iterate.residual_norm)
-        limits = krylov.Limits(tolerance, self.system.max_products, tolerance < 1)
-        return self.system.solve(-self.iterate.residual, limits).solution
-
-    def bend(self, newton: Direction, region: Region, active: Array) -> Direction:
-        """Conjugate gradients on the normal equations, stopped at the radius."""
-        # A bent step is a heuristic, and needs only its shape.
-        limits = krylov.Limits(FORCING**4, self.system.max_products, active)
-        radius, scale = jnp.minimum(region.radius, self._reach(region)), newton.state.operator_norm
-        result, exit, descent = self.system.least_squares(
-            -self.iterate.residual, scale, limits, radius
-        )
-        step, _ = _leave(result, exit, descent, radius, radius)
-        return newton._replace(
-            step=step,
-            image=self.derivative.apply(step),
-            exact=jnp.asarray(False),
-            products=newton.products + 2 * result.products + 2,
-        )
-
-
-class TightKrylovJacobian(KrylovJacobian):
-    """Solves accurately however far the solution is, as the paper does."""
-
-    tight = True
-
-
-def _leave(
+def leave(
     result: krylov.Result, exit: krylov.Exit, b: Array, radius: Array, stride: Array
 ) -> tuple[Array, Array]:
     """CG's solution and its image, carried on along the direction at which it stopped.

@@ -19,6 +19,8 @@ from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovState, UnaidedKryl
 class _FlatKrylovHessian(KrylovHessian):
     """Notes how much each unknown is felt, since one that fades can pass for a small unit."""
 
+    _faded: Array  # Which unknowns have lost their effect.
+
     def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
         found = super().solve(inspecting, region, enough, active)
         # The same move at every point, so that only the Hessian can change what is felt.
@@ -43,7 +45,7 @@ class _FlatKrylovHessian(KrylovHessian):
             exact=found.exact & ~(is_judged & has_faded),
             retry=retry,
             products=found.products + 1,
-            state=KrylovState(operator_norm, None if is_slow is None else is_slow | retry, peak),
+            state=found.state.slowed_if(retry)._replace(operator_norm=operator_norm, peak=peak),
         )
 
 
@@ -68,15 +70,15 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
         self.tight = is_scaled & (enough == 0)
         found = super().solve(inspecting, region, enough, active)
 
-        state = found.state._replace(scales=self.scales)
-        self.is_unplaced = self.tight & found.exact & self._is_far_from_settled(found)
+        found = found._replace(state=found.state._replace(scales=self.scales))
+        is_unplaced = self.tight & found.exact & self._is_far_from_settled(found)
         # A residual that passes for rounding may be real where the step has a real curvature.
-        least_curvature = self.precision.rounding * self.stiff_stake(found.step, state)
-        is_curved = self.tight & found.exact & (dot(found.step, found.image) > least_curvature)
-        is_doubtful = self.is_unplaced | (self.tight & (self._has_left_a_step() | ~is_curved))
+        is_curved = self.tight & found.exact & self._curves(found, self.precision.rounding)
+        # One generic vector can understate the condition a hundredfold.
+        is_doubtful = self._has_left_a_step() | ~is_curved | self._is_singular(found)
         return found._replace(
-            state=state,
-            exact=found.exact & ~(inspecting & is_doubtful),
+            is_unplaced=is_unplaced,
+            exact=found.exact & ~(inspecting & (is_unplaced | (self.tight & is_doubtful))),
             needless=found.needless & ~is_curved,
             products=found.products + is_scaled * scaling.SWEEPS * scaling.SAMPLES,
         )
@@ -95,6 +97,7 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
         curvatures = jnp.where(self._faded, state.peak, state.operator_norm * self.scales**2)
         # A peak includes the pull of stiffer unknowns, and says nothing once they have faded too.
         is_known = jnp.any(self._faded) & ~self._faded[jnp.argmax(state.peak)]
+        is_known &= jnp.isfinite(state.operator_norm)
         return jnp.where(is_known, jnp.min(curvatures * self.ruler.units**2), 0)
 
     def _measure_scales(self) -> Array:
@@ -113,8 +116,8 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
         ways = jnp.stack([inspection.step, self.coordinates.position(self.iterate.frame)])
         # A longer correction would be taking away the weakest direction itself.
         longest = jnp.array([1 / 2, 1], ways.dtype)
-        flat_part = functools.partial(self._flat_part, inspection.state.operator_norm)
-        weakest, inward = lax.map(lambda row: flat_part(*row), (ways, longest))
+        unfelt_part = functools.partial(self._unfelt_part, inspection.state.operator_norm)
+        weakest, inward = lax.map(lambda row: unfelt_part(*row), (ways, longest))
         last, downhill = known.ways[1:]
         are_flat = lax.map(lambda way: self._is_faint(way, inspection), known.ways[1:])
         # In the model's units the point may be far longer than any of its weak coordinates.
@@ -123,13 +126,13 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
         span *= ~self._faded[jnp.argmax(jnp.abs(weakest) / self.ruler.units)]
         return known._replace(
             ways=jnp.stack([weakest, last, downhill, inward]),
-            used=known.used + (known.flat[0] & self.coordinates.flat),
+            used=known.used + (known.flat[0] & self.coordinates.euclidean),
             flat=jnp.hstack([known.flat[0], are_flat, True]),
             settled=jnp.array([False, True, True, True]),
             spans=jnp.array([span, self.ruler.lenient(last), 0, 0], span.dtype),
         )
 
-    def _flat_part(self, operator_norm: Array, way: Array, longest: Array) -> Array:
+    def _unfelt_part(self, operator_norm: Array, way: Array, longest: Array) -> Array:
         """`way`, less what the Hessian can feel of it, up to the share `longest`."""
         way = way * self.scales / nonzero(norm(way * self.scales))
         image = self._apply(way)

@@ -1,0 +1,53 @@
+"""The Krylov models for a zero."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.linalg import krylov
+from jaxdnm.linalg.basic import nonzero, norm
+from jaxdnm.solvers.models.base import Direction, Region
+from jaxdnm.solvers.models.krylov import FORCING, Krylov, Solved, leave
+from jaxdnm.solvers.operators import KrylovSystem
+
+
+class KrylovJacobian(Krylov):
+    """For a zero: MINRES or GMRES."""
+
+    order = 1
+
+    def _system(self, typical: Array, active: Array) -> KrylovSystem:
+        return KrylovSystem(self.problem, self.iterate.frame, self.derivative, typical)
+
+    def _iterate(
+        self, b: Array, limits: krylov.Limits, inspecting: Array, region: Region
+    ) -> Solved:
+        result = self.system.solve(b, limits)
+        step = jnp.where(inspecting & (result.operator_norm == 0), b, result.solution)
+        return Solved(result, step, b - result.residual, b, jnp.asarray(False))
+
+    def polish(self, rounding: Array) -> Array:
+        tolerance = norm(rounding) / nonzero(self.iterate.residual_norm)
+        limits = krylov.Limits(tolerance, self.system.max_products, tolerance < 1)
+        return self.system.solve(-self.iterate.residual, limits).solution
+
+    def bend(self, newton: Direction, region: Region, active: Array) -> Direction:
+        """Conjugate gradients on the normal equations, stopped at the radius."""
+        # A bent step is a heuristic, and needs only its shape.
+        limits = krylov.Limits(FORCING**4, self.system.max_products, active)
+        radius, scale = jnp.minimum(region.radius, self._reach(region)), newton.state.operator_norm
+        result, exit, descent = self.system.least_squares(
+            -self.iterate.residual, scale, limits, radius
+        )
+        step, _ = leave(result, exit, descent, radius, radius)
+        return newton._replace(
+            step=step,
+            image=self.derivative.apply(step),
+            exact=jnp.asarray(False),
+            products=newton.products + 2 * result.products + 2,
+        )
+
+
+class TightKrylovJacobian(KrylovJacobian):
+    """Solves accurately however far the solution is, as the paper does."""
+
+    tight = True
