@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxdnm import implicit
 from jaxdnm.arrays import real_dtype
 from jaxdnm.control import is_traced
+from jaxdnm.definite_problem import DefiniteProblem
 from jaxdnm.inputs.data import take_args
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
 from jaxdnm.inputs.options import (
@@ -24,7 +25,8 @@ from jaxdnm.inputs.options import (
     take_options,
 )
 from jaxdnm.inputs.points import split_aux, take_field, take_point, take_value
-from jaxdnm.manifolds import Manifold
+from jaxdnm.linalg.definite import Definite
+from jaxdnm.manifolds import SPD, Manifold
 from jaxdnm.meshes import is_staging, vary, varying_axes
 from jaxdnm.problem import Goal, Problem, evaluator
 from jaxdnm.solution import Cause, Solution
@@ -213,11 +215,16 @@ def _run_task(
     task, count, parameters = latest(), len(values), [*values, *args]
     goal, settings, slots = task.goal, task.settings, jax.tree.leaves(task.manifold._slots())
 
+    is_spd = type(task.manifold) is SPD
+
     def pose(any_mode: bool, parameters: list[Array], shield: implicit.Shield) -> Problem:
         def function(x: Any, parameters: list[Array]) -> Any:
             definite = [
                 a for a, slot in zip(jax.tree.leaves(x), slots, strict=True) if slot.is_definite
             ]
+            return call(x, parameters, definite)
+
+        def call(x: Any, parameters: list[Array], definite: list[Any]) -> Any:
             values, args = parameters[:count], parameters[count:]
             return latest().function(values, x, args, on_spread=shield, definite=definite)[0]
 
@@ -226,7 +233,10 @@ def _run_task(
             evaluate = lambda x: general(x, parameters)  # noqa: E731
         else:
             evaluate = evaluator(lambda x: function(x, parameters), goal == "zero")
-        return _problem(goal, evaluate, latest().manifold, parameters, settings)
+        problem = _problem(goal, evaluate, latest().manifold, parameters, settings)
+        if any_mode or goal == "zero" or not is_spd:
+            return problem
+        return DefiniteProblem(**vars(problem), objective=lambda p: call(p.matrix, parameters, [p]))
 
     def attempt(any_mode: bool) -> Solution:
         return _run(functools.partial(pose, any_mode), parameters, x0, valid, settings, limits)
@@ -254,15 +264,20 @@ def solve_own(
     limits: Limits,
     convex: bool = False,
     shortcut: Callable[..., Solution] | None = None,
+    reads_definite: bool = False,
 ) -> Solution:
     """Solve with one of the library's own functions, inside a program that is being compiled.
 
-    A `shortcut(x0, *args)` takes the place of the loop.
+    A `shortcut(x0, *args)` takes the place of the loop. If the function `reads_definite`, its
+    first argument is the point as a `Definite`.
     """
 
     def pose(parameters: list[Array], shield: implicit.Shield) -> Problem:
-        evaluate = evaluator(lambda x: function(x, *parameters), goal == "zero")
+        read = Definite.of if reads_definite else lambda x: x
+        evaluate = evaluator(lambda x: function(read(x), *parameters), goal == "zero")
         problem = _problem(goal, evaluate, manifold, parameters, settings)
+        if reads_definite:
+            return DefiniteProblem(**vars(problem), objective=lambda p: function(p, *parameters))
         return dataclasses.replace(problem, convex=convex)
 
     x0, parameters = vary((x0, list(args)), varying_axes((x0, args, limits)))

@@ -20,6 +20,7 @@ LAYERS = [
     "tracing",
     "implicit",
     "solvers",
+    "definite_problem",
     "problem",
     "solution",
     "manifolds",

@@ -219,7 +219,8 @@ def test_a_long_step_does_not_lead_astray():
         ("Curves: decay", np.float32, "krylov", [201]),
         # A runaway ends in noise, and a symmetry of scale hides its flat direction.
         ("Tyler's shape, often without one", np.float64, "krylov", [200, 201]),
-        ("Tyler's shape, often without one", np.float32, "krylov", [200, 204, 206]),
+        ("Tyler's shape, often without one", np.float32, "krylov", [200, 201, 204, 218]),
+        ("Tyler's shape on SPD(6), often without one", np.float32, "krylov", [205]),
     ],
 )
 def test_a_sample_of_the_sweep_has_no_false_success(name, dtype, linear_solver, seeds):

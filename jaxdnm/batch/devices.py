@@ -3,6 +3,7 @@
 import collections
 import math
 import os
+import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -19,6 +20,8 @@ from jaxdnm.tracing.traced import Traced
 
 # Work that ends sooner than this shows no bar unless asked to.
 PROGRESS_DELAY_SECONDS = 3.0
+# LAPACK's SVD, where its first result has three axes or more.
+_BATCHED_SVD = re.compile(r"= \(\w+\[\d+,\d+,\d.*gesdd")
 
 
 def map_locally(
@@ -112,7 +115,7 @@ def _count_workers(executable: Any, devices: list[Any]) -> int:
     if devices[0].platform != "cpu":
         return 2
     # There a batched SVD holds one thread of XLA's pool while it waits for another.
-    if jax.__version_info__ < (0, 10) and "gesdd" in executable.as_text():
+    if jax.__version_info__ < (0, 10) and _BATCHED_SVD.search(executable.as_text()):
         return max(1, (_cores() - 1) // len(devices))
     return 2 * max(1, _cores() // len(devices))
 

@@ -10,21 +10,26 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdnm.arrays import is_at_hand, log_sizes, typical_sizes
-from jaxdnm.control import is_traced, repeat
+from jaxdnm.control import is_traced, repeat, select
 from jaxdnm.estimators.common import Call, estimate, goal_of, spoil_unless
 from jaxdnm.estimators.padding import fill_blocks, sum_blocks
 from jaxdnm.inputs.data import take_positive, take_samples
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
 from jaxdnm.linalg import basic
+from jaxdnm.linalg.definite import Definite
 from jaxdnm.linalg.linear_map import linear_map
 from jaxdnm.manifolds import SPD, Euclidean, Product
 from jaxdnm.solution import Solution
 from jaxdnm.solve import solve_own
 
 # Reweightings that bring typical data within two Newton steps of the answer, and within one.
-STUDENT_ROUNDS, TYLER_ROUNDS = 6, 14
+STUDENT_ROUNDS, TYLER_ROUNDS = 6, 12
+# A reweighting leaves up to a half of the error, always on the same side, so each goes further.
+OVERSHOOT = 0.25
 # A Gaussian row is seldom this many times the typical size.
 FAR_ROW = 3.0
+
+_solve = functools.partial(solve_own, reads_definite=True)
 
 
 @warns_once_of_narrowing
@@ -74,7 +79,7 @@ def _scatter(call: Call, x: Array, dof: Array) -> Solution:
     settings, limits, x0, valid, count = call
     start = spoil_unless(valid, _first_guess(x, count, dof, STUDENT_ROUNDS) if x0 is None else x0)
     objective, manifold = functools.partial(_student_t, count=count), SPD(x.shape[1])
-    return solve_own(goal_of(settings), objective, manifold, start, (x, dof), settings, limits)
+    return _solve(goal_of(settings), objective, manifold, start, (x, dof), settings, limits)
 
 
 def _fit(call: Call, x: Array, dof: Array, centre: Array | None) -> Solution:
@@ -91,9 +96,9 @@ def _shape(call: Call, x: Array) -> Solution:
     largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis=1))
     directions, used = x / jnp.where(valid & (largest > 0), largest, 1)[:, None], largest > 0
     start = _first_guess(directions, count, 0.0, TYLER_ROUNDS) if x0 is None else x0
-    start = spoil_unless(valid, start * jnp.exp(-_logdet(start) / len(start)))
+    start = spoil_unless(valid, start * jnp.exp(-Definite.of(start).logdet / len(start)))
     objective, manifold = functools.partial(_tyler, count=count), SPD(x.shape[1])
-    found = solve_own(
+    found = _solve(
         goal_of(settings), objective, manifold, start, (directions, used), settings, limits
     )
     return dataclasses.replace(found, point=_with_trace_n(found.point))
@@ -101,15 +106,6 @@ def _shape(call: Call, x: Array) -> Solution:
 
 def _located_space(x: Array) -> Product:
     return Product({"location": Euclidean(x.shape[1]), "scatter": SPD(x.shape[1])})
-
-
-def _inverse(p: Array) -> Array:
-    return basic.inverse(p, True)
-
-
-def _logdet(p: Array) -> Array:
-    """It shares its Cholesky factor with `_inverse`."""
-    return basic.slogdet(p, True)[1]
 
 
 def _quadratic_forms(a: Array, x: Array, count: Array | None) -> Array:
@@ -129,31 +125,31 @@ def _moment(x: Array, weights: Array) -> Array:
     return (x.T * weights) @ x
 
 
-def _likelihood(p: Array, forms: Array, dof: Array, count: Array | None) -> Array:
+def _likelihood(p: Definite, forms: Array, dof: Array, count: Array | None) -> Array:
     """Twice the mean negative log-likelihood, less a constant."""
-    dof, rows = dof.astype(p.dtype), len(forms) if count is None else count.astype(p.dtype)
-    return _logdet(p) + (dof + len(p)) * jnp.sum(jnp.log1p(forms / dof)) / rows
+    dof, rows = dof.astype(forms.dtype), len(forms) if count is None else count.astype(forms.dtype)
+    return p.logdet + (dof + len(p.matrix)) * jnp.sum(jnp.log1p(forms / dof)) / rows
 
 
-def _student_t(p: Array, x: Array, dof: Array, count: Array | None) -> Array:
-    return _likelihood(p, _quadratic_forms(_inverse(p), x, count), dof, count)
+def _student_t(p: Definite, x: Array, dof: Array, count: Array | None) -> Array:
+    return _likelihood(p, _quadratic_forms(p.inverse, x, count), dof, count)
 
 
 def _located(
     point: dict[str, Array], x: Array, dof: Array, spread: Array, count: Array | None
 ) -> Array:
     """The last column of `x` is of ones, so that the shift is part of the quadratic form."""
-    p, location = point["scatter"], point["location"]
-    shift = jnp.column_stack([jnp.eye(len(p), dtype=p.dtype), -location])
-    forms = _quadratic_forms(shift.T @ _inverse(p) @ shift, x, count)
+    p, location = Definite.of(point["scatter"]), point["location"]
+    shift = jnp.column_stack([basic.identity_like(p.matrix), -location])
+    forms = _quadratic_forms(shift.T @ p.inverse @ shift, x, count)
     return _likelihood(p, forms, dof, count) + 2 * jnp.sum(jnp.log(spread))
 
 
-def _tyler(p: Array, x: Array, used: Array, count: Array | None) -> Array:
+def _tyler(p: Definite, x: Array, used: Array, count: Array | None) -> Array:
     """The likelihood ignores the scale of P. The last term fixes it, at det P = 1."""
-    n, logdet = len(p), _logdet(p)
-    logs = jnp.log(jnp.where(used, _quadratic_forms(_inverse(p), x, count), 1))
-    return logdet + n * jnp.sum(logs) / jnp.sum(used, dtype=p.dtype) + logdet**2 / (2 * n)
+    n, logdet = len(p.matrix), p.logdet
+    logs = jnp.log(jnp.where(used, _quadratic_forms(p.inverse, x, count), 1))
+    return logdet + n * jnp.sum(logs) / jnp.sum(used, dtype=logs.dtype) + logdet**2 / (2 * n)
 
 
 def _typical_sizes(x: Array, count: Array | None) -> Array:
@@ -179,18 +175,21 @@ def _first_guess(x: Array, count: Array | None, dof: Array | float, rounds: int)
     x, dof = lax.stop_gradient((x, jnp.asarray(dof, x.dtype)))
     used = jnp.where(dof > 0, _is_given(x, count), jnp.any(x != 0, axis=1))
 
-    def reweight(p: Array) -> Array:
-        inverse = _inverse(p)
+    def reweight(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        p, last = state
+        inverse = Definite.of(p).inverse
 
         def add_up(x: Array, used: Array) -> tuple[Array, Array]:
             weights = jnp.where(used, 1 / (dof + _quadratic_forms(inverse, x, None)), 0)
             return _moment(x, weights), jnp.sum(weights)
 
         moment, total = sum_blocks(add_up, count, x, used)
-        return moment / total
+        # An overshoot can leave the matrix indefinite, which then costs one round.
+        plain = moment / total
+        return select(jnp.isfinite(total), (plain + OVERSHOOT * (plain - p), plain), (last, last))
 
     moment = _tempered_moment(x, count)
-    refined = repeat(rounds, reweight, moment)
+    refined = repeat(rounds, reweight, (moment, moment))[1]
     return jnp.where(SPD(len(moment)).contains(refined), refined, moment)
 
 

@@ -117,7 +117,10 @@ def _logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return _logdet(primals[0]), basic.dot(_inv(primals[0]), tangents[0], axis=(-2, -1))
 
 
-_jitted_logdet = jax.jit(_on_any_mesh(lambda a: _logdet(a)))
+@jax.jit
+@_on_any_mesh
+def _jitted_logdet(a: Array) -> Array:
+    return _logdet(a)
 
 
 @own_settings

@@ -1,4 +1,4 @@
-"""A singular value decomposition that treats a whole batch at once.
+"""A singular value decomposition that suits a batch, on each platform.
 
 CUDA batches its own only up to 32 × 32, and takes larger matrices one at a time.
 """
@@ -23,9 +23,8 @@ def library_svd(a: Array) -> Factors:
 
 
 def svd(a: Array) -> Factors:
-    """`library_svd`, but by rotations for a batch that a GPU would take apart."""
-    suits = a.ndim == 2 and BATCHED_BY_CUDA < len(a) == len(a.T) <= LARGEST
-    return _svd_of_one(a) if suits and not jnp.iscomplexobj(a) else library_svd(a)
+    """`library_svd`, but for a batch that the platform would handle badly."""
+    return _svd_of_one(a) if a.ndim == 2 else library_svd(a)
 
 
 @jax.custom_batching.custom_vmap
@@ -36,8 +35,12 @@ def _svd_of_one(a: Array) -> Factors:
 @_svd_of_one.def_vmap
 @own_settings
 def _svd_of_many(size: int, batched: list[bool], a: Array) -> tuple[Factors, tuple[bool, ...]]:
-    rotations = jax.vmap(jacobi_svd)
-    factors = lax.platform_dependent(a, cuda=rotations, rocm=rotations, default=library_svd)
+    """On a CPU a batched call waits for a second thread, and hangs if every core does the same."""
+    suits = BATCHED_BY_CUDA < a.shape[-2] == a.shape[-1] <= LARGEST and not jnp.iscomplexobj(a)
+    on_gpu = jax.vmap(jacobi_svd) if suits else library_svd
+    factors = lax.platform_dependent(
+        a, cpu=lambda a: lax.map(_svd_of_one, a), cuda=on_gpu, rocm=on_gpu, default=library_svd
+    )
     return factors, (True, True, True)
 
 

@@ -54,8 +54,8 @@ class NewtonMethod(Method):
             trial, progress, self.verdict.ruler(evidence, trial.origin)
         )
         step = trial.move.size * trial.move.step
-        stiff_stake = self._model_class(trial.origin.frame).stiff_stake(step, state)
-        assessment = self.verdict.assess(evidence, trial, sufficient, stiff_stake)
+        slight_stake = self._model_class(trial.origin.frame).slight_stake(step, state)
+        assessment = self.verdict.assess(evidence, trial, sufficient, slight_stake)
         accepted = assessment.accepted & trial.finite & ~trial.move.stays & ~trial.move.probes
         learnt = Memory(
             state, self.search.learn(search, trial, progress, length), assessment.evidence

@@ -27,7 +27,7 @@ from jaxdnm.solution import Cause
 from jaxdnm.solvers.ladder import CLEARLY, READINGS, RUNGS, Ladder, Profile
 from jaxdnm.solvers.merit import Merit
 from jaxdnm.solvers.models.base import Direction, Model, Suspects
-from jaxdnm.solvers.precision import Precision, Ruler
+from jaxdnm.solvers.precision import SLIGHT, Precision, Ruler
 
 # A residual may be this many times the rounding that a few samples show.
 MARGIN = 4
@@ -192,8 +192,8 @@ class Scrutiny:
         """
         if not self.merit.is_objective:
             return jnp.asarray(True)
-        model, length = self.model, norm(position) / len(position) ** 0.5
-        move = self.precision.short * length * generic_array(position.shape, position.dtype)
+        model, move = self.model, generic_array(position.shape, position.dtype)
+        move *= SLIGHT * norm(position) / norm(move)
         frame, _ = model.problem.walk(model.iterate.frame, move, geodesic=False)
         terms = (position + move) * model.problem.visit(frame).residual
         return jnp.abs(jnp.sum(terms)) < self.precision.small * jnp.sum(jnp.abs(terms))

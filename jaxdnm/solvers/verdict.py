@@ -104,9 +104,9 @@ class Verdict:
     # 1. Arrival
 
     def assess(
-        self, evidence: Evidence, trial: Trial, sufficient: Array, stiff_stake: Array
+        self, evidence: Evidence, trial: Trial, sufficient: Array, slight_stake: Array
     ) -> Assessment:
-        """What a step has shown. `stiff_stake` is the model's, for that step.
+        """What a step has shown. `slight_stake` is the model's, for that step.
 
         The search has said whether the merit fell. Near a solution rounding can hide that,
         so a whole Newton step is also accepted in these cases:
@@ -142,14 +142,16 @@ class Verdict:
         )
         is_creeping = is_linear & ~is_rounding
         # A leap onto a plateau removes the residual too, but gains nothing.
-        is_leap = ~shrinking & self.merit.has_fallen_short(trial)
+        # Toward a manifold's edge, the last steps of a runaway can do the same.
+        is_curved = self.merit.is_objective and not self.coordinates.has_euclidean_part
+        is_leap = ~shrinking & (self.merit.has_fallen_short(trial) | is_curved)
         converges = is_creeping | (whole & is_fast & ~is_leap)
         moved = evidence._replace(
             extent=ruler.extent,
             last_length=taken,
             # A short step that changed the derivative counts as much as three.
             creeping=jnp.where(is_creeping, evidence.creeping + jnp.where(is_in_doubt, 3, 1), 0),
-            run=self._extend_run(evidence.run, trial, stiff_stake, converges, ruler),
+            run=self._extend_run(evidence.run, trial, slight_stake, converges, ruler),
         )
         moved = moved.at(move.kind == Kind.ESCAPE, Stage.SEARCHING)
         moved = moved.at(is_negligible & ~self.tol.given, Stage.ARRIVED).at(is_noisy, Stage.NOISY)
@@ -157,7 +159,7 @@ class Verdict:
         return Assessment(accepted, moved, is_in_doubt & (not self.problem.is_strongly_convex))
 
     def _extend_run(
-        self, run: Run | None, trial: Trial, stiff_stake: Array, converges: Array, ruler: Ruler
+        self, run: Run | None, trial: Trial, slight_stake: Array, converges: Array, ruler: Ruler
     ) -> Run | None:
         """A step joins the run if it gains next to nothing, for a step of its length."""
         if run is None:
@@ -170,7 +172,7 @@ class Verdict:
         # An escape is straight, and so shows only a slight part of a curved valley's fall.
         added = jnp.where(trial.move.kind == Kind.ESCAPE, length / SLIGHT, length * ~converges)
         longer = Run(run.distance + added, jnp.where(is_abrupt, run.last, step))
-        gains_nothing = self.merit.stake(trial) <= self.precision.small * stiff_stake
+        gains_nothing = self.merit.stake(trial) <= slight_stake
         return select(gains_nothing, longer, run)
 
     def _drift(self, trial: Trial, wanted: Array) -> Array:

@@ -105,10 +105,10 @@ class _Recorder:
     def interpret_jit(self, equation: Any) -> tuple[Any, list[Recording], Hashable]:
         called, bind = equation.params["jaxpr"], replay.Bind(equation.primitive, equation.params)
         home = source_file(called.jaxpr.debug_info)
+        if equivalent := cheaper_equivalent(equation):
+            return equivalent, [], Identity(equivalent)
         if home.startswith(OWN_SOURCE) and not self.bare:
             return bind, [], Identity(called)
-        if equivalent := cheaper_equivalent(equation):
-            return replay.Substitute(equivalent), [], Identity(equivalent)
         if self.enclosing_rules or self.bare:
             inner = self.nested(called)
         else:

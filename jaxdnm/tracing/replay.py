@@ -8,6 +8,7 @@ import jax
 from jax import lax
 from jax.extend import source_info_util
 
+from jaxdnm.linalg.definite import Definite
 from jaxdnm.tracing.retyping import bind, retyped
 
 Run = Callable[..., Sequence[Any]]
@@ -44,7 +45,7 @@ class Body(NamedTuple):
         for step in self.steps:
             action, operands = step.action, read(step.operands)
             if isinstance(action, Substitute):
-                action = action._replace(is_definite=any(operands[0] is a for a in manner.definite))
+                action = action._replace(known=manner.known_of(operands[0]))
             if manner.retype and isinstance(action, Bind):
                 action = action._replace(params=retyped(action.params))
             names = source_info_util.current_name_stack() + step.source.name_stack
@@ -65,8 +66,14 @@ class Manner(NamedTuple):
     on_spread: Callable[[Any], Any]
     # It was traced on explicit axes, which the compiler now places.
     retype: bool
-    # The inputs that are known to be positive definite.
+    # The inputs that are known to be positive definite, as arrays or as `Definite`.
     definite: Sequence[Any]
+
+    def known_of(self, operand: Any) -> Definite | bool:
+        for item in self.definite:
+            if operand is (item.matrix if isinstance(item, Definite) else item):
+                return item if isinstance(item, Definite) else True
+        return False
 
 
 class Bind(NamedTuple):
@@ -83,10 +90,13 @@ class Substitute(NamedTuple):
     """A function of one matrix, which is told whether that is known to be positive definite."""
 
     function: Run
-    is_definite: bool = False
+    read: Callable[[Definite], Sequence[Any]]  # Its results, where they are at hand.
+    known: Definite | bool = False
 
     def __call__(self, bodies: list[Run], *operands: Any) -> Sequence[Any]:
-        return self.function(*operands, self.is_definite)
+        if isinstance(self.known, Definite):
+            return self.read(self.known)
+        return self.function(*operands, self.known)
 
 
 def call(bodies: list[Run], *operands: Any) -> Sequence[Any]:

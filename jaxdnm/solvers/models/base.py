@@ -105,6 +105,11 @@ class Model(abc.ABC):
         """What so long a step would do to the merit in a stiff direction."""
         return cls.length(step, state) ** cls.order
 
+    @classmethod
+    def slight_stake(cls, step: Array, state: Any) -> Array:
+        """A gain that is next to nothing, for so long a step."""
+        return Precision(step).small * cls.stiff_stake(step, state)
+
     @abc.abstractmethod
     def sensitivity(self, direction: Direction) -> Array:
         """How much each entry of the residual changes when the point moves by its own length."""

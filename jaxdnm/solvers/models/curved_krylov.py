@@ -10,12 +10,16 @@ from jax import Array
 from jaxdnm.control import when
 from jaxdnm.linalg.basic import norms
 from jaxdnm.solvers.models.base import Direction, Region
-from jaxdnm.solvers.models.krylov import KrylovHessian
-from jaxdnm.solvers.precision import SLIGHT
+from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovState
+from jaxdnm.solvers.precision import SLIGHT, Precision
 
 
 class CurvedKrylovHessian(KrylovHessian):
     _grain: Array  # Zero while the residual is far above it.
+
+    @staticmethod
+    def initial_state(like: Array) -> KrylovState:
+        return KrylovHessian.initial_state(like)._replace(coarseness=jnp.zeros((), like.dtype))
 
     def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
         precision, known = self.precision, self.state.operator_norm
@@ -33,9 +37,15 @@ class CurvedKrylovHessian(KrylovHessian):
         return found._replace(
             needless=self._is_led_by_noise(found, seen),
             exact=found.exact & ~(inspecting & (enough == 0) & is_swamped),
-            state=found.state._replace(operator_norm=seen),
+            state=found.state._replace(operator_norm=seen, coarseness=self.coarseness),
             products=found.products + has_dropped,
         )
+
+    @classmethod
+    def slight_stake(cls, step: Array, state: KrylovState) -> Array:
+        """Noise ends a runaway before its gains are small, so those near the noise count too."""
+        share = jnp.maximum(Precision(step).small, state.coarseness / SLIGHT)
+        return share * cls.stiff_stake(step, state)
 
     def grain(self) -> Array:
         return self._grain

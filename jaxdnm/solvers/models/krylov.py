@@ -27,6 +27,8 @@ class KrylovState(NamedTuple):
     # Only where unknowns come in any units:
     peak: Any = None  # The most that each entry of the residual has felt a move.
     scales: Any = None
+    # Only on a curved manifold: the residual's relative noise.
+    coarseness: Any = None
 
     def slowed_if(self, condition: Array) -> "KrylovState":
         return self if self.is_slow is None else self._replace(is_slow=self.is_slow | condition)
