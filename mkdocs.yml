@@ -28,6 +28,8 @@ plugins:
 nav:
   - index.md
   - solving.md
+  - fitting.md
+  - constraints.md
   - manifolds.md
   - batches.md
   - derivatives.md

@@ -8,6 +8,7 @@ import jax
 from benchmarks.timing import machine
 
 PARTS = ("cold", "speed", "gradients", "growth", "robustness", "sweep", "paper")
+PARTS += ("fits", "robustness_fits", "sweep_fits")
 
 
 def main() -> None:

@@ -137,3 +137,55 @@ def tyler_shape(p, tolerance, x) -> bool:
     y = x @ np.linalg.inv(np.linalg.cholesky(p)).T
     y /= np.linalg.norm(y, axis=1, keepdims=True)
     return bool(np.linalg.norm(2 * y.T @ y / len(y) - np.eye(2)) <= tolerance)
+
+
+def huber_fit(w, tolerance, design, y) -> bool:
+    """The loss is convex, and with the outliers known its minimum solves a linear system."""
+    residual = design @ w - y
+    inliers = design[np.abs(residual) <= 1 + tolerance * np.abs(y)]
+    gradient = np.clip(residual, -1, 1) @ design
+    step = np.linalg.lstsq(inliers.T @ inliers, gradient)[0]
+    is_cancelled = np.abs(inliers.T @ inliers @ step - gradient) <= tolerance * np.abs(design).sum(
+        0
+    )
+    return bool(is_cancelled.all()) and _is_near(step, w, np.linalg.norm(design, axis=0), tolerance)
+
+
+def nonnegative_fit(w, tolerance, design, y) -> bool:
+    columns = np.linalg.norm(design, axis=0)
+    best = scipy.optimize.nnls(design / columns, y)[0] / columns
+    return bool(np.all(w >= 0)) and _is_near(w - best, best, columns, tolerance)
+
+
+def _is_kkt(gradient, size, tolerance, slacks, normals, two_sided) -> bool:
+    """Feasible, with the gradient in the cone of the active normals and the `two_sided` ones."""
+    lengths = np.linalg.norm(normals, axis=1)
+    active = normals[slacks >= -tolerance * lengths] / lengths[slacks >= -tolerance * lengths, None]
+    left = scipy.optimize.nnls(np.vstack([active, two_sided, -two_sided]).T, -gradient)[1]
+    return bool(np.all(slacks <= tolerance * lengths) and left <= tolerance * size)
+
+
+def has_room(normals, offsets) -> bool:
+    """Whether a ball fits in the polyhedron, within the plane on which the entries sum to one."""
+    count, lengths = normals.shape[1], np.linalg.norm(normals, axis=1)
+    found = scipy.optimize.linprog(
+        -np.eye(count + 1)[-1],
+        np.c_[normals / lengths[:, None], np.ones(len(normals))],
+        offsets / lengths,
+        [[1] * count + [0]],
+        [1],
+        bounds=[(None, None)] * count + [(None, 1)],
+    )
+    return -found.fun > 1e-2
+
+
+def nearest_in_polyhedron(x, tolerance, target, weights, normals, offsets) -> bool:
+    size, ones = 1 + np.linalg.norm(x), np.ones((1, len(x)))
+    gradient, slacks = weights * (x - target), (normals @ x - offsets) / size
+    is_on_plane = abs(x.sum() - 1) <= tolerance * size
+    return is_on_plane and _is_kkt(gradient, weights.max() * size, tolerance, slacks, normals, ones)
+
+
+def farthest_in_caps(x, tolerance, pull, normals, offsets) -> bool:
+    slacks = normals @ x - offsets
+    return _is_kkt(-pull, np.linalg.norm(pull), tolerance, slacks, normals, x[None])

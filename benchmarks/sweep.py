@@ -23,6 +23,7 @@ class Family(NamedTuple):
     manifold: dnm.Manifold
     draw: Callable  # From a generator and eps: the start, the data, and whether it is plain.
     judge: Callable
+    entry: Callable = dnm.minimize
 
 
 def half_squares(w, design, y):
@@ -233,7 +234,7 @@ def run(family: Family, dtype, count: int, seed: int = 0, **options) -> Outcome:
         np.array(starts, dtype),
         tuple(np.array(a, dtype) for a in zip(*data, strict=True)),
     )
-    solve = functools.partial(dnm.minimize, family.objective, family.manifold, **options)
+    solve = functools.partial(family.entry, family.objective, family.manifold, **options)
     found = dnm.batch_map(lambda row: solve(*row), (starts, data), chunk_size=4, progress=False)
     points, false = np.asarray(found.point, float), np.zeros(count, bool)
     with np.errstate(all="ignore"):
@@ -245,6 +246,12 @@ def run(family: Family, dtype, count: int, seed: int = 0, **options) -> Outcome:
 
 
 def main(options) -> None:
+    report(FAMILIES)
+    if options.large:
+        further_seeds()
+
+
+def report(families: dict[str, Family]) -> None:
     columns = ("plain solved", "others solved", "false successes")
     table = Table(
         f"Sweep: {PROBLEMS_EACH} problems of each family in each precision",
@@ -258,7 +265,7 @@ def main(options) -> None:
         ]
 
     totals = np.zeros((len(TOLERANCE), 5), int)
-    for name, family in FAMILIES.items():
+    for name, family in families.items():
         counts = []
         for dtype in TOLERANCE:
             _, plain, false = outcome = run(family, dtype, PROBLEMS_EACH)
@@ -267,8 +274,6 @@ def main(options) -> None:
         totals += counts
         table.row(name, *cells(counts))
     table.row("All", *cells(totals))
-    if options.large:
-        further_seeds()
 
 
 def further_seeds() -> None:

@@ -27,8 +27,9 @@ from jaxdnm.manifolds import (
     Stiefel,
 )
 from jaxdnm.solution import Solution, Status
-from jaxdnm.solve import find_stationary, find_zero, minimize
+from jaxdnm.solve import find_stationary, find_zero, least_squares, minimize
 from jaxdnm.solvers import DampedNewton, FirstOrder, Newton
+from jaxdnm.uncertainty import standard_errors
 
 __version__ = "0.1.0"
 
@@ -57,8 +58,10 @@ __all__ = [
     "find_zero",
     "geometric_median",
     "karcher_mean",
+    "least_squares",
     "linalg",
     "minimize",
+    "standard_errors",
     "student_t_fit",
     "student_t_scatter",
     "tyler_scatter",

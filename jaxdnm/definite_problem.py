@@ -66,7 +66,7 @@ class DefiniteProblem(Problem):
         parts, value = gradients(_rest(frame))
         return flatten(hermitian_part(parts.total(identity))), value
 
-    def linearize(self, frame: Frame) -> tuple[Iterate, Derivative]:
+    def _linearize(self, frame: Frame) -> tuple[Iterate, Derivative]:
         gradients, identity = self._expand(frame)
         parts, second, value = jax.linearize(gradients, _rest(frame), has_aux=True)
         # Both exponentials have the second derivative S².

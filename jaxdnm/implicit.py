@@ -127,7 +127,7 @@ def _dense_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
     iterate, derivative = problem.linearize(frame)
     basis = coordinates.basis(frame)
     matrix = derivative.matrix(basis)
-    pool = pool_in_basis(problem, frame, basis)
+    pool = pool_in_basis(coordinates, frame, basis)
     if problem.is_gradient:
         rows = columns = symmetric_scales(matrix, pool)
     else:

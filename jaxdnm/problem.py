@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.arrays import real_dtype
+from jaxdnm.box import Box
 from jaxdnm.control import select
 from jaxdnm.linalg.basic import hermitian_part, norm
-from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point
+from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point, Tangent
 from jaxdnm.meshes import vary_like
 
 Goal = Literal["zero", "stationary", "minimum"]
@@ -38,6 +39,13 @@ def evaluator(
     return field if is_field else jax.value_and_grad(value)
 
 
+def images_of(apply: Callable[[Array], Array], rows: Array) -> Array:
+    """A linear map of each row."""
+    if len(rows) <= COLUMNS_AT_ONCE:
+        return jax.vmap(apply)(rows)
+    return jax.lax.map(apply, rows, batch_size=COLUMNS_AT_ONCE)
+
+
 class Iterate(NamedTuple):
     """A frame, and what the function gives there."""
 
@@ -53,17 +61,22 @@ class Derivative:
 
     apply: Callable[[Array], Array]
     symmetric: bool
+    free: Array | None = None  # Within bounds, the coordinates that it reads and writes.
+    unrestricted: Callable[[Array], Array] | None = None  # Within bounds, the map of them all.
+
+    def restricted(self, free: Array) -> "Derivative":
+        def apply(s: Array) -> Array:
+            return jnp.where(free, self.apply(jnp.where(free, s, 0)), 0)
+
+        left = free if self.free is None else free & self.free
+        return Derivative(apply, self.symmetric, left, self.unrestricted or self.apply)
 
     def adjoint(self, s: Array) -> Array:
         return self.apply(s) if self.symmetric else jax.linear_transpose(self.apply, s)(s)[0]
 
     def matrix(self, basis: Array) -> Array:
-        """The map in the basis of these orthonormal rows."""
-        if len(basis) <= COLUMNS_AT_ONCE:
-            images = jax.vmap(self.apply)(basis)
-        else:
-            images = jax.lax.map(self.apply, basis, batch_size=COLUMNS_AT_ONCE)
-        matrix = basis @ images.T
+        """The map between these rows, which is its matrix if they are orthonormal."""
+        matrix = basis @ images_of(self.apply, basis).T
         return hermitian_part(matrix) if self.symmetric else matrix
 
 
@@ -77,6 +90,14 @@ class Problem:
     data_size: int = 0  # How many numbers the function reads, as a guide to its cost.
     linear_solver: str = "auto"
     convex: bool = False  # The library knows that a solution exists, and that any zero is one.
+    prefers_dense: bool = False  # It is likely to be ill conditioned.
+    has_walls: bool = False  # A penalty makes its curvature jump.
+    box: Box | None = None
+    preconditioner: Callable[[Point, Tangent], Tangent] | None = None  # The user's.
+
+    @property
+    def is_preconditioned(self) -> bool:
+        return self.preconditioner is not None or self.coordinates.preconditioned
 
     @property
     def is_gradient(self) -> bool:
@@ -106,14 +127,28 @@ class Problem:
         So the user's function never sees an overflow, on which LAPACK can spin.
         """
         target = self.coordinates.walk(frame, step, geodesic)
+        target = target if self.box is None else self.box.clip_frame(target)
         in_range = self.coordinates.is_in_range(target)
         return select(in_range, target, frame), in_range
 
     def visit(self, frame: Frame) -> Iterate:
         """The field alone, with no derivative of it."""
-        return self._iterate(frame, *self.field(frame))
+        return self._within_box(self._iterate(frame, *self.field(frame)))[0]
 
     def linearize(self, frame: Frame) -> tuple[Iterate, Derivative]:
+        """The field and its derivative, without the coordinates that a bound holds."""
+        iterate, derivative = self._linearize(frame)
+        iterate, free = self._within_box(iterate)
+        return iterate, derivative if free is None else derivative.restricted(free)
+
+    def _within_box(self, iterate: Iterate) -> tuple[Iterate, Array | None]:
+        if self.box is None:
+            return iterate, None
+        free = self.box.free(iterate.frame, iterate.residual)
+        residual = jnp.where(free, iterate.residual, 0)
+        return iterate._replace(residual=residual, residual_norm=norm(residual)), free
+
+    def _linearize(self, frame: Frame) -> tuple[Iterate, Derivative]:
         """∇X is the plain derivative of the field's coordinates in a parallel frame."""
         if self.is_gradient and self.coordinates.has_connection:
             return self._linearize_by_formula(frame)

@@ -23,7 +23,9 @@ class Status(enum.IntEnum):
     NONFINITE = 3
     """The function or its derivative gave NaN or infinity, and no way round was found."""
     INVALID_INPUT = 4
-    """A traced start, tolerance or data set cannot be used."""
+    """A traced start, bound, setting or data set cannot be used."""
+    INFEASIBLE = 5
+    """The violation of the constraints is at a local minimum that is not zero."""
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -46,10 +48,12 @@ class Cause(enum.IntEnum):
     ILL_CONDITIONED = 25
     # A loop without rescues met a need for one. Only a convex problem is not then run again.
     UNSURE = 26
+    CONSTRAINTS_UNMET = 27
     NONFINITE_START = 30
     NONFINITE_DERIVATIVE = 31
     NONFINITE_STEP = 32
     INVALID_INPUT = 40
+    INFEASIBLE = 50
 
 
 def status_of(cause: Array) -> Array:
@@ -97,6 +101,15 @@ _EXPLANATIONS = {
         "No step makes progress, though the problem has a solution. The data may be too ill "
         "conditioned for this precision."
     ),
+    Cause.CONSTRAINTS_UNMET: (
+        "No penalty, however stiff, led to a minimum that meets the constraints. The objective may "
+        "be unbounded within them, or their gradients may vanish at the solution. Check that one "
+        "exists, and state the constraints so that they cross zero with a slope."
+    ),
+    Cause.INFEASIBLE: (
+        "The violation of the constraints is at a local minimum that is not zero. They may "
+        "contradict each other, the bounds or the manifold. If not, start nearer to them."
+    ),
     Cause.NONFINITE_START: (
         "The function or its gradient is not finite at the start. Look for NaN or infinity in "
         "args, and start inside the function's domain."
@@ -112,9 +125,9 @@ _EXPLANATIONS = {
         "a smaller learning rate."
     ),
     Cause.INVALID_INPUT: (
-        "The start is not on the manifold, tol is negative or NaN, or an estimator's data or "
-        "weights cannot be used. Solve this instance outside jit and vmap for an error that "
-        "names the fault."
+        "The start is not on the manifold, the bounds are crossed, tol or loss_scale is out of "
+        "range, or an estimator's data or weights cannot be used. Solve this instance outside jit "
+        "and vmap for an error that names the fault."
     ),
 }
 _SINGLE_PRECISION = (
@@ -148,7 +161,7 @@ class Solution:
     success: Array
     """Whether the status is `CONVERGED`."""
     residual_norm: Array
-    """The Riemannian norm of the field or gradient at `point`."""
+    """The Riemannian norm of the field or gradient; under constraints, the KKT residual."""
     value: Array | None
     """The objective at `point`; None for a field."""
     steps: Array
@@ -162,6 +175,8 @@ class Solution:
     _cause: Array
     aux: Any = None
     """With `has_aux=True`, the second result of `fun` at `point`."""
+    multipliers: Any = None
+    """With constraints, a dict of "equality" and "inequality", each shaped like its own or None."""
 
     @property
     def message(self) -> str:

@@ -1,38 +1,26 @@
-"""The three entry points: check the input, pose the problem, run, attach the derivative."""
+"""The entry points: check the input, trace the user's functions, and run the compiled task."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdnm import implicit
 from jaxdnm.arrays import real_dtype
-from jaxdnm.control import is_traced
-from jaxdnm.definite_problem import DefiniteProblem
+from jaxdnm.inputs.bounds import take_bounds
 from jaxdnm.inputs.data import take_args
+from jaxdnm.inputs.fits import take_constraints, take_function, take_loss, take_residuals
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
-from jaxdnm.inputs.options import (
-    DEFAULT_SOLVER,
-    DEFAULT_STEPS,
-    Limits,
-    Settings,
-    take_flag,
-    take_options,
-)
+from jaxdnm.inputs.options import DEFAULT_SOLVER, DEFAULT_STEPS, Settings, take_flag, take_options
 from jaxdnm.inputs.points import split_aux, take_field, take_point, take_value
-from jaxdnm.linalg.definite import Definite
-from jaxdnm.manifolds import SPD, Manifold
-from jaxdnm.meshes import is_staging, vary, varying_axes
-from jaxdnm.problem import Goal, Problem, evaluator
-from jaxdnm.solution import Cause, Solution
-from jaxdnm.solvers import loop
+from jaxdnm.manifolds import Manifold
+from jaxdnm.meshes import vary, varying_axes
+from jaxdnm.problem import Goal
+from jaxdnm.solution import Solution
+from jaxdnm.solvers import DampedNewton
 from jaxdnm.solvers.loop import Solver
-from jaxdnm.tracing import modes
+from jaxdnm.task import CONSTRAINTS, Parameters, Task, run_task, with_rescues_on_demand
 from jaxdnm.tracing.cache import solves
 from jaxdnm.tracing.keys import Identity, key_of
 from jaxdnm.tracing.traced import Traced, trace
@@ -75,9 +63,8 @@ def find_zero(
         ValueError: If the start or an option cannot be used and is not traced.
         TypeError: If an argument, or what `fun` returns, is of the wrong kind.
     """
-    return _solve(
-        "zero", fun, manifold, x0, args, has_aux, solver, tol, max_steps, history, verbose
-    )
+    options = _Options(solver, tol, max_steps, history, verbose)
+    return _solve("zero", fun, manifold, x0, args, has_aux, options)
 
 
 def find_stationary(
@@ -97,9 +84,8 @@ def find_stationary(
 
     This is `find_zero` on the Riemannian gradient, and takes the same arguments.
     """
-    return _solve(
-        "stationary", fun, manifold, x0, args, has_aux, solver, tol, max_steps, history, verbose
-    )
+    options = _Options(solver, tol, max_steps, history, verbose)
+    return _solve("stationary", fun, manifold, x0, args, has_aux, options)
 
 
 def minimize(
@@ -108,6 +94,9 @@ def minimize(
     x0: Any,
     args: tuple[Any, ...] = (),
     *,
+    bounds: tuple[Any, Any] | None = None,
+    equality: Callable[..., Any] | None = None,
+    inequality: Callable[..., Any] | None = None,
     solver: Solver = DEFAULT_SOLVER,
     tol: ArrayLike | None = None,
     max_steps: int = DEFAULT_STEPS,
@@ -117,20 +106,71 @@ def minimize(
 ) -> Solution:
     """Find a local minimum of the real scalar `fun`, leaving saddles and maxima.
 
-    The arguments are those of `find_zero`.
+    The other arguments are those of `find_zero`. Under bounds or constraints, `tol` and
+    `Solution.residual_norm` mean the KKT residual.
+
+    Args:
+        bounds: `(lower, upper)`, for the entries of `Euclidean` points or factors. Each is a
+            number, an array or a pytree like the point, with None for no bound. `fun` never sees
+            a point outside them, and a start outside is moved in.
+        equality: `equality(point, *args)` returns arrays that must be zero.
+        inequality: `inequality(point, *args)` returns arrays that must be at most zero. The start
+            may break constraints of either kind, and so may the points on the way.
     """
-    return _solve(
-        "minimum", fun, manifold, x0, args, has_aux, solver, tol, max_steps, history, verbose
-    )
+    options = _Options(solver, tol, max_steps, history, verbose)
+    limits = _Constraints(bounds, equality, inequality)
+    return _solve("minimum", fun, manifold, x0, args, has_aux, options, limits)
 
 
-class _Task(NamedTuple):
-    """All of a solve that is compiled in."""
+def least_squares(
+    fun: Callable[..., Any],
+    manifold: Manifold,
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    loss: str = "linear",
+    loss_scale: ArrayLike = 1.0,
+    bounds: tuple[Any, Any] | None = None,
+    equality: Callable[..., Any] | None = None,
+    inequality: Callable[..., Any] | None = None,
+    solver: Solver = DEFAULT_SOLVER,
+    tol: ArrayLike | None = None,
+    max_steps: int = DEFAULT_STEPS,
+    history: bool = False,
+    verbose: bool = False,
+    has_aux: bool = False,
+) -> Solution:
+    """Find a local minimum of ½ Σ c² ρ(|r|² / c²), for the residuals r that `fun` returns.
 
-    goal: Goal
-    function: Traced  # Returns the result and `aux`.
-    manifold: Manifold
-    settings: Settings
+    The residuals are real or complex arrays, in any pytree. `Solution.value` is that sum, and
+    `tol` and `Solution.residual_norm` mean its gradient's norm. The other arguments are those of
+    `minimize`.
+
+    Args:
+        loss: ρ(z) is z for "linear", 2(√(1 + z) − 1) for "soft_l1", z up to one and 2√z − 1
+            beyond it for "huber", and ln(1 + z) for "cauchy".
+        loss_scale: c, the size from which a residual counts as an outlier.
+    """
+    options = _Options(solver, tol, max_steps, history, verbose)
+    limits = _Constraints(bounds, equality, inequality)
+    return _solve("minimum", fun, manifold, x0, args, has_aux, options, limits, (loss, loss_scale))
+
+
+class _Options(NamedTuple):
+    solver: Any
+    tol: Any
+    max_steps: Any
+    history: Any
+    verbose: Any
+
+
+class _Constraints(NamedTuple):
+    bounds: Any = None
+    equality: Any = None
+    inequality: Any = None
+
+
+_UNCONSTRAINED = _Constraints()
 
 
 @warns_once_of_narrowing
@@ -141,182 +181,84 @@ def _solve(
     x0: Any,
     args: tuple[Any, ...],
     has_aux: bool,
-    solver: Solver,
-    tol: ArrayLike | None,
-    max_steps: int,
-    history: bool,
-    verbose: bool,
+    options: _Options,
+    constraints: _Constraints = _UNCONSTRAINED,
+    fit: tuple[Any, Any] | None = None,
 ) -> Solution:
-    if not callable(fun):
-        raise TypeError(f"fun must be a function, not a {type(fun).__name__}.")
-    if goal == "minimum" and isinstance(solver, Solver) and not solver._minimizes:
+    fun = take_function("fun", fun)
+    _check_solver(options.solver, goal, constraints)
+    args, has_aux = take_args(args), take_flag("has_aux", has_aux)
+    manifold, manifold_key, x0, valid = take_point("x0", manifold, x0)
+    dtype, loss, loss_scale, bounds = real_dtype(x0), None, None, None
+    settings, limits = take_options(dtype, **options._asdict())
+    if fit is not None:
+        loss, loss_scale, is_usable = take_loss(*fit, dtype)
+        valid &= is_usable
+    if constraints.bounds is not None:
+        bounds, is_usable = take_bounds(constraints.bounds, manifold, x0)
+        valid &= is_usable
+
+    def checked(x: Any, *args: Any) -> tuple[Any, Any]:
+        result, aux = split_aux(fun(x, *args)) if has_aux else (fun(x, *args), None)
+        if fit is not None:
+            return take_residuals(result, dtype), aux
+        return take_field(result, x) if goal == "zero" else take_value(result), aux
+
+    users = {"fun": checked, **_checked_constraints(constraints, dtype)}
+    if isinstance(solver := settings.solver, DampedNewton) and (aid := solver.preconditioner):
+        # It is traced like the other functions, so it must not be part of the settings' key.
+        users["preconditioner"] = lambda x, *rest: take_field(aid(x, *rest), x, "preconditioner")
+        solver = dataclasses.replace(solver, preconditioner=None, linear_solver="krylov")
+        settings = settings._replace(solver=solver)
+
+    functions, values = _trace_all(users, x0, args)
+    # Under `shard_map` the point differs between devices wherever the function does. Where
+    # the function sums over them instead, they share one point, and its gradient is summed too.
+    results = [f.output[0] if name == "fun" else f.output for name, f in functions.items()]
+    axes = varying_axes((x0, results, limits, loss_scale, bounds))
+    if any(varying_axes(leaf) != axes for leaf in jax.tree.leaves(x0)):
+        x0 = vary(x0, axes)
+        functions, values = _trace_all(users, x0, args)
+    given = Parameters(values, jax.tree.leaves(args), loss_scale, bounds)
+
+    def run(settings: Settings) -> Solution:
+        task = Task(goal, functions, loss, manifold, settings)
+        key = task.key, manifold_key, key_of(settings, Identity)
+        return solves.run(key, run_task, task, given, x0, valid, limits)
+
+    # Few solves under constraints would get by without a rescue.
+    if any(name in functions for name in CONSTRAINTS):
+        return run(settings)
+    return with_rescues_on_demand(run, settings, (given, x0, limits))
+
+
+def _check_solver(solver: Any, goal: Goal, constraints: _Constraints) -> None:
+    if not isinstance(solver, Solver):
+        return
+    if goal == "minimum" and not solver._minimizes:
         raise ValueError(
             f"solver={solver!r} seeks any zero of the gradient, so it cannot minimize. "
             "Use find_stationary, or DampedNewton()."
         )
-    args, has_aux = take_args(args), take_flag("has_aux", has_aux)
-    manifold, manifold_key, x0, valid = take_point("x0", manifold, x0)
-    settings, limits = take_options(
-        real_dtype(x0),
-        solver=solver,
-        tol=tol,
-        max_steps=max_steps,
-        history=history,
-        verbose=verbose,
-    )
-
-    def checked(x: Any, *args: Any) -> tuple[Any, Any]:
-        result, aux = split_aux(fun(x, *args)) if has_aux else (fun(x, *args), None)
-        return take_field(result, x) if goal == "zero" else take_value(result), aux
-
-    function, values = trace(checked, x0, *args)
-    # Under `shard_map` the point differs between devices wherever the function does. Where
-    # the function sums over them instead, they share one point, and its gradient is summed too.
-    axes = varying_axes((x0, function.output[0], limits))
-    if any(varying_axes(leaf) != axes for leaf in jax.tree.leaves(x0)):
-        x0 = vary(x0, axes)
-        function, values = trace(checked, x0, *args)
-
-    def run(settings: Settings) -> Solution:
-        key = goal, function.key, manifold_key, key_of(settings, Identity)
-        task = _Task(goal, function, manifold, settings)
-        return solves.run(key, _run_task, task, values, jax.tree.leaves(args), x0, valid, limits)
-
-    return with_rescues_on_demand(run, settings, (values, args, x0, limits))
+    if not solver._takes_constraints and any(part is not None for part in constraints):
+        raise ValueError(
+            f"{type(solver).__name__} takes no bounds or constraints. Use DampedNewton()."
+        )
 
 
-def is_plain(operands: Any) -> bool:
-    """Whether a call runs at once, under no transformation."""
-    return not (is_traced(operands) or is_staging())
+def _checked_constraints(constraints: _Constraints, dtype: Any) -> dict[str, Callable[..., Any]]:
+    def checked(name: str) -> Callable[..., Any]:
+        function = take_function(name, getattr(constraints, name))
+        return lambda *arguments: take_constraints(name, function(*arguments), dtype)
+
+    return {name: checked(name) for name in CONSTRAINTS if getattr(constraints, name) is not None}
 
 
-def with_rescues_on_demand(
-    run: Callable[[Settings], Solution], settings: Settings, operands: Any
-) -> Solution:
-    """`run` the lean loop, and the full one only if that ends unsure or cannot be looked at.
-
-    The lean loop takes the full one's steps for as long as it goes, so the answer is the same.
-    """
-    if settings.rescues and is_plain(operands) and not settings.verbose:
-        found = run(settings._replace(rescues=False))
-        if int(found._cause) != Cause.UNSURE:
-            return found
-    return run(settings)
-
-
-def _run_task(
-    latest: Callable[[], _Task],
-    values: list[Array],
-    args: list[Array],
-    x0: Any,
-    valid: Array,
-    limits: Limits,
-) -> Solution:
-    task, count, parameters = latest(), len(values), [*values, *args]
-    goal, settings, slots = task.goal, task.settings, jax.tree.leaves(task.manifold._slots())
-
-    is_spd = type(task.manifold) is SPD
-
-    def pose(any_mode: bool, parameters: list[Array], shield: implicit.Shield) -> Problem:
-        def function(x: Any, parameters: list[Array]) -> Any:
-            definite = [
-                a for a, slot in zip(jax.tree.leaves(x), slots, strict=True) if slot.is_definite
-            ]
-            return call(x, parameters, definite)
-
-        def call(x: Any, parameters: list[Array], definite: list[Any]) -> Any:
-            values, args = parameters[:count], parameters[count:]
-            return latest().function(values, x, args, on_spread=shield, definite=definite)[0]
-
-        if any_mode:
-            general = modes.evaluate_in_any_mode(function, goal == "zero")
-            evaluate = lambda x: general(x, parameters)  # noqa: E731
-        else:
-            evaluate = evaluator(lambda x: function(x, parameters), goal == "zero")
-        problem = _problem(goal, evaluate, latest().manifold, parameters, settings)
-        if any_mode or goal == "zero" or not is_spd:
-            return problem
-        return DefiniteProblem(**vars(problem), objective=lambda p: call(p.matrix, parameters, [p]))
-
-    def attempt(any_mode: bool) -> Solution:
-        return _run(functools.partial(pose, any_mode), parameters, x0, valid, settings, limits)
-
-    if task.function.primitives & modes.ONE_MODE:
-        found = attempt(any_mode=True)
-    else:
-        try:
-            found = attempt(any_mode=False)
-        except (NotImplementedError, TypeError, ValueError):
-            # If a derivative is what is missing, this finds another or explains the lack.
-            found = attempt(any_mode=True)
-    if task.function.output[1] is None:
-        return found
-    return dataclasses.replace(found, aux=task.function(values, found.point, args)[1])
-
-
-def solve_own(
-    goal: Goal,
-    function: Callable[..., Any],
-    manifold: Manifold,
-    x0: Any,
-    args: tuple[Array, ...],
-    settings: Settings,
-    limits: Limits,
-    convex: bool = False,
-    shortcut: Callable[..., Solution] | None = None,
-    reads_definite: bool = False,
-) -> Solution:
-    """Solve with one of the library's own functions, inside a program that is being compiled.
-
-    A `shortcut(x0, *args)` takes the place of the loop. If the function `reads_definite`, its
-    first argument is the point as a `Definite`.
-    """
-
-    def pose(parameters: list[Array], shield: implicit.Shield) -> Problem:
-        read = Definite.of if reads_definite else lambda x: x
-        evaluate = evaluator(lambda x: function(read(x), *parameters), goal == "zero")
-        problem = _problem(goal, evaluate, manifold, parameters, settings)
-        if reads_definite:
-            return DefiniteProblem(**vars(problem), objective=lambda p: function(p, *parameters))
-        return dataclasses.replace(problem, convex=convex)
-
-    x0, parameters = vary((x0, list(args)), varying_axes((x0, args, limits)))
-    if shortcut is not None:
-        return _with_derivative(pose, parameters, shortcut(*lax.stop_gradient((x0, *parameters))))
-    valid = jnp.all(manifold.contains(lax.stop_gradient(x0)))
-    return _run(pose, parameters, x0, valid, settings, limits)
-
-
-def _problem(
-    goal: Goal, evaluate: Any, manifold: Manifold, parameters: list[Array], settings: Settings
-) -> Problem:
-    data_size = sum(parameter.size for parameter in parameters)
-    linear_solver = getattr(settings.solver, "linear_solver", "auto")
-    return Problem(evaluate, manifold._coordinates(), goal, data_size, linear_solver)
-
-
-def _run(
-    pose: implicit.Pose,
-    parameters: list[Array],
-    x0: Any,
-    valid: Array,
-    settings: Settings,
-    limits: Limits,
-) -> Solution:
-    problem = pose(lax.stop_gradient(parameters), lambda array: array)
-    found = loop.run(
-        settings.solver._method(problem, limits.tol, settings.rescues),
-        lax.stop_gradient(x0),
-        valid & limits.valid,
-        limits.max_steps,
-        settings.history_length,
-        settings.verbose,
-    )
-    return _with_derivative(pose, parameters, found)
-
-
-def _with_derivative(pose: implicit.Pose, parameters: list[Array], found: Solution) -> Solution:
-    value = jnp.zeros_like(found.residual_norm) if found.value is None else found.value
-    regular = found._cause == Cause.CONVERGED
-    point, value = implicit.attach(pose, parameters, found.point, value, found.success, regular)
-    return dataclasses.replace(found, point=point, value=None if found.value is None else value)
+def _trace_all(
+    users: dict[str, Callable[..., Any]], x0: Any, args: tuple[Any, ...]
+) -> tuple[dict[str, Traced], dict[str, list[Any]]]:
+    functions, values = {}, {}
+    for name, function in users.items():
+        leading = (x0, x0) if name == "preconditioner" else (x0,)
+        functions[name], values[name] = trace(function, *leading, *args)
+    return functions, values

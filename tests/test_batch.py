@@ -146,9 +146,13 @@ def test_ten_thousand_solves_under_vmap_do_not_deadlock():
 
 def test_chunks_that_each_take_an_svd_do_not_deadlock():
     code = """
+        import jax.numpy as jnp
         import numpy as np
         import jaxdnm as dnm
         from benchmarks import sweep
+        mats = np.random.default_rng(0).normal(size=(4000, 40, 40)).astype(np.float32)
+        values = dnm.batch_map(lambda a: jnp.linalg.svd(a)[1], mats, chunk_size=64)
+        assert np.allclose(values[-1], np.linalg.svd(mats[-1])[1], atol=1e-4)
         dense = dnm.DampedNewton(linear_solver="dense")
         print(sweep.run(sweep.rayleigh_family(15), np.float32, 2000, solver=dense).solved.mean())
     """
@@ -175,6 +179,11 @@ def on_stiefel(x):
     return dnm.find_zero(lambda q: x.T @ x @ q, dnm.Stiefel(6, 2), start, solver=solver).point
 
 
+def constrained_fit(x):
+    limits = {"bounds": (0, None), "equality": lambda w: w.sum() - 1}
+    return dnm.least_squares(lambda w: x @ w - 1, dnm.Euclidean(6), x[0], **limits).point
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
     "function",
@@ -183,8 +192,9 @@ def on_stiefel(x):
         lambda x: jax.vmap(fit)(x.reshape(2, -1, 3)),
         lambda x: dnm.karcher_mean(x.reshape(-1, 6, 6)).point,
         lambda x: (dnm.tyler_scatter(x).point, on_stiefel(x)),
+        constrained_fit,
     ],
-    ids=["gradient", "batch", "mean", "others"],
+    ids=["gradient", "batch", "mean", "others", "fit"],
 )
 def test_solve_lowers_for_accelerators_in_full_precision_with_no_callback(
     platform, function, monkeypatch

@@ -187,3 +187,13 @@ def test_estimators_and_batch_map_in_float32_with_strict_promotion():
 def test_strict_promotion_still_holds_for_the_users_function():
     with strict(), pytest.raises(ValueError, match="rank_promotion"):
         dnm.minimize(lambda x: jnp.sum(x * jnp.ones((2, 2))), dnm.Euclidean(2), np.ones(2))
+
+
+@pytest.mark.parametrize("setting", [in_shard_map, in_explicit_mesh])
+def test_a_batch_of_bounded_fits_has_the_closed_forms_value_and_gradient(setting):
+    def level(y, upper):
+        return dnm.least_squares(lambda w: w - y, dnm.Euclidean(), 0.0, bounds=(None, upper)).point
+
+    ys = random_matrix(0, 40, 3)
+    expected = np.minimum(ys.mean(axis=1), 0.2).sum(), np.sum(ys.mean(axis=1) > 0.2)
+    assert_close(setting(level, ys, 0.2), expected)

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 import jaxdnm as dnm
-from benchmarks import sweep
+from benchmarks import regressions, sweep
 from tests.helpers import assert_close, assert_solved, compilations, family, random_matrix
+
+pytestmark = pytest.mark.numerics
 
 PLANE = dnm.Euclidean(2)
 both = pytest.mark.parametrize("linear_solver", ["dense", "krylov"])
@@ -117,6 +119,22 @@ def test_exact_fits_that_leave_an_unknown_free_succeed(dtype):
         fits = [fit(which, start) for start in dtype(random_matrix(3, 50, 3))]
         values = [found.value for found in fits if found.success]
         assert len(values) >= 46 and max(values) < np.finfo(dtype).eps ** 1.4
+
+
+@both
+def test_the_amplitude_of_a_huge_exponential_is_not_taken_for_zero(linear_solver):
+    problem, solver = regressions.regression(11), dnm.DampedNewton(linear_solver=linear_solver)
+
+    def cost(w):
+        return jnp.sum(problem.residuals(w) ** 2)
+
+    @jax.jit
+    def fit(start):
+        return dnm.minimize(cost, dnm.Euclidean(3), start, solver=solver)
+
+    starts = problem.best * 4 ** np.random.default_rng(1).uniform(-1, 1, (60, 3))
+    answers = [found.point for found in map(fit, starts) if found.success]
+    assert answers and all(map(problem.is_solved_by, answers))
 
 
 def test_a_runaway_is_called_one():

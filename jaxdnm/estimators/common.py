@@ -15,7 +15,7 @@ from jaxdnm.inputs.points import take_point
 from jaxdnm.manifolds import Manifold
 from jaxdnm.problem import Goal
 from jaxdnm.solution import Solution
-from jaxdnm.solve import is_plain, with_rescues_on_demand
+from jaxdnm.task import is_plain, with_rescues_on_demand
 from jaxdnm.tracing.cache import solves
 from jaxdnm.tracing.keys import Identity, key_of
 
@@ -52,6 +52,8 @@ def estimate(
         _, _, x0, x0_valid = take_point("x0", manifold, x0)
         checks = *checks, x0_valid
     settings, limits = take_options(real_dtype(items[0] if x0 is None else x0), **options)
+    if getattr(settings.solver, "preconditioner", None) is not None:
+        raise ValueError("An estimator has a preconditioner of its own, and takes no other.")
     operands, count = (limits, x0, items, others), None
     if is_plain(operands) and all(map(is_at_hand, items)):
         count, capacity = np.int32(len(items[0])), capacity_for(items[0])

@@ -20,7 +20,7 @@ from jaxdnm.inputs.narrowing import warns_once_of_narrowing
 from jaxdnm.inputs.options import DEFAULT_SOLVER, Settings
 from jaxdnm.manifolds import HPD, SPD
 from jaxdnm.solution import Solution
-from jaxdnm.solve import solve_own
+from jaxdnm.task import solve_own
 
 # Convergence is quadratic, and a start needs only a few digits.
 MIDPOINT_ROUNDS = 4

@@ -20,7 +20,7 @@ from jaxdnm.linalg.definite import Definite
 from jaxdnm.linalg.linear_map import linear_map
 from jaxdnm.manifolds import SPD, Euclidean, Product
 from jaxdnm.solution import Solution
-from jaxdnm.solve import solve_own
+from jaxdnm.task import solve_own
 
 # Reweightings that bring typical data within two Newton steps of the answer, and within one.
 STUDENT_ROUNDS, TYLER_ROUNDS = 6, 12

@@ -119,7 +119,7 @@ def split_aux(output: Any) -> tuple[Any, Any]:
     return output[0], output[1]
 
 
-def take_field(output: Any, point: Any) -> Any:
+def take_field(output: Any, point: Any, name: str = "fun") -> Any:
     """What a field returned, laid out as the point."""
     wanted, structure = jax.tree.flatten(point)
     try:
@@ -127,15 +127,15 @@ def take_field(output: Any, point: Any) -> Any:
     except LayoutError:
         leaves = []
     if list(map(_shape, leaves)) != [like.shape for like in wanted]:
+        hint = f" For an objective, use minimize or find_stationary.{_hint_of_aux(output)}"
         raise ValueError(
-            "fun must return a tangent vector of the point's shape "
+            f"{name} must return a tangent vector of the point's shape "
             f"{jax.tree.map(_shape, point)}, but it returned shape "
-            f"{jax.tree.map(_shape, output)}. For an objective, use minimize or find_stationary."
-            + _hint_of_aux(output)
+            f"{jax.tree.map(_shape, output)}.{hint if name == 'fun' else ''}"
         )
     for leaf, like in zip(leaves, wanted, strict=True):
         if jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(like):
-            raise TypeError("fun returned a complex vector at a real point. Pass a complex x0.")
+            raise TypeError(f"{name} returned a complex vector at a real point. Pass a complex x0.")
     return jax.tree.unflatten(structure, leaves)
 
 
@@ -144,7 +144,8 @@ def take_value(output: Any) -> Any:
     if _shape(output) != ():
         raise ValueError(
             f"fun must return a real scalar, but it returned shape {jax.tree.map(_shape, output)}. "
-            f"For a vector field, use find_zero.{_hint_of_aux(output)}"
+            "For a vector field, use find_zero; for residuals, least_squares."
+            f"{_hint_of_aux(output)}"
         )
     if not jnp.issubdtype(dtype := jnp.result_type(output), jnp.floating):
         hint = " Take its real part." if jnp.iscomplexobj(output) else ""

@@ -126,6 +126,10 @@ class Coordinates(abc.ABC):
         """The point itself in flat space; elsewhere a tangent vector with entries of its size."""
         return self.generic_tangent(frame)
 
+    def with_entries(self, frame: Frame, x: Point) -> Frame:
+        """The frame, with its Euclidean factors taken from `x`."""
+        return frame
+
     def pool(self, frame: Frame, sizes: Array) -> Array:
         """For each coordinate, the largest of `sizes` among those that share its rounding."""
         return jnp.broadcast_to(jnp.max(sizes), sizes.shape)

@@ -95,6 +95,9 @@ class _FlatCoordinates(Coordinates):
     def position(self, frame: Array) -> Array:
         return flatten(frame)
 
+    def with_entries(self, frame: Array, x: Array) -> Array:
+        return x
+
     def pool(self, frame: Array, sizes: Array) -> Array:
         return sizes
 

@@ -148,6 +148,9 @@ class _PowerCoordinates(Coordinates):
     def position(self, frame: Frame) -> Array:
         return _each(self.part.position, frame).ravel()
 
+    def with_entries(self, frame: Frame, x: Point) -> Frame:
+        return _each(self.part.with_entries, frame, x)
+
     def pool(self, frame: Frame, sizes: Array) -> Array:
         return _each(self.part.pool, frame, self.rows(sizes)).ravel()
 

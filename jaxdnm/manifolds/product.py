@@ -196,6 +196,9 @@ class _ProductCoordinates(Coordinates):
     def position(self, frame: Frame) -> Array:
         return jnp.concatenate(self.each("position", frame))
 
+    def with_entries(self, frame: Frame, x: Point) -> Frame:
+        return self.each("with_entries", frame, self.manifold._unpack(x))
+
     def pool(self, frame: Frame, sizes: Array) -> Array:
         return jnp.concatenate(self.each("pool", frame, self.pieces(frame, sizes)))
 

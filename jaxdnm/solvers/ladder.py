@@ -30,6 +30,7 @@ class Profile(NamedTuple):
     is_level: Array  # The readings are equal to their last digits, whatever the model allows.
     ledge: Array  # The distance to a steep slope that level ground leads onto, or zero.
     is_tilted: Array  # The objective's slope has one sign on all the near rungs of both sides.
+    is_boxed_in: Array  # Bounds end the line on both sides, before the merit changes.
 
     @property
     def onset(self) -> Array:
@@ -50,6 +51,19 @@ class Profile(NamedTuple):
         barrier, precision = lax.cummax(jnp.maximum(self.rise, 0), axis=1), Precision(height)
         is_hidden = barrier <= precision.rounding * jnp.abs(height)
         return jnp.any(is_hidden & (barrier / precision.small < -self.rise))
+
+
+def _mirrored(
+    is_beyond: Array, rise: Array, changes: Array, slopes: Array, pulls: Array
+) -> tuple[Array, Array, Array, Array]:
+    """A rung beyond a bound is clipped, so it can show a fall but no shape. It copies its twin."""
+    copies = is_beyond & ~(rise < 0)
+
+    def mirror(own: Array, twins: Array) -> Array:
+        return jnp.where(copies, jnp.where(is_beyond, 0, twins)[::-1], own)
+
+    rise, changes = (mirror(a, jnp.maximum(a, 0)) for a in (rise, changes))
+    return rise, changes, mirror(slopes, -slopes), jnp.where(is_beyond, 0, pulls)
 
 
 class Ladder:
@@ -110,6 +124,12 @@ class Ladder:
         # An exact fit's amplitude is next to nothing, and a negligible move undoes what it adds.
         is_undone = self.is_exact_fit & (jnp.abs(rise) <= self.precision.negligible * pulls)
         rise = jnp.where(is_undone, 0, rise)
+        is_boxed_in = jnp.asarray(False)
+        if self.problem.box is not None:
+            rooms = [jnp.min(self.problem.box.room(self.origin.frame, s)) for s in (way, -way)]
+            is_beyond = jnp.abs(distances) > jnp.stack(rooms)[:, None]
+            rise, changes, slopes, pulls = _mirrored(is_beyond, rise, changes, slopes, pulls)
+            is_boxed_in = jnp.all(is_beyond[:, RUNGS - 1]) & jnp.all(rise == 0)
         # The far rungs count only where all else is level, to tell a symmetry from a wide plateau.
         far_counts = jnp.all(rise[:, :RUNGS] == 0) & (sides != inward)
         counts = (jnp.arange(RUNGS + 2) < RUNGS) | far_counts
@@ -122,7 +142,9 @@ class Ladder:
         ledge = self._find_ledge(way, distances, rise, pulls * is_clear)
         rise, bowl = jnp.where(counts, rise, 0), jnp.sum(changes, axis=0)
         is_tilted = self._is_tilted(way, slopes[:, : RUNGS // 2], pulls[:, : RUNGS // 2])
-        return Profile(distances, rise, bowl, slopes[:, :RUNGS], is_level, ledge, is_tilted)
+        return Profile(
+            distances, rise, bowl, slopes[:, :RUNGS], is_level, ledge, is_tilted, is_boxed_in
+        )
 
     def _is_tilted(self, way: Array, slopes: Array, pulls: Array) -> Array:
         """Most rounding would scatter the signs, so this shows a slope below the model's bounds."""

@@ -5,6 +5,7 @@ loop, not one nested inside it, so under `vmap` no instance waits for another's 
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -48,6 +49,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def initial_memory(self, frame: Frame) -> Any: ...
 
+    def displacement(self, plan: Plan) -> Array:
+        """Where the plan's move leads, in local coordinates."""
+        return plan.move.size * plan.move.step
+
     @abc.abstractmethod
     def judge(self, plan: Plan, trial: Trial) -> tuple[Array, Plan]:
         """Whether to accept the trial's point, and the plan with what the trial taught."""
@@ -72,6 +77,7 @@ class Solver(abc.ABC):
     """Immutable settings that make a `Method`."""
 
     _minimizes: ClassVar[bool] = True
+    _takes_constraints: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _method(self, problem: Problem, tol: Tolerance, rescues: bool) -> Method:
@@ -82,6 +88,14 @@ class Solver(abc.ABC):
         have used one, and the entry point runs it again with them. A strongly convex problem
         has none.
         """
+
+
+class Round(NamedTuple):
+    """What makes a solve one of a series, on a stand-in for the real problem."""
+
+    last: Solution  # Its counts and its history go on.
+    reported: Callable[[Iterate], tuple[Array, Array]]  # The real value and residual's norm.
+    has_strayed: Callable[[Iterate], Array]  # The stand-in is no good there.
 
 
 class _State(NamedTuple):
@@ -98,12 +112,14 @@ def run(
     max_steps: Array,
     history_length: int | None,
     verbose: bool,
+    series: Round | None = None,
+    perseveres: Callable[[Array], Array] = lambda running: running,
 ) -> Solution:
     """Solve from `x0`. The first trip stays at the start, so the function is compiled once."""
 
     def trip(state: _State) -> _State:
         plan, move = state.plan, state.plan.move
-        trial = _evaluate(method, state.current, move)
+        trial = _evaluate(method, state.current, plan)
         approved, plan = method.judge(plan._replace(evaluations=plan.evaluations + 1), trial)
         accepted = state.plan.running & trial.finite & (approved | move.stays)
         last = state.steps + ~move.stays >= max_steps
@@ -114,18 +130,32 @@ def run(
         accepted, trial = accepted & ~is_rough, trial._replace(finite=trial.finite & ~is_rough)
         wants_step = onward.running & ~onward.move.stays & ~onward.move.probes
         onward = onward.end(last & wants_step, Cause.MAX_STEPS)
+        if series is not None:
+            onward = onward.end(series.has_strayed(trial.reached), Cause.RUNAWAY)
         back = method.retreat(plan._replace(memory=state.plan.memory), trial).end(
             move.stays, Cause.NONFINITE_START
         )
 
         stepped, is_first = accepted & ~move.stays, state.plan.evaluations == 0
         steps, is_new = state.steps + stepped, state.plan.running & (stepped | is_first)
-        history = _record(state.history, steps, is_new, trial, method.problem, verbose)
+        shown = trial
+        if series is not None:
+            value, size = series.reported(trial.reached)
+            shown = trial._replace(reached=trial.reached._replace(value=value, residual_norm=size))
+            is_new &= stepped | (series.last.evaluations == 0)
+        history = _record(state.history, steps, is_new, shown, method.problem, verbose)
         current = select(accepted | is_first, trial.reached, state.current)
         return _State(current, select(accepted, onward, back), steps, history)
 
     start = _initial_state(method, x0, valid, history_length)
-    current, plan, steps, history = while_loop(lambda state: state.plan.running, trip, start)
+    if series is not None:
+        start = start._replace(steps=series.last.steps, history=series.last.history)
+    current, plan, steps, history = while_loop(lambda s: perseveres(s.plan.running), trip, start)
+    if series is not None:
+        plan = plan._replace(
+            evaluations=plan.evaluations + series.last.evaluations,
+            products=plan.products + series.last.products,
+        )
     status = status_of(plan.cause)
     return Solution(
         point=select(valid, method.coordinates.point(current.frame), x0),
@@ -141,16 +171,26 @@ def run(
     )
 
 
-def _evaluate(method: Method, origin: Iterate, move: Move) -> Trial:
-    problem = method.problem
-    frame, in_range = problem.walk(origin.frame, move.size * move.step, method.geodesic)
+def unstarted(x0: Point, history_length: int | None) -> Solution:
+    """What comes before the first of a series of minimisations."""
+    count, unknown = jnp.int32(0), jnp.full((), jnp.nan, real_dtype(x0))
+    history = _blank_history(history_length, unknown.dtype)
+    return Solution(x0, count, count > 0, unknown, unknown, count, count, count, history, count)
+
+
+def _evaluate(method: Method, origin: Iterate, plan: Plan) -> Trial:
+    problem, move = method.problem, plan.move
+    frame, in_range = problem.walk(origin.frame, method.displacement(plan), method.geodesic)
     frame = select(move.stays, origin.frame, frame)
     if method.needs_derivative:
         reached, derivative = problem.linearize(frame)
     else:
         reached, derivative = problem.visit(frame), None
     finite = (move.stays | in_range) & all_finite((reached.value, reached.residual_norm))
-    return Trial(move, origin, reached, derivative, finite)
+    clipped = None
+    if problem.box is not None:
+        clipped = jnp.clip(move.size * move.step, *problem.box.gaps(origin.frame))
+    return Trial(move, origin, reached, derivative, finite, clipped)
 
 
 def _initial_state(method: Method, x0: Point, valid: Array, history_length: int | None) -> _State:
@@ -159,11 +199,15 @@ def _initial_state(method: Method, x0: Point, valid: Array, history_length: int 
     move = Move.along(Kind.STAY, zeros, zeros, size=0)
     cause = jnp.where(valid, Cause.RUNNING, Cause.INVALID_INPUT).astype(jnp.int32)
     plan = Plan(move, cause, method.initial_memory(frame), count, count)
-    history = None
-    if history_length is not None:
-        blank = jnp.full(history_length, jnp.nan, dtype)
-        history = History(blank, blank, blank, jnp.zeros(history_length, bool))
+    history = _blank_history(history_length, dtype)
     return _State(Iterate(frame, unknown, zeros, unknown), plan, count, history)
+
+
+def _blank_history(length: int | None, dtype: np.dtype) -> History | None:
+    if length is None:
+        return None
+    blank = jnp.full(length, jnp.nan, dtype)
+    return History(blank, blank, blank, jnp.zeros(length, bool))
 
 
 def _record(

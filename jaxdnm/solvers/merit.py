@@ -115,7 +115,7 @@ class Objective(Merit):
 
     def progress(self, trial: Trial) -> Progress:
         origin, reached, move = trial.origin, trial.reached, trial.move
-        step = move.size * move.step
+        step = trial.step
         carried = self.coordinates.carry(origin.frame, reached.frame, step, parallel=False)
         terms = origin.residual * step, reached.residual * carried, move.image * step
         first_order, end_slope, curvature = sums(*terms)
@@ -141,7 +141,7 @@ class Objective(Merit):
 
     def _falls(self, trial: Trial) -> tuple[Array, Array]:
         """What the slope promised, and what came."""
-        promised = -dot(trial.origin.residual, trial.move.size * trial.move.step)
+        promised = -dot(trial.origin.residual, trial.step)
         return promised, trial.origin.value - trial.reached.value
 
     def landscape(self, sensitivity: Array, units: Array, at_solution: Array) -> Landscape:

@@ -31,6 +31,7 @@ class Memory(NamedTuple):
     model: Any
     search: SearchState
     evidence: Evidence
+    pins: Any = None  # Only within bounds.
 
 
 class NewtonMethod(Method):
@@ -44,21 +45,28 @@ class NewtonMethod(Method):
 
     def initial_memory(self, frame: Frame) -> Memory:
         like = self.coordinates.magnitudes(frame)
-        model = self._model_class(frame).initial_state(like)
-        return Memory(model, self.search.start(like), self.verdict.start(frame))
+        model, search = self._model_class(frame), self.search.start(like)
+        if model.swerves:
+            search = search._replace(swerve=jnp.zeros_like(like))
+        return Memory(model.initial_state(like), search, self.verdict.start(frame))
+
+    def displacement(self, plan: Plan) -> Array:
+        straight, swerve, move = super().displacement(plan), plan.memory.search.swerve, plan.move
+        if swerve is None:
+            return straight
+        return straight + jnp.where(move.kind == Kind.DETOUR, move.size**2 * swerve, 0)
 
     def judge(self, plan: Plan, trial: Trial) -> tuple[Array, Plan]:
-        state, search, evidence = plan.memory
+        state, search, evidence, pins = plan.memory
         progress, length = self.merit.progress(trial), self._length(plan.memory, trial)
         sufficient = self.search.accepts(
             trial, progress, self.verdict.ruler(evidence, trial.origin)
         )
-        step = trial.move.size * trial.move.step
-        slight_stake = self._model_class(trial.origin.frame).slight_stake(step, state)
+        slight_stake = self._model_class(trial.origin.frame).slight_stake(trial.step, state)
         assessment = self.verdict.assess(evidence, trial, sufficient, slight_stake)
         accepted = assessment.accepted & trial.finite & ~trial.move.stays & ~trial.move.probes
         learnt = Memory(
-            state, self.search.learn(search, trial, progress, length), assessment.evidence
+            state, self.search.learn(search, trial, progress, length), assessment.evidence, pins
         )
         plan = plan._replace(memory=select(accepted, learnt, plan.memory))
         if self.rescues:
@@ -66,7 +74,7 @@ class NewtonMethod(Method):
         return accepted, plan.end(assessment.needs_product, Cause.UNSURE)
 
     def advance(self, plan: Plan, trial: Trial, accepted: Array, last: Array) -> Plan:
-        plan = _with(plan, evidence=self.verdict.note_residual(plan.memory.evidence, trial))
+        plan = with_memory(plan, evidence=self.verdict.note_residual(plan.memory.evidence, trial))
         plan = self._stop_if_arrival_suffices(plan, trial)
         active = accepted & plan.running
         consult = functools.partial(self._consult_model, plan, trial, active, last)
@@ -76,16 +84,19 @@ class NewtonMethod(Method):
 
     def _consult_model(self, plan: Plan, trial: Trial, active: Array, last: Array) -> Plan:
         """One linear solve serves the search, or else the verdict."""
-        state, search, evidence = plan.memory
+        state, search, evidence, _ = plan.memory
         ruler = self.verdict.ruler(evidence, trial.reached)
         model = self._model_class(trial.reached.frame)(self.problem, trial, ruler, state)
         # Arrival ends a strongly convex solve, so no inspection is compiled for one.
         inspecting = (evidence.stage != Stage.SEARCHING) & (not self.problem.is_strongly_convex)
         region = self.search.region(search, ruler)
         direction = model.solve(inspecting, region, self.tol.value, active)
-        plan = _with(
+        plan = with_memory(
             plan._replace(products=plan.products + direction.products), model=direction.state
         )
+
+        if model.ruler is not ruler:
+            plan = with_memory(plan, evidence=evidence._replace(extent=model.ruler.extent))
 
         active &= ~direction.retry
         stepping = self._step(plan, trial, model, direction, active & ~inspecting, last)
@@ -93,7 +104,7 @@ class NewtonMethod(Method):
         following = select(inspecting, judging, stepping)
         # In new units the search may find more to do.
         resumes = direction.retry & self.coordinates.has_euclidean_part
-        anew = _with(plan, evidence=evidence.at(resumes, Stage.SEARCHING))
+        anew = with_memory(plan, evidence=evidence.at(resumes, Stage.SEARCHING))
         following = select(direction.retry, self._stay_for_rescue(anew), following)
         # A point that has arrived may be a solution, though its derivative is not finite.
         return following.end(~direction.finite & ~inspecting, Cause.NONFINITE_DERIVATIVE)
@@ -114,10 +125,13 @@ class NewtonMethod(Method):
     ) -> Plan:
         needless = self.verdict.needs_no_step(newton, model.ruler, last)
         choice = self.search.aim(plan.memory.search, model, newton, active & ~needless)
-        arrived = _with(plan, evidence=plan.memory.evidence.at(needless, Stage.ARRIVED))
+        arrived = with_memory(plan, evidence=plan.memory.evidence.at(needless, Stage.ARRIVED))
         arrived = arrived._replace(move=choice.move.staying())
         arrived = self._stop_if_arrival_suffices(arrived, trial)
-        return select(needless, arrived, self._follow(plan, choice))
+        onward = self._follow(plan, choice)
+        if (is_lost := model.is_lost_at_edge(newton)) is not None:
+            onward = onward.end(is_lost, Cause.RUNAWAY)
+        return select(needless, arrived, onward)
 
     def _scrutinise(self, plan: Plan, model: Model, inspection: Direction, active: Array) -> Plan:
         evidence = plan.memory.evidence
@@ -146,10 +160,10 @@ class NewtonMethod(Method):
 
     def _follow(self, plan: Plan, choice: Choice) -> Plan:
         """Do as the search says. If it is exhausted, scrutiny may yet find a way on."""
-        plan = _with(plan, search=choice.state)
+        plan = with_memory(plan, search=choice.state)
         plan = plan._replace(move=choice.move, products=plan.products + choice.products)
         is_stuck = (choice.cause == Cause.NO_DESCENT) & self.search.escapes
-        stuck = _with(plan, evidence=plan.memory.evidence.at(is_stuck, Stage.STUCK))
+        stuck = with_memory(plan, evidence=plan.memory.evidence.at(is_stuck, Stage.STUCK))
         ended = plan.end(choice.cause != Cause.RUNNING, choice.cause)
         return select(is_stuck, self._stay_for_rescue(stuck), ended)
 
@@ -170,10 +184,10 @@ class NewtonMethod(Method):
         return self._model_class(trial.origin.frame).length(trial.move.step, memory.model)
 
 
-def _with(plan: Plan, **changes: Any) -> Plan:
+def with_memory(plan: Plan, **changes: Any) -> Plan:
     return plan._replace(memory=plan.memory._replace(**changes))
 
 
 def _obey(plan: Plan, ruling: Ruling) -> Plan:
-    plan = _with(plan, evidence=ruling.evidence)._replace(move=ruling.move)
+    plan = with_memory(plan, evidence=ruling.evidence)._replace(move=ruling.move)
     return plan.end(ruling.cause != Cause.RUNNING, ruling.cause)

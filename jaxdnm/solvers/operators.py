@@ -10,7 +10,7 @@ from jaxdnm.control import when, zeros_like_result
 from jaxdnm.linalg import krylov
 from jaxdnm.linalg.basic import epsilon, matvec, nonzero, norm
 from jaxdnm.linalg.scaling import Pool
-from jaxdnm.manifolds.coordinates import Frame
+from jaxdnm.manifolds.coordinates import Coordinates, Frame
 from jaxdnm.problem import Derivative, Problem
 
 # Up to this dimension the matrix costs no more products than an iterative solve.
@@ -40,21 +40,21 @@ def wants_dense(problem: Problem, frame: Frame) -> bool:
     if size > USUALLY_DENSE:
         return False
     cheap_field = not problem.is_gradient and problem.data_size <= LITTLE_DATA
-    return dim <= ALWAYS_DENSE or cheap_field or coordinates.euclidean
+    return dim <= ALWAYS_DENSE or cheap_field or coordinates.euclidean or problem.prefers_dense
 
 
-def pool_in_basis(problem: Problem, frame: Frame, basis: Array) -> Pool:
+def pool_in_basis(coordinates: Coordinates, frame: Frame, basis: Array) -> Pool:
     """The manifold's `pool`, for sizes given in `basis`. No row of it spans two groups."""
 
     def pool(sizes: Array) -> Array:
         spread = jnp.max(jnp.abs(basis) * sizes[:, None], axis=0)
-        return matvec(basis**2, problem.coordinates.pool(frame, spread))
+        return matvec(basis**2, coordinates.pool(frame, spread))
 
     return pool
 
 
 class KrylovSystem:
-    """A derivative with the preconditioner that its manifold offers, if that is `wanted`.
+    """A derivative with the user's preconditioner, or else its manifold's if that is `wanted`.
 
     `typical` is what is already known of the derivative's norm. The preconditioner is that
     of the derivative plus `shift` times the identity.
@@ -74,8 +74,10 @@ class KrylovSystem:
         # Rounding delays Krylov methods past their `dim` steps, but not without end.
         self.max_products = min(10 * self.dim + 20, 5000)
         self.setup_products: Array | int = 0
-        self.spectrum = None
-        if wanted is not False and self.coordinates.preconditioned:
+        self.spectrum, self.given = None, problem.preconditioner
+        # MINRES needs a definite preconditioner, which a user's is only at a minimum.
+        self.is_definite = self.given is None or problem.goal == "minimum"
+        if wanted is not False and self.coordinates.preconditioned and self.given is None:
             probes = self.coordinates.probes(frame)
             measure = functools.partial(self._measure, probes, typical, shift)
             self.spectrum = (
@@ -90,6 +92,9 @@ class KrylovSystem:
         return self.coordinates.spectrum(self.frame, responses, typical)
 
     def precondition(self, s: Array) -> Array:
+        if self.given is not None:
+            x, v = self.coordinates.point(self.frame), self.coordinates.from_local(self.frame, s)
+            return self.coordinates.to_local(self.frame, self.given(x, v)).astype(s.dtype)
         if self.spectrum is None:
             return s
         apply = functools.partial(self.coordinates.precondition, self.frame, self.spectrum, s)
@@ -97,7 +102,7 @@ class KrylovSystem:
 
     def solve(self, b: Array, limits: krylov.Limits, transposed: bool = False) -> krylov.Result:
         """Solve with the derivative or its adjoint, which need not be definite."""
-        if self.derivative.symmetric:
+        if self.derivative.symmetric and self.is_definite:
             return krylov.minres(self.derivative.apply, b, self.precondition, limits)
         fewest, most = RESTART_RANGE
         restart = min(self.dim, most, max(fewest, BASIS_BUDGET // b.size))
@@ -130,7 +135,7 @@ class KrylovSystem:
     ) -> krylov.Result:
         """`solve`, with the normal equations to finish what restarted GMRES could not."""
         first = self.solve(b, limits, transposed)
-        if self.derivative.symmetric:
+        if self.derivative.symmetric and self.is_definite:
             return first
         stalled = limits.active & ~first.solved
 

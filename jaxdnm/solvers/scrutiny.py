@@ -28,6 +28,7 @@ from jaxdnm.solvers.ladder import CLEARLY, READINGS, RUNGS, Ladder, Profile
 from jaxdnm.solvers.merit import Merit
 from jaxdnm.solvers.models.base import Direction, Model, Suspects
 from jaxdnm.solvers.precision import SLIGHT, Precision, Ruler
+from jaxdnm.squares_problem import SquaresProblem
 
 # A residual may be this many times the rounding that a few samples show.
 MARGIN = 4
@@ -77,6 +78,7 @@ class Scrutiny:
     def examine(self, run: Run, active: Array) -> Finding:
         """The worst that any suspect direction shows, and the lowest point on any."""
         suspects = self._suspects(run)
+        suspects = suspects._replace(ways=self.model.free_part(suspects.ways))
         may_ignore_scale = self._has_ray and self._ignores_scale(suspects.ways[0])
 
         def is_scaling(found: Finding, way: Array) -> Array:
@@ -121,7 +123,10 @@ class Scrutiny:
     def _refuse_if_coarse(self, found: Finding) -> Finding:
         """A matrix that is nearly singular to rounding makes noise of the readings."""
         noise = self.precision.blur(self.model.grain())
-        is_coarse = self.arrived & ~(noise <= MARGIN * self.precision.small)
+        # Unless it is along a symmetry, the last step shows how far that noise moves the solution.
+        blur = jnp.minimum(noise, self.model.ruler.lenient(self.model.trial.move.step))
+        is_blurred = ~found.is_level & (blur > self.precision.small)
+        is_coarse = self.arrived & (~(noise <= MARGIN * self.precision.small) | is_blurred)
         is_fall_real = found.fall > noise**self.merit.order * self.ladder.scale
         return found._replace(
             cause=jnp.where(
@@ -180,7 +185,9 @@ class Scrutiny:
         A computed direction leans a little up the valley's wall, which hides a plateau.
         """
         felt = self.ladder.sensitivity * self.model.ruler.units
-        least, indices = lax.top_k(-felt, min(FAINT_AXES, len(felt)))
+        least, indices = lax.top_k(
+            self.model.free_part(-felt, -jnp.inf), min(FAINT_AXES, len(felt))
+        )
         is_faint = -least <= self.precision.short * jnp.max(felt)
         axes = jax.nn.one_hot(indices, len(felt), dtype=felt.dtype) * is_faint[:, None]
         return axes, -least <= self.precision.root * jnp.max(felt)
@@ -230,7 +237,7 @@ class Scrutiny:
             flat |= (curvature < self.ladder.trifle) | self.ladder.is_exact_fit
         # Where the model's curvature shows at once, the shape further out does not matter.
         is_prompt = line.distances[0, jnp.max(line.onset)] <= self.precision.small
-        is_confirmed = line.rises & ~flat & settled & is_prompt
+        is_confirmed = line.rises & ((~flat & settled) | self.model.problem.has_walls) & is_prompt
         is_wall = (self._is_lopsided(line) | self._is_sudden(line)) & ~is_confirmed
         side = jnp.argmax(jnp.max(line.rise, axis=1))
         may_be_hinge = self.arrived & is_wall & jnp.all(line.slopes[1 - side, : RUNGS // 2] == 0)
@@ -238,8 +245,16 @@ class Scrutiny:
             may_be_hinge, lambda: self.ladder.ends_sharply(way, line, side), jnp.asarray(False)
         )
         # The merit must rise wherever the model has a curvature. Beside a pole it does not.
-        is_plateau = jnp.where(is_wall, ~is_hinge, ~line.rises & ~flat)
+        is_plateau = jnp.where(is_wall, ~is_hinge, ~line.rises & ~flat) & ~line.is_boxed_in
+        if isinstance(self.model.problem, SquaresProblem):
+            is_plateau |= line.is_level & self._has_lost_a_term()
         return is_wall, is_plateau, may_be_hinge * jnp.int32(RUNGS + 1)
+
+    def _has_lost_a_term(self) -> Array:
+        """Only an exact fit, or a bound, excuses an unknown that has ceased to matter to a fit."""
+        free = self.model.derivative.free
+        is_excused = self.ladder.is_exact_fit | (free is not None and ~jnp.all(free))
+        return (self.ladder.trifle > 0) & ~is_excused
 
     def _way_on(self, line: Profile, cause: Array) -> tuple[Array, Array]:
         """The fall and the distance to the lowest rung, or else to the end of a ledge."""

@@ -1,7 +1,7 @@
 """The search: whether a trial did well enough, and which to try next."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,6 +28,7 @@ class SearchState(NamedTuple):
     radius: Array  # The length of step that recent trials support, in the model's units.
     first_size: Array  # The size at which the present direction was first tried.
     idle: Array
+    swerve: Any = None  # That of the present direction.
 
 
 class Choice(NamedTuple):
@@ -145,7 +146,7 @@ class BentPath(Search):
 
     def accepts(self, trial: Trial, progress: Progress, ruler: Ruler) -> Array:
         # A long step can land on a plateau, with a little gain and no way back.
-        is_modest = self._overreach(trial.move, ruler) <= 1
+        is_modest = self._overreach(trial.step, ruler) <= 1
         is_as_promised = (progress.quality > GOOD) & (progress.stray < 1 - GOOD)
         is_earned = progress.is_sufficient(self.sigma) & (is_modest | is_as_promised)
         return is_earned | (trial.move.kind == Kind.ESCAPE)
@@ -161,7 +162,7 @@ class BentPath(Search):
         is_blind = (trial.move.kind == Kind.ESCAPE) | ~(progress.change < 0) | ~(radius > 0)
         is_blind |= (trial.move.kind == Kind.NEWTON) & (not self.eager)
         idle = jnp.where(progress.headway, 0, state.idle + 1)
-        return SearchState(jnp.where(is_blind, jnp.inf, radius), state.first_size, idle)
+        return state._replace(radius=jnp.where(is_blind, jnp.inf, radius), idle=idle)
 
     def region(self, state: SearchState, ruler: Ruler) -> Region:
         # On a curved manifold the cap decides, and
@@ -195,9 +196,8 @@ class BentPath(Search):
         cause = jnp.where(
             must_bend & (not self.bends), Cause.UNSURE, _unless(exhausted, Cause.NO_DESCENT)
         )
-        return Choice(
-            move, state._replace(first_size=cap), cause, direction.products - newton.products
-        )
+        state = state._replace(first_size=cap, swerve=direction.swerve)
+        return Choice(move, state, cause, direction.products - newton.products)
 
     def _bend(
         self, model: Model, newton: Direction, region: Region, active: Array
@@ -209,7 +209,7 @@ class BentPath(Search):
         self, state: SearchState, trial: Trial, progress: Progress, ruler: Ruler, length: Array
     ) -> Choice:
         # A wildly long step is brought back by halving its exponent.
-        overreach = self._overreach(trial.move, ruler)
+        overreach = self._overreach(trial.move.size * trial.move.step, ruler)
         move = trial.move._replace(size=trial.move.size / jnp.maximum(2, jnp.sqrt(overreach)))
         is_escape = move.kind == Kind.ESCAPE
         is_lost = _is_lost(move, ruler) | (trial.finite & progress.futile) | is_escape
@@ -224,9 +224,9 @@ class BentPath(Search):
     def _cap(self, model: Model, step: Array) -> Array:
         return 1 / jnp.maximum(self.coordinates.overreach(model.iterate.frame, step), 1)
 
-    def _overreach(self, move: Move, ruler: Ruler) -> Array:
+    def _overreach(self, step: Array, ruler: Ruler) -> Array:
         """How many times a move exceeds the point's own size. A manifold's cap sees to its own."""
         if not self.coordinates.has_euclidean_part:
-            return jnp.zeros_like(move.size)
+            return jnp.zeros((), step.dtype)
         # Of many unknowns, one may well move further than the rest.
-        return move.size * ruler.lenient(move.step) / max(1, len(move.step) / 3) ** 0.5
+        return ruler.lenient(step) / max(1, len(step) / 3) ** 0.5

@@ -54,6 +54,12 @@ class Trial(NamedTuple):
     reached: Iterate
     derivative: Any  # The `Derivative` at `reached`, if the method asks for one.
     finite: Array
+    clipped: Array | None = None  # Within bounds, what they left of the move.
+
+    @property
+    def step(self) -> Array:
+        """The way from `origin` to `reached`."""
+        return self.move.size * self.move.step if self.clipped is None else self.clipped
 
     @property
     def ratio(self) -> Array:

@@ -165,7 +165,7 @@ class Verdict:
         if run is None:
             return None
         frame = trial.origin.frame
-        step = self.coordinates.unbounded_part(frame, trial.move.size * trial.move.step)
+        step = self.coordinates.unbounded_part(frame, trial.step)
         length = ruler.lenient(step)
         # An abrupt drop in length may only mean that rounding hid a direction.
         is_abrupt = length < SLIGHT**2 * ruler.lenient(run.last)
@@ -180,7 +180,11 @@ class Verdict:
 
         def measure() -> Array:
             step, image = (self._carry(trial, v) for v in (trial.move.step, trial.move.image))
-            return norm(trial.derivative.apply(step) - image) / norm(image)
+            if trial.derivative.unrestricted is None:
+                return norm(trial.derivative.apply(step) - image) / norm(image)
+            # Bounds may hold other coordinates by now, and the image is zero in those they held.
+            change = jnp.where(image == 0, 0, trial.derivative.unrestricted(step) - image)
+            return norm(change) / norm(image)
 
         unknown = jnp.full_like(trial.ratio, jnp.inf)
         if self.rescues:
@@ -257,6 +261,9 @@ class Verdict:
         # With `tol`, the point need not lie between the probes.
         seen -= jnp.where(self.tol.given, dot(witness, trial.origin.residual), 0)
         agrees = trial.finite & (jnp.abs(seen / (move.size * dot(witness, move.image)) - 1) < 1 / 2)
+        if trial.clipped is not None:
+            # No better point lies beyond a bound.
+            agrees |= jnp.any(trial.clipped != move.size * move.step)
         # A residual that would not fall was put down to rounding, which a kink refutes.
         is_refuted = (evidence.stage == Stage.NOISY) & (not self.merit.is_objective)
         other_side = move._replace(kind=jnp.int32(Kind.PROBE_BACK), size=-move.size)

@@ -135,8 +135,7 @@ def _along_point(
         return flatten(evaluate(unflatten(vector, x), parameters))
 
     if is_field:
-        ways = [_forward, _by_transposition, _by_rows]
-        return _push(ways, flat, flatten(x), dx, "no derivative")
+        return push(flat, flatten(x), dx)
 
     def conjugate(vector: Array) -> Array:
         return flatten(jax.tree.map(jnp.conj, unflatten(vector, x)))
@@ -145,6 +144,11 @@ def _along_point(
     slope = jnp.sum(conjugate(flatten(result[1])) * dx)
     image = _push(ways, lambda v: conjugate(flat(v)[1:]), flatten(x), dx, "no second derivative")
     return jnp.concatenate([slope[None], conjugate(image)])
+
+
+def push(function: Callable[[Array], Array], at: Array, along: Array) -> Array:
+    """The derivative of a vector function of a vector, in whichever mode it has."""
+    return _push([_forward, _by_transposition, _by_rows], function, at, along, "no derivative")
 
 
 def _push(
@@ -156,10 +160,10 @@ def _push(
 
 
 def _forward(function: Callable[[Array], Array], at: Array, along: Array) -> Array:
-    _, push = jax.linearize(function, at)
+    _, linear = jax.linearize(function, at)
     # Through a reverse rule, this fails only when it is batched or compiled.
-    jax.eval_shape(jax.vmap(push), along[None])
-    return linear_map(lambda f, v: f[0](v), _transposed_product, (push, at), along)
+    jax.eval_shape(jax.vmap(linear), along[None])
+    return linear_map(lambda f, v: f[0](v), _transposed_product, (linear, at), along)
 
 
 def _forward_without_reverse_rules(

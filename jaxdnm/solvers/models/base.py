@@ -40,6 +40,8 @@ class Direction(NamedTuple):
     condition: Array
     # It puts the solution elsewhere, though the steps no longer move.
     is_unplaced: Array | np.bool_ = np.False_
+    # Only for a sum of squares: the path's second-order term, by which it follows a valley.
+    swerve: Any = None
 
 
 class Suspects(NamedTuple):
@@ -58,18 +60,26 @@ class Model(abc.ABC):
     """The model at the point that `trial` reached. `state` is what the last model left.
 
     `solve` is called first, and once. The other methods may read the factors that it keeps.
+    It may replace `ruler` by a finer one, which then lasts.
     """
 
     order: ClassVar[int]  # That of the merit which it models.
     # Whether `solve` already keeps to the region, so that there is nothing to bend.
     keeps_to_region: ClassVar[bool] = False
+    # Whether its directions have a `swerve`.
+    swerves: ClassVar[bool] = False
     # Whether it does next to no work unless it is active.
     rests_when_idle: ClassVar[bool] = False
 
     def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: Any) -> None:
         self.problem, self.coordinates, self.ruler = problem, problem.coordinates, ruler
         self.iterate, self.derivative, self.state = trial.reached, trial.derivative, state
-        self.precision = Precision(trial.reached.residual)
+        self.trial, self.precision = trial, Precision(trial.reached.residual)
+
+    def free_part(self, s: Array, otherwise: Array | float = 0) -> Array:
+        """`s`, but for the coordinates that a bound holds."""
+        free = self.derivative.free
+        return s if free is None else jnp.where(free, s, jnp.asarray(otherwise, s.dtype))
 
     @staticmethod
     @abc.abstractmethod
@@ -86,6 +96,10 @@ class Model(abc.ABC):
     def polish(self, rounding: Array) -> Array:
         """For a zero, the step that removes all of the residual that is more than `rounding`."""
         return jnp.zeros_like(rounding)
+
+    def is_lost_at_edge(self, newton: Direction) -> Array | None:
+        """Whether only creeping along the manifold's edge is left; None if it cannot tell."""
+        return None
 
     def grain(self) -> Array:
         """How far rounding moves the point, if that has arrived."""

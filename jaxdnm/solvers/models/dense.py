@@ -5,6 +5,7 @@ decomposition run, to tell flat directions, negative curvature and rounding apar
 """
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -51,19 +52,21 @@ class _Scales(NamedTuple):
 
 
 class _Dense(Model):
-    # Kept by `solve`, for `bend`:
+    # Kept by `solve`:
+    matrix: Array
     is_regular: Array
     spectrum: _Spectrum  # Blank if the matrix is regular.
 
     def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: _Scales) -> None:
         super().__init__(problem, trial, ruler, state)
         self.basis = self.coordinates.basis(self.iterate.frame)
-        self.matrix = self.derivative.matrix(self.basis)
         self.residual, self.units = (
             matvec(self.basis, self.iterate.residual),
             self._sizes(ruler.units),
         )
-        self.pool = pool_in_basis(problem, self.iterate.frame, self.basis)
+        self.pool = pool_in_basis(self.coordinates, self.iterate.frame, self.basis)
+        free = self.derivative.free
+        self.held = None if free is None else self._sizes(free.astype(self.units.dtype)) < 1 / 2
 
     @staticmethod
     def initial_state(like: Array) -> _Scales:
@@ -88,11 +91,10 @@ class _Dense(Model):
     def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
         precision = self.precision
         generic = generic_array(self.residual.shape, self.residual.dtype)
-        b = jnp.where(inspecting, self._right_side(generic), -self.residual)
-        step, witness, condition = self._factorise(b)
-        # An inspection goes on to probes, which can confirm a far weaker derivative.
-        exact = condition * jnp.where(inspecting, precision.rounding, precision.root) < 1
-        scales = self._scales()
+        self.matrix = self._form_matrix(inspecting, active)
+        generic = self._right_side(self._unless_held(generic))
+        step, witness, condition, exact = self._solve_once(inspecting, generic)
+        scales = self.free_part(self._scales())
         if self.coordinates.has_euclidean_part:
             exact &= ~inspecting | (enough > 0) | self._can_be_probed(condition)
         if not self.problem.is_strongly_convex:
@@ -115,22 +117,46 @@ class _Dense(Model):
             condition=condition,
         )
 
+    def _form_matrix(self, inspecting: Array, active: Array) -> Array:
+        matrix = self.derivative.matrix(self.basis)
+        if self.held is None:
+            return matrix
+        sizes = self._with_held_sizes(jnp.sqrt(jnp.abs(basic.diagonal(matrix))))
+        return matrix + jnp.diag(jnp.where(self.held, sizes**2, 0))
+
+    def _with_held_sizes(self, sizes: Array) -> Array:
+        """An unknown that a bound holds is given the effect of the free one that has most."""
+        if self.held is None:
+            return sizes
+        return jnp.where(self.held, nonzero(jnp.max(sizes * self.units)) / self.units, sizes)
+
+    def _unless_held(self, vector: Array) -> Array:
+        return vector if self.held is None else jnp.where(self.held, 0, vector)
+
+    def _solve_once(self, inspecting: Array, generic: Array) -> tuple[Array, Array, Array, Array]:
+        """What `_factorise` gives for Newton's equation or `generic`, and whether to trust it."""
+        step, witness, condition = self._factorise(jnp.where(inspecting, generic, -self.residual))
+        # An inspection goes on to probes, which can confirm a far weaker derivative.
+        bound = jnp.where(inspecting, self.precision.rounding, self.precision.root)
+        return step, witness, condition, condition * bound < 1
+
     def _can_be_probed(self, condition: Array) -> Array:
         """Whether nothing can hide from probes along the one direction that is weakest."""
         precision, own = self.precision, self._own_scales()
         # A step from so weak a matrix may have left some direction out.
         error = norm(self._factorise(self.residual)[0] * own)
-        size = norm(self._sizes(self.ruler.magnitudes) * own)
+        size = norm(self._unless_held(self._sizes(self.ruler.magnitudes) * own))
         is_settled = (condition * precision.root < 1) | (error <= precision.small * size)
         # Where an unknown has all but faded away, rounding can make a minimum of its own.
-        return is_settled & ~(self._has_faded() & (self.order == 2))
+        return is_settled & ~(jnp.any(self._faded()) & (self.order == 2))
 
-    def _has_faded(self) -> Array:
-        return jnp.any(self._scales() ** 2 < self.precision.noise * self.state.peak**2)
+    def _faded(self) -> Array:
+        """Which unknowns have all but lost their effect."""
+        return self._scales() ** 2 < self.precision.noise * self.free_part(self.state.peak) ** 2
 
     def least_stake_after_fading(self, inspection: Direction) -> Array:
-        least = jnp.min(inspection.state.peak * self.ruler.units) ** 2
-        return jnp.where(self._has_faded(), least, 0)
+        least = jnp.min(self.free_part(inspection.state.peak * self.ruler.units, jnp.inf)) ** 2
+        return jnp.where(jnp.any(self._faded()), least, 0)
 
     def _scales(self) -> Array:
         own = matvec(self.basis.T**2, self._own_scales())
@@ -147,8 +173,16 @@ class _Dense(Model):
         """The Levenberg–Marquardt step, in the ellipsoid that meets both bounds."""
         metric = self._sizes(jnp.hypot(newton.state.recent / region.radius, 1 / region.reach))
         axes, slopes, curvatures = self._quadratic(metric)
-        step, image = self._embed(-(_shrink(slopes, curvatures) @ axes) / metric)
-        return newton._replace(step=step, image=image, exact=jnp.asarray(False))
+        damped = nonzero(curvatures + _least_shift(slopes, curvatures))
+        step, image = self._embed(-((slopes / damped) @ axes) / metric)
+        bent = newton._replace(step=step, image=image, exact=jnp.asarray(False))
+        return self._with_swerve(bent, metric, lambda b: (axes @ (b / metric) / damped) @ axes)
+
+    def _with_swerve(
+        self, bent: Direction, metric: Array, solve: Callable[[Array], Array]
+    ) -> Direction:
+        """`solve` inverts the damped model, and answers in the units of `metric`."""
+        return bent
 
     @staticmethod
     def length(step: Array, state: _Scales) -> Array:
@@ -221,7 +255,11 @@ class _Dense(Model):
         return matvec(self.basis**2, sizes)
 
     def _embed(self, step: Array) -> tuple[Array, Array]:
-        return matvec(self.basis.T, step), matvec(self.basis.T, matvec(self.matrix, step))
+        step = self._unless_held(step)
+        return matvec(self.basis.T, step), matvec(self.basis.T, self._image(step))
+
+    def _image(self, step: Array) -> Array:
+        return matvec(self.matrix, step)
 
 
 class DenseHessian(_Dense):
@@ -245,16 +283,20 @@ class DenseHessian(_Dense):
         return jnp.sqrt(self.pool(jnp.abs(basic.diagonal(self.matrix))))
 
     def _quadratic(self, metric: Array) -> tuple[Array, Array, Array]:
+        root, gradient = self._root()
+        # The singular values of a root keep twice the digits of the smallest curvatures.
+        _, roots, axes = basic.svd(root / metric)
+        return axes, axes @ (gradient / metric), roots**2
+
+    def _root(self) -> tuple[Array, Array]:
+        """The model's Hessian as `root`ᵀ `root`, and its gradient."""
         values, vectors, columns, parts, excuse, _, frozen = self.spectrum
         # A function that ignores a flat point's scale must not be followed outward for ever.
         least = jnp.minimum(excuse, jnp.max(values)) if self.coordinates.euclidean else 0
         values = jnp.where(values < 0, jnp.maximum(-values, least), values)
-        # The singular values of a root keep twice the digits of the smallest curvatures.
         root = jnp.sqrt(values)[:, None] * vectors.T * columns
         gradient = vectors @ jnp.where(frozen, 0, parts) * columns
-        root, gradient = select(self.is_regular, (self.factor.T, self.residual), (root, gradient))
-        _, roots, axes = basic.svd(root / metric)
-        return axes, axes @ (gradient / metric), roots**2
+        return select(self.is_regular, (self.factor.T, self.residual), (root, gradient))
 
 
 class DenseJacobian(_Dense):
@@ -294,8 +336,8 @@ class DenseJacobian(_Dense):
         return axes, values * ((self.residual / size) @ left), values**2
 
 
-def _shrink(slopes: Array, curvatures: Array) -> Array:
-    """slopes / (curvatures + μ), for the least μ ≥ 0 that makes its norm at most one."""
+def _least_shift(slopes: Array, curvatures: Array) -> Array:
+    """The least μ ≥ 0 that makes the norm of slopes / (curvatures + μ) at most one."""
 
     def shape(shift: Array) -> Array:
         return slopes / nonzero(curvatures + shift)
@@ -305,4 +347,4 @@ def _shrink(slopes: Array, curvatures: Array) -> Array:
         rate = jnp.sum((shape(shift) / nonzero(length)) ** 2 / nonzero(curvatures + shift))
         return shift + jnp.maximum(length - 1, 0) / nonzero(rate)
 
-    return shape(repeat(SECULAR_STEPS, improve, jnp.max(jnp.abs(slopes) - curvatures, initial=0)))
+    return repeat(SECULAR_STEPS, improve, jnp.max(jnp.abs(slopes) - curvatures, initial=0))

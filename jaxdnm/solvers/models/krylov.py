@@ -53,7 +53,7 @@ class Krylov(Model):
 
     def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: KrylovState) -> None:
         super().__init__(problem, trial, ruler, state)
-        self.trial, self.unit, self.products, self.sampled = trial, ruler.largest_unit, 0, None
+        self.unit, self.products, self.sampled = ruler.largest_unit, 0, None
         if not self.coordinates.uniform:
             # One product can miss a row's size by cancellation; two seldom do.
             moves = generic_array((2, *ruler.units.shape), ruler.units.dtype) * ruler.units
@@ -81,7 +81,7 @@ class Krylov(Model):
         # At the start nothing is known of the derivative, and the residual gives a scale.
         self.system = system = self._system(jnp.where(known > 0, known, size / self.unit), active)
         tolerance = jnp.where(inspecting, system.probe_tolerance, self._tolerance(enough))
-        generic = self.coordinates.generic_tangent(self.iterate.frame) * self.scales
+        generic = self.free_part(self.coordinates.generic_tangent(self.iterate.frame) * self.scales)
         b = jnp.where(inspecting, generic, -residual)
         limits = krylov.Limits(tolerance, system.max_products, active)
         result, step, image, witness, gave_up = self._iterate(b, limits, inspecting, region)
@@ -201,6 +201,7 @@ class KrylovHessian(Krylov):
             inspecting, jnp.inf, region.radius if self.coordinates.euclidean else bound
         )
         may_give_up = self.coordinates.preconditioned and not self.problem.convex
+        may_give_up &= self.problem.preconditioner is None
         if self.state.is_slow is not None:
             may_give_up &= ~self.state.is_slow
         most = jnp.where(may_give_up, UNAIDED_PRODUCTS, limits.max_products)
@@ -239,9 +240,9 @@ class KrylovHessian(Krylov):
         return self.derivative.apply(s / self.scales) / self.scales
 
     def _precondition(self, s: Array) -> Array:
-        if not self.coordinates.preconditioned:
+        if not self.problem.is_preconditioned:
             return s
-        return self.system.precondition(s * self.scales) * self.scales
+        return self.free_part(self.system.precondition(s * self.scales) * self.scales)
 
     @property
     def _scaled_unit(self) -> Array | float:

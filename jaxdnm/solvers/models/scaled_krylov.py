@@ -14,6 +14,7 @@ from jaxdnm.linalg import krylov, scaling
 from jaxdnm.linalg.basic import dot, nonzero, norm
 from jaxdnm.solvers.models.base import Direction, Region, Suspects
 from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovState, UnaidedKrylovHessian
+from jaxdnm.solvers.models.leaps import refined
 
 
 class _FlatKrylovHessian(KrylovHessian):
@@ -34,8 +35,11 @@ class _FlatKrylovHessian(KrylovHessian):
         # In the units that the user chose, a weak Hessian may hide whole unknowns.
         is_weak = ~(found.exact & (found.condition * self.precision.root < 1))
         is_weak |= self._has_left_a_step()
-        self._faded = felt < self.precision.noise * peak
+        self._faded = felt < self.precision.noise * self.free_part(peak)
         has_faded = jnp.any(self._faded)
+        is_fading = jnp.any(felt < self.precision.short * self.free_part(peak))
+        doubling = self.iterate.value / jnp.abs(self.iterate.residual)
+        self.ruler = refined(self.ruler, self.trial, jnp.where(is_fading, doubling, jnp.inf))
         is_judged = inspecting & (enough == 0)
         wants_scales = is_judged & (is_weak | has_faded)
         wants_scales |= ~found.exact & (found.products >= self.system.max_products)
@@ -104,6 +108,7 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
         """The largest is one, so that the radius and the operator's norm keep their meaning."""
         pool = functools.partial(self.coordinates.pool, self.iterate.frame)
         scales = scaling.sampled_scales(self.derivative.apply, self.iterate.residual, pool)
+        scales = self.free_part(scales, jnp.min(self.free_part(scales, jnp.inf)))
         scales /= jnp.max(scales)
         return jnp.where(jnp.all(scales > 0), scales, 1)
 

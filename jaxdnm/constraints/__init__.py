@@ -1,0 +1,1 @@
+"""Equality and inequality constraints: the way to a solution, and its derivative."""
