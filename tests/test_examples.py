@@ -7,7 +7,7 @@ import pytest
 from matplotlib import pyplot
 
 import jaxdnm as dnm
-from benchmarks import oracles
+from benchmarks import oracles, scans
 from tests.helpers import ROOT, assert_close, barrier
 
 
@@ -36,6 +36,40 @@ def test_smoothed_tensors_are_means(run):
     sets = names["tensors"][names["neighbours"][interior]]
     assert np.all(names["means"].success)
     assert np.all(oracles.mean_gradient(names["means"].point[interior], sets) < 1e-10)
+
+
+@pytest.mark.numerics
+def test_just_the_voxels_with_a_definite_best_tensor_are_fitted(run):
+    names, scan = run("fit_tensors"), scans.Scan()
+    found, signals = names["fits"], names["signals"]
+    definite = [scan.has_definite_fit(signal / signal[0]) for signal in signals]
+    assert found.success.tolist() == definite and not all(definite)
+    best = scan.scipy(signals[0] / signals[0, 0])
+    jacobian, misfit = (
+        scan.flat_jacobian(best, None),
+        scan.flat_residuals(best, signals[0] / signals[0, 0]),
+    )
+    errors = np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)) * (misfit @ misfit) / (65 - 7))
+    assert_close(found.point[1][0][np.triu_indices(3)], best[1:], 1e-6)
+    assert_close(names["errors"][0][np.triu_indices(3)], errors[1:], 1e-6)
+
+
+@pytest.mark.numerics
+def test_a_robust_loss_sees_through_false_loop_closures(run):
+    names = run("pose_graph")
+    assert names["found"].success
+    assert names["error"]["Cauchy loss"] < 0.5 and names["error"]["Plain"] > 2
+
+
+def test_the_sparse_fit_keeps_the_samples_other_entries(run):
+    """That and the zeros characterise it, as Dempster showed."""
+    names = run("sparse_precision")
+    found, (rows, columns) = names["found"], names["unlinked"]
+    change = np.array(found.point - names["sample"])
+    change[rows, columns] = change[columns, rows] = 0
+    assert found.success
+    assert_close(change, 0 * change, 1e-8)
+    assert_close(np.linalg.inv(found.point)[rows, columns], 0 * rows)
 
 
 def test_grasp_balances_the_load_inside_the_friction_cones(run):
