@@ -12,6 +12,8 @@ from benchmarks.problems import f1, f2, fmri_signals, student_t, with_eigenvalue
 from jaxdnm import Status
 from tests.helpers import assert_close, assert_solved, barrier, family, random_definite, seeds
 
+pytestmark = pytest.mark.numerics
+
 LINEAR_SOLVERS = [dnm.DampedNewton(linear_solver=name) for name in ("dense", "krylov")]
 both = pytest.mark.parametrize("solver", LINEAR_SOLVERS, ids=["dense", "krylov"])
 

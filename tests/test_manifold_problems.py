@@ -10,6 +10,8 @@ from benchmarks.problems import load, with_eigenvalues
 from tests.helpers import assert_close, assert_solved, random_definite, random_matrix
 from tests.user_manifolds import Oblique, Simplex
 
+pytestmark = pytest.mark.numerics
+
 
 def from_random_starts(entry, fun, manifold, *args):
     draw = jax.jit(manifold.random_point)

@@ -10,7 +10,7 @@ import scipy.special
 import jaxdnm as dnm
 from tests.helpers import assert_close, random_matrix
 
-pytestmark = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+pytestmark = [pytest.mark.numerics, pytest.mark.parametrize("dtype", [np.float64, np.float32])]
 STARTS = 20
 
 
