@@ -114,7 +114,7 @@ def main(options) -> None:
         peak, data = in_fresh_process(run)
         table.row(work, f"{peak / 1e9:.2f} GB", f"{(peak - data) / 1e9:.2f} GB")
 
-    if sys.platform == "linux":
+    if sys.platform == "linux" and options.large:
         table = Table("A long process", "Solves of distinct shapes", "Memory maps", "Resident")
         for count, maps, resident in in_fresh_process(long_process):
             table.row(count, maps, f"{resident / 1e9:.2f} GB")

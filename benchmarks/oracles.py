@@ -41,3 +41,34 @@ def orthonormal_gradient(x, euclidean_gradient):
     """On the sphere, on Stiefel, and on Grassmann for an objective that ignores the basis."""
     x, g = (np.asarray(a).reshape(len(x), -1) for a in (x, euclidean_gradient))
     return np.linalg.norm(g - x @ (x.T @ g + g.T @ x) / 2)
+
+
+def tyler_shape(x, shrinkage):
+    """By the fixed-point iteration, run until it stands still."""
+    rows, n = x.shape
+    p = np.eye(n)
+    for _ in range(2000):
+        forms = np.sum((x.conj() @ np.linalg.inv(p)) * x, axis=1).real
+        p = (1 - shrinkage) * n / rows * (x.T / forms) @ x.conj() + shrinkage * np.eye(n)
+    return p * n / np.trace(p).real
+
+
+def bures_gradient(p, mats):
+    """‖(I − T) L‖, where T is the mean of the maps that carry P = L Lᵀ to each matrix."""
+    factor = np.linalg.cholesky(np.asarray(p))
+    others = np.linalg.cholesky(mats)
+    left, _, right = np.linalg.svd(others.mT @ factor)
+    return np.linalg.norm(factor - (others @ left @ right).mean(axis=0))
+
+
+def rows_gradient(x, euclidean_gradient):
+    """On a product of spheres, one for each row; or of circles, one for each complex entry."""
+    x, g = (np.asarray(a).reshape(len(x), -1) for a in (x, euclidean_gradient))
+    return np.linalg.norm(g - x * np.sum(x.conj() * g, axis=1, keepdims=True).real)
+
+
+def fixed_rank_gradient(left, right, euclidean_gradient):
+    """At L Rᵀ, the Frobenius norm of the gradient's tangent part."""
+    u, v = np.linalg.qr(left)[0], np.linalg.qr(right)[0]
+    columns, rows = euclidean_gradient @ v, euclidean_gradient.T @ u
+    return np.hypot(np.linalg.norm(columns), np.linalg.norm(rows - v @ (v.T @ rows)))

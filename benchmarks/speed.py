@@ -214,14 +214,17 @@ def accuracy(norms) -> str:
 
 
 def main(options) -> None:
+    groups = [single_problems(), means(), brain(options.brain), small_fits()]
+    report("Speed", [*groups, other_manifolds(), estimators(), first_order()], options)
+
+
+def report(title: str, groups: list[Iterator[Contest]], options) -> None:
     table = Table(
-        "Speed",
+        title,
         *("Work", "Rival", "Ours", "Rival's", "Ratio", "Target"),
         *("Our first call", "Pays off at", "Our gradient", "Rival's gradient"),
         *("Fusions", "Matrix products"),
     )
-    groups = [single_problems(), means(), brain(options.brain), small_fits()]
-    groups += [other_manifolds(), estimators(), first_order()]
     for contest in (c for group in groups for c in group if options.only in c.work):
         jax.clear_caches()
         solves.items.clear()

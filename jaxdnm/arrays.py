@@ -101,12 +101,12 @@ def real_dtype(tree: Any) -> np.dtype:
 def log_sizes(x: Array) -> tuple[Array, Array]:
     """For each column, the sum of the logarithms of its nonzero magnitudes, and their number."""
     logs = jnp.log(jnp.where(x == 0, 1, jnp.abs(x)))
-    return jnp.sum(logs, axis=0), jnp.sum(x != 0, axis=0, dtype=x.dtype)
+    return jnp.sum(logs, axis=0), jnp.sum(x != 0, axis=0, dtype=logs.dtype)
 
 
 def typical_sizes(logs: Array, count: Array) -> Array:
     """From `log_sizes`, the geometric means, which outliers barely move."""
-    return jnp.exp(logs / count)
+    return jnp.exp(logs / jnp.maximum(count, 1))
 
 
 def flatten(tree: Any) -> Array:

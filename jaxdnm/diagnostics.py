@@ -157,14 +157,16 @@ def _expand(
         Problem(evaluator(function, False), coordinates, "stationary"),
         coordinates.frame(x),
     )
-    u, v = (manifold.random_tangent(k, x) for k in jax.random.split(key))
+    room = coordinates.room(frame)
+    u, v = (_scaled(room, manifold.random_tangent(k, x)) for k in jax.random.split(key))
     s, other = coordinates.to_local(frame, v), coordinates.to_local(frame, u)
     geodesic = _offers(manifold.exp, x, v)
     move = manifold.exp if geodesic else manifold.retract
     values = jax.vmap(lambda t: problem.evaluate(move(x, _scaled(t, v)))[0])(steps)
 
     gradient, value = problem.field(frame)
-    remainders, size = values - value - steps * dot(gradient, s), jnp.abs(value) + norm(gradient)
+    remainders = values - value - steps * dot(gradient, s)
+    size = jnp.abs(value) + room * norm(gradient)
     if order == 1:
         return remainders, size, jnp.zeros_like(size)
     apply = problem.linearize(frame)[1].apply
@@ -173,7 +175,7 @@ def _expand(
     if not geodesic:
         curvature += dot(gradient, _acceleration(manifold, x, v))
     asymmetry = jnp.abs(dot(other, image) - dot(s, apply(other)))
-    return remainders - steps**2 / 2 * curvature, size + norm(image), asymmetry
+    return remainders - steps**2 / 2 * curvature, size + room * norm(image), asymmetry
 
 
 def _acceleration(manifold: Manifold, x: Any, v: Any) -> Array:
@@ -227,7 +229,9 @@ def _identities(
         for row in keys
     )
     u, v = manifold.project(x, raw_u), manifold.project(x, raw_v)
-    v = _scaled(0.5 / manifold.norm(x, v), v)
+    coordinates = manifold._coordinates()
+    length = coordinates.room(coordinates.frame(x)) / 2
+    v = _scaled(length / manifold.norm(x, v), v)
     tolerance = epsilon(flatten(x)) ** 0.5
 
     def close(a: Any, b: Any) -> Array:
@@ -239,13 +243,13 @@ def _identities(
         lambda i: flatten(manifold.project(x, unravel(jnp.zeros_like(flat).at[i].set(1))))[i],
         jnp.arange(flat.size),
     )
-    dim = manifold._coordinates().dim(manifold._coordinates().frame(x))
+    dim = coordinates.dim(coordinates.frame(x))
     held = {
         "contains": jnp.all(manifold.contains(x)),
         "dim": jnp.abs(jnp.sum(diagonal) - dim) < 0.5,
         "project": close(manifold.project(x, u), u),
         "inner": close(manifold.inner(x, u, v), manifold.inner(x, v, u))
-        & close(manifold.inner(x, v, v), jnp.asarray(0.25)),
+        & close(manifold.inner(x, v, v), length**2),
     }
     remainders = {}
     for name, move in (("retract", manifold.retract), ("exp", manifold.exp)):
@@ -261,5 +265,5 @@ def _identities(
     )
     if "exp" in held and _offers(manifold.log, x, y):
         held["log"] = close(manifold.log(x, y), v)
-        held["dist"] = close(manifold.dist(x, y), jnp.asarray(0.5))
+        held["dist"] = close(manifold.dist(x, y), length)
     return held, remainders

@@ -74,6 +74,7 @@ def _attach_jvp(pose: Pose, primals: tuple[Any, ...], tangents: tuple[Any, ...])
     build = _dense_inverse if wants_dense(problem, frame) else _krylov_inverse
     inverse = build(fixed_problem, lax.stop_gradient(frame), solved & regular)
     shift = _solve(problem, frame, inverse, vary_like(-push, frame))
+    shift = problem.coordinates.tangent_part(frame, shift)
     point_change = problem.coordinates.from_local(frame, shift)
 
     return (point, value), (

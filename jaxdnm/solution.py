@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -211,3 +212,23 @@ class Solution:
         counts = [f"{np.sum(status == s)} {s.name}" for s in Status if np.any(status == s)]
         most = np.max(np.asarray(self.steps), initial=0)
         return f"Solution(batch of shape {status.shape}: {', '.join(counts)}; steps <= {most})"
+
+
+def solution_of(
+    cause: Array, point: Any, size: Array, value: Array, steps: Any, evaluations: Any, products: Any
+) -> Solution:
+    """The result of a fast path, which keeps no history. `size` is the residual's norm."""
+    cause, *counts = (jnp.asarray(a, jnp.int32) for a in (cause, steps, evaluations, products))
+    status = status_of(cause)
+    return Solution(
+        point,
+        status,
+        status == Status.CONVERGED,
+        size,
+        value,
+        counts[0],
+        counts[1],
+        counts[2],
+        None,
+        cause,
+    )

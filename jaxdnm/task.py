@@ -136,7 +136,7 @@ def _state(
     if task.loss is not None:
         parts["function"], parts["residuals"] = map(under_loss, (losses.cost, losses.reweighted))
         parts["residual_count"] = flat_size(task.functions["fun"].output[0])
-    elif task.goal != "zero" and type(task.manifold) is SPD:
+    elif task.goal != "zero" and _is_affine_invariant(task.manifold):
         parts["of_definite"] = lambda p, parameters: call("fun", parameters, p.matrix, known=p)[0]
     counts = {k: flat_size(task.functions[k].output) for k in CONSTRAINTS if k in task.functions}
     if sum(counts.values()):
@@ -150,6 +150,10 @@ def _state(
     return Statement(
         task.goal, task.manifold, linear_solver=linear_solver, any_mode=any_mode, **parts
     )
+
+
+def _is_affine_invariant(manifold: Manifold) -> bool:
+    return type(manifold) is SPD and manifold.metric == "affine-invariant"
 
 
 def solve_own(
@@ -170,13 +174,14 @@ def solve_own(
     first argument is the point as a `Definite`.
     """
     read = Definite.of if reads_definite else lambda x: x
+    shares_factor = reads_definite and _is_affine_invariant(manifold)
     statement = Statement(
         goal,
         manifold,
         lambda x, parameters: function(read(x), *parameters),
         getattr(settings.solver, "linear_solver", "auto"),
         convex=convex,
-        of_definite=(lambda p, parameters: function(p, *parameters)) if reads_definite else None,
+        of_definite=(lambda p, parameters: function(p, *parameters)) if shares_factor else None,
     )
     x0, parameters = vary((x0, list(args)), varying_axes((x0, args, limits)))
     if shortcut is not None:

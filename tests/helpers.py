@@ -1,5 +1,6 @@
 import contextlib
 import os
+import re
 import subprocess
 import sys
 import textwrap
@@ -49,6 +50,11 @@ def random_definite(seed, *shape, dtype=float, spread=1.0):
     return (a + a.conj().mT) / 2
 
 
+def narrowed(tree, dtype):
+    wide = np.result_type(dtype, np.complex64)
+    return jax.tree.map(lambda a: a.astype(wide if jnp.iscomplexobj(a) else dtype), tree)
+
+
 def assert_close(actual, expected, tolerance=1e-10):
     """Leaf by leaf, relative to the largest expected entry, or absolute if that is zero."""
     for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
@@ -75,6 +81,10 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def code_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 def start_python(code, *arguments, cwd=ROOT, **environment):

@@ -179,6 +179,13 @@ def on_stiefel(x):
     return dnm.find_zero(lambda q: x.T @ x @ q, dnm.Stiefel(6, 2), start, solver=solver).point
 
 
+def in_other_geometries(x):
+    low_rank = dnm.least_squares(
+        lambda p: p[0] @ p[1].T - x, dnm.FixedRank(36, 6, 5), (x[:, 1:], x[:6, 1:])
+    )
+    return low_rank.point, dnm.karcher_mean(x.reshape(-1, 6, 6), metric="bures-wasserstein").point
+
+
 def constrained_fit(x):
     limits = {"bounds": (0, None), "equality": lambda w: w.sum() - 1}
     return dnm.least_squares(lambda w: x @ w - 1, dnm.Euclidean(6), x[0], **limits).point
@@ -193,8 +200,9 @@ def constrained_fit(x):
         lambda x: dnm.karcher_mean(x.reshape(-1, 6, 6)).point,
         lambda x: (dnm.tyler_scatter(x).point, on_stiefel(x)),
         constrained_fit,
+        in_other_geometries,
     ],
-    ids=["gradient", "batch", "mean", "others", "fit"],
+    ids=["gradient", "batch", "mean", "others", "fit", "geometries"],
 )
 def test_solve_lowers_for_accelerators_in_full_precision_with_no_callback(
     platform, function, monkeypatch

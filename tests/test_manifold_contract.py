@@ -9,7 +9,7 @@ from pymanopt import manifolds as peers
 import jaxdnm as dnm
 from jaxdnm.arrays import flatten
 from jaxdnm.problem import Problem, evaluator
-from tests.helpers import assert_close, random_definite, random_hermitian
+from tests.helpers import assert_close, narrowed, random_definite, random_hermitian
 from tests.user_manifolds import Oblique, Simplex
 
 NESTED = dnm.Product(
@@ -25,13 +25,28 @@ GEODESIC = [
     dnm.Hyperbolic(4),
     dnm.Power(dnm.Sphere(3), 2),
     NESTED,
+    dnm.ComplexSphere(3),
+    dnm.ComplexGrassmann(5, 2),
+    dnm.Unitary(3),
+    dnm.ComplexCircle(3),
+    dnm.Simplex(4),
+    dnm.SPD(3, "log-euclidean"),
+    dnm.HPD(5, "log-euclidean"),
 ]
-MANIFOLDS = [*GEODESIC, dnm.Stiefel(5, 2), Oblique(3, 2), Simplex(3)]
-
-
-def narrowed(tree, dtype):
-    wide = np.result_type(dtype, np.complex64)
-    return jax.tree.map(lambda a: a.astype(wide if jnp.iscomplexobj(a) else dtype), tree)
+# These have a logarithm, but transport by projection.
+PROJECTING = [
+    dnm.LowRankPSD(5, 2),
+    dnm.SPD(5, "bures-wasserstein"),
+    dnm.HPD(2, "bures-wasserstein"),
+]
+MANIFOLDS = [
+    *GEODESIC,
+    *PROJECTING,
+    dnm.Stiefel(5, 2),
+    dnm.ComplexStiefel(5, 2),
+    dnm.Elliptope(5, 3),
+]
+MANIFOLDS += [dnm.FixedRank(5, 3, 2), Oblique(3, 2), Simplex(3)]
 
 
 def draw(manifold, seed=0, count=4):
@@ -54,10 +69,14 @@ def test_contract_holds_under_jit_and_vmap_in_both_precisions(manifold):
         carried = m.transport(x, y, u)
         pairs = [(m.norm(x, v), 1.0), (m.project(x, v), v), (m.project(y, carried), carried)]
         pairs.append((m.inner(x, u, v), m.inner(x, v, u)))
-        if m in GEODESIC:
+        if m in GEODESIC + PROJECTING:
+            length = 1.0 if m._coordinates().has_unit_length else 0.2
+            v = jax.tree.map(lambda a: length * a, v)
             y = m.exp(x, v)
+            pairs += [(m.log(x, y), v), (m.dist(x, y), length)]
+        if m in GEODESIC:
             back = jax.tree.map(jnp.negative, m.log(y, x))
-            pairs += [(m.log(x, y), v), (m.dist(x, y), 1.0), (m.transport(x, y, v), back)]
+            pairs.append((m.transport(x, y, v), back))
             pairs.append((m.inner(y, m.transport(x, y, u), back), m.inner(x, u, v)))
         spoilt = jax.tree.map(lambda a: a * jnp.nan, x)
         return pairs, m.contains(x) & m.contains(y) & ~m.contains(spoilt)
@@ -77,6 +96,14 @@ def test_geometry_agrees_with_the_connection_that_solvers_derive(manifold):
     assert verdict.passed, verdict.message
 
 
+@pytest.mark.numerics
+@pytest.mark.parametrize("manifold", MANIFOLDS[9:-2], ids=repr)
+def test_checks_pass_in_single_precision(manifold):
+    with jax.enable_x64(False):
+        verdict = dnm.check_manifold(manifold)
+    assert verdict.passed, verdict.message
+
+
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
@@ -87,6 +114,7 @@ def test_geometry_agrees_with_the_connection_that_solvers_derive(manifold):
         (dnm.Grassmann(5, 2), peers.Grassmann(5, 2)),
         (dnm.Stiefel(5, 2), peers.Stiefel(5, 2)),
         (dnm.SpecialOrthogonal(3), peers.SpecialOrthogonalGroup(3)),
+        (dnm.ComplexGrassmann(5, 2), peers.ComplexGrassmann(5, 2)),
     ],
     ids=lambda m: type(m).__name__,
 )
@@ -155,6 +183,17 @@ def test_half_turns_have_a_logarithm(n):
             v, y = there_and_back(axes @ turn @ axes.T)
             assert_close(y, axes @ turn @ axes.T, 1e-12)
             assert_close(np.linalg.norm(v), (np.pi - gap) * (2 * (n // 2)) ** 0.5, 1e-12)
+
+
+@pytest.mark.parametrize("n", [1, 3, 5])
+def test_unitary_half_turns_have_a_logarithm(n):
+    group, axes = dnm.Unitary(n), np.linalg.eigh(random_hermitian(0, n, n, dtype=complex))[1]
+    there_and_back = jax.jit(lambda y: (v := group.log(np.eye(n), y), group.exp(np.eye(n), v)))
+    for gap in (0, 1e-15, 3e-14, 1e-12, 1e-8, 1e-3):
+        angles = np.array([np.pi - gap, gap - np.pi, 0.3, np.pi - gap, -2])[:n]
+        turn = (axes * np.exp(1j * angles)) @ axes.conj().T
+        v, y = there_and_back(turn)
+        assert_close((y, np.linalg.norm(v)), (turn, np.linalg.norm(angles)), 1e-12)
 
 
 def test_orthogonal_planes_are_a_finite_distance_apart():

@@ -197,3 +197,19 @@ def test_a_batch_of_bounded_fits_has_the_closed_forms_value_and_gradient(setting
     ys = random_matrix(0, 40, 3)
     expected = np.minimum(ys.mean(axis=1), 0.2).sum(), np.sum(ys.mean(axis=1) > 0.2)
     assert_close(setting(level, ys, 0.2), expected)
+
+
+@pytest.mark.parametrize("setting", [in_shard_map, in_explicit_mesh])
+def test_a_quotient_and_the_other_means_have_the_closed_forms_value_and_gradient(setting):
+    def total(a, scale):
+        def misfit(y):
+            return jnp.sum((y @ y.T - scale * jnp.diag(a)) ** 2)
+
+        factor = dnm.minimize(misfit, dnm.LowRankPSD(2, 1), np.ones((2, 1))).point
+        mats = scale * a[:, None, None] * np.eye(2)
+        means = (dnm.karcher_mean(mats, metric=m) for m in ("log-euclidean", "bures-wasserstein"))
+        return jnp.sum(factor**2) + sum(mean.point[0, 0] for mean in means)
+
+    values = np.array([[1.0, 9], [16, 4]])
+    slope = (9 + 3 + 4) + (16 + 8 + 9)
+    assert_close(setting(total, values, 2.0), (2.0 * slope, float(slope)))

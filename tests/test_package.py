@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import jaxdnm as dnm
-from tests.helpers import ROOT, run_python
+from tests.helpers import ROOT, code_blocks, run_python
 
 # A module may import from its own entry and from those after it.
 LAYERS = [
@@ -45,7 +45,9 @@ PUBLIC = {
     *("Manifold", "SPD", "HPD", "Euclidean", "Sphere", "Stiefel", "Grassmann"),
     *("SpecialOrthogonal", "Hyperbolic", "Product", "Power"),
     *("karcher_mean", "geometric_median", "student_t_scatter", "student_t_fit", "tyler_scatter"),
-    *("least_squares", "standard_errors"),
+    *("least_squares", "standard_errors", "frechet_mean"),
+    *("ComplexSphere", "ComplexStiefel", "ComplexGrassmann", "Unitary", "ComplexCircle"),
+    *("LowRankPSD", "Elliptope", "FixedRank", "Simplex"),
 }
 
 
@@ -98,7 +100,7 @@ def test_importing_changes_no_setting_and_starts_no_backend():
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_an_installed_copy_computes_a_mean_outside_the_checkout(route, tmp_path):
+def test_an_installed_copy_runs_the_readmes_example_outside_the_checkout(route, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "jaxdnm", source / "jaxdnm", ignore=shutil.ignore_patterns("*.pyc"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
@@ -118,11 +120,9 @@ def test_an_installed_copy_computes_a_mean_outside_the_checkout(route, tmp_path)
         run("git", "add", ".")
         run("git", "-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m", "Add")
         pip("install", "--target", site, f"git+{source.as_uri()}")
-    code = """
-        import jaxdnm
-        found = jaxdnm.karcher_mean([[[1]], [[9]]])
-        print(jaxdnm.__file__, found.success, round(float(found.point[0, 0]), 4))
-    """
-    output = run_python(code, cwd=tmp_path, PYTHONPATH=str(site))
-    assert output == f"{site / 'jaxdnm' / '__init__.py'} True 3.0"
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    (example,) = code_blocks(ROOT / "README.md")
+    output = run_python(f"{example}print(dnm.__file__)", cwd=tmp_path, PYTHONPATH=str(site))
+    assert output.count("Solution(CONVERGED") == 2
+    assert output.endswith(str(site / "jaxdnm" / "__init__.py"))
     assert (site / "jaxdnm" / "py.typed").exists()

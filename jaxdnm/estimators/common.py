@@ -1,18 +1,20 @@
 """What the estimators share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdnm.arrays import is_at_hand, real_dtype
-from jaxdnm.estimators.padding import capacity_for, pad
-from jaxdnm.inputs.options import Limits, Settings, take_options
-from jaxdnm.inputs.points import take_point
-from jaxdnm.manifolds import Manifold
+from jaxdnm.estimators.padding import capacity_for, count_of, map_blocks, pad
+from jaxdnm.inputs.data import take_weights
+from jaxdnm.inputs.options import DEFAULT_SOLVER, Limits, Settings, take_options
+from jaxdnm.inputs.points import manifold_key, take_point
+from jaxdnm.manifolds import HPD, SPD, Manifold
 from jaxdnm.problem import Goal
 from jaxdnm.solution import Solution
 from jaxdnm.task import is_plain, with_rescues_on_demand
@@ -23,6 +25,7 @@ from jaxdnm.tracing.keys import Identity, key_of
 class Call(NamedTuple):
     """What an estimator's method gets beside its data."""
 
+    manifold: Manifold
     settings: Settings
     limits: Limits
     x0: Any  # None for the default start.
@@ -45,37 +48,40 @@ def estimate(
 ) -> Solution:
     """Run `method(call, *items, *others)` as one compiled program.
 
-    `checks` say whether the data is usable. The `items` are arrays of one length, which may be
-    padded with zeros. In the first, `repeats` copies of its first item come before those.
+    `checks` say whether the data is usable. The `items` are pytrees of arrays of one length,
+    which may be padded with zeros. In the first, `repeats` copies of its first item come
+    before those.
     """
     if x0 is not None:
         _, _, x0, x0_valid = take_point("x0", manifold, x0)
         checks = *checks, x0_valid
-    settings, limits = take_options(real_dtype(items[0] if x0 is None else x0), **options)
+    dtype = real_dtype(items[0] if x0 is None else x0)
+    settings, limits = take_options(dtype, **options)
     if getattr(settings.solver, "preconditioner", None) is not None:
         raise ValueError("An estimator has a preconditioner of its own, and takes no other.")
     operands, count = (limits, x0, items, others), None
-    if is_plain(operands) and all(map(is_at_hand, items)):
-        count, capacity = np.int32(len(items[0])), capacity_for(items[0])
+    if is_plain(operands) and all(map(is_at_hand, jax.tree.leaves(items))):
+        count, capacity = np.int32(count_of(items)), capacity_for(items[0])
         items = pad(items[0], capacity, repeats), *(pad(a, capacity) for a in items[1:])
 
     def run(settings: Settings) -> Solution:
-        key, data = (method, key_of(settings, Identity)), (*items, *others)
-        return solves.run(key, _run, (method, settings), limits, x0, checks, count, data)
+        key = method, manifold_key(manifold, dtype), key_of(settings, Identity)
+        subject, data = (method, manifold, settings), (*items, *others)
+        return solves.run(key, _run, subject, limits, x0, checks, count, data)
 
     return with_rescues_on_demand(run, settings, operands)
 
 
 def _run(
-    latest: Callable[[], tuple[Method, Settings]],
+    latest: Callable[[], tuple[Method, Manifold, Settings]],
     limits: Limits,
     x0: Any,
     checks: tuple[Array, ...],
     count: Array | None,
     data: tuple[Any, ...],
 ) -> Solution:
-    method, settings = latest()
-    return method(Call(settings, limits, x0, jnp.all(jnp.stack(checks)), count), *data)
+    method, manifold, settings = latest()
+    return method(Call(manifold, settings, limits, x0, jnp.all(jnp.stack(checks)), count), *data)
 
 
 def spoil_unless(valid: Array, start: Any) -> Any:
@@ -86,6 +92,38 @@ def spoil_unless(valid: Array, start: Any) -> Any:
 def goal_of(settings: Settings) -> Goal:
     """A minimum, unless the solver can only seek zeros."""
     return "minimum" if settings.solver._minimizes else "stationary"
+
+
+def takes_shortcuts(call: Call, data: Array) -> bool:
+    """Whether nothing is asked for that only the general loop can give."""
+    is_default = call.settings._replace(rescues=True) == Settings(DEFAULT_SOLVER, None, False)
+    return is_default and (call.x0 is None or call.x0.dtype == data.dtype)
+
+
+def take_shares(value: Any, items: Any, item: str) -> tuple[Any, Any]:
+    """A weight for each item, in their precision, and whether the weights are usable."""
+    weights, valid = take_weights(value, count_of(items), item)
+    if weights is None:
+        return np.ones(count_of(items), real_dtype(items)), valid
+    if isinstance(weights, np.ndarray):
+        # On the host this keeps float64 out of a float32 program.
+        return (weights / weights.max()).astype(real_dtype(items)), valid
+    return weights, valid
+
+
+def normalise(weights: Array, valid: Array, items: Any) -> Array:
+    weights = jnp.where(valid, weights, 1)
+    # Their sum may overflow, and the reciprocal of the largest may underflow.
+    weights *= lax.rsqrt(lax.stop_gradient(jnp.max(weights)))
+    return (weights / jnp.sum(weights)).astype(real_dtype(items))
+
+
+def half_variance(call: Call, x: Any, points: Any, shares: Array) -> Array:
+    def squares(block: Any) -> Array:
+        measure = functools.partial(call.manifold.squared_dist, x)
+        return (measure if isinstance(call.manifold, SPD | HPD) else jax.vmap(measure))(block)
+
+    return jnp.sum(shares * map_blocks(squares, call.unpadded, points)) / 2
 
 
 def weighted_sum(weights: Array, mats: Array) -> Array:

@@ -26,17 +26,27 @@ BLOCKS, LONGEST_BLOCK = 8, 1024
 ALIGNMENT = 64
 
 
+def count_of(items: Any) -> int:
+    """Here and below, `items` is a pytree of arrays that share their first axis."""
+    return len(jax.tree.leaves(items)[0])
+
+
 def capacity_for(items: Any) -> int:
-    item_bytes, capacity = math.prod(items.shape[1:]) * items.dtype.itemsize, 2
+    sizes = (math.prod(a.shape[1:]) * a.dtype.itemsize for a in jax.tree.leaves(items))
+    item_bytes, capacity = sum(sizes), 2
     while capacity < LEAST_CAPACITY and 4 * capacity * item_bytes <= LEAST_BYTES:
         capacity *= 4
-    while capacity < len(items):
+    while capacity < count_of(items):
         capacity *= 4 if 4 * capacity * item_bytes <= AMPLE_BYTES else 2
     return capacity
 
 
 def pad(items: Any, capacity: int, repeats: int = 0) -> Any:
     """After the items come up to `repeats` copies of the first, then zeros."""
+    return jax.tree.map(lambda array: _pad_array(array, capacity, repeats), items)
+
+
+def _pad_array(items: Any, capacity: int, repeats: int) -> Any:
     shape, given = (capacity, *items.shape[1:]), np.asarray(items)
     size = math.prod(shape) * given.itemsize
     memory = np.zeros(size + ALIGNMENT, np.uint8)
@@ -50,7 +60,7 @@ def block_length(capacity: int) -> int:
     return min(length, LONGEST_BLOCK) if jax.default_backend() == "cpu" else length
 
 
-def sum_blocks(function: Callable[..., Any], count: Array | None, *arrays: Array) -> Any:
+def sum_blocks(function: Callable[..., Any], count: Array | None, *arrays: Any) -> Any:
     """The sum of `function` over the blocks of the `arrays`. Not differentiable."""
     if count is None:
         return function(*arrays)
@@ -78,29 +88,31 @@ def fill_blocks(function: Callable[..., Array], count: Array | None, *arrays: Ar
     return lax.fori_loop(np.int32(0), _used(count, arrays[0]), fill, zeros)
 
 
-def map_blocks(function: Callable[[Array], Array], count: Array | None, items: Array) -> Array:
+def map_blocks(function: Callable[[Any], Array], count: Array | None, items: Any) -> Array:
     """As `fill_blocks`, but differentiable, for which it must step over every block."""
     if count is None:
         return function(items)
-    blocks = items.reshape(-1, block_length(len(items)), *items.shape[1:])
+    capacity = count_of(items)
+    blocks = jax.tree.map(lambda a: a.reshape(-1, block_length(capacity), *a.shape[1:]), items)
 
-    def visit(pair: tuple[Array, Array]) -> Array:
+    def visit(pair: tuple[Array, Any]) -> Array:
         return lax.cond(
             pair[0], function, lambda a: zeros_like_result(lambda: function(a)), pair[1]
         )
 
-    results = lax.map(visit, (jnp.arange(len(blocks)) < _used(count, items), blocks))
-    return results.reshape(len(items), *results.shape[2:])
+    results = lax.map(visit, (jnp.arange(count_of(blocks)) < _used(count, items), blocks))
+    return results.reshape(capacity, *results.shape[2:])
 
 
-def _used(count: Array, items: Array) -> Array:
-    length = block_length(len(items))
+def _used(count: Array, items: Any) -> Array:
+    length = block_length(count_of(items))
     return lax.div(count + np.int32(length - 1), np.int32(length))
 
 
 def _blocks(i: Any, arrays: tuple[Array, ...]) -> list[Array]:
-    length = block_length(len(arrays[0]))
-    return [
-        lax.dynamic_slice_in_dim(a, i * length, length, allow_negative_indices=False)
-        for a in arrays
-    ]
+    length = block_length(count_of(arrays))
+
+    def block(a: Array) -> Array:
+        return lax.dynamic_slice_in_dim(a, i * length, length, allow_negative_indices=False)
+
+    return jax.tree.map(block, list(arrays))

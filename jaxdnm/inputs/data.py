@@ -1,6 +1,5 @@
-"""The data that functions, batches and estimators are given."""
+"""The data that functions, batches and means are given."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdnm.arrays import as_float_array, first_index, is_numeric, log_sizes, on_host, typical_sizes
+from jaxdnm.arrays import as_float_array, first_index, is_numeric, on_host
 from jaxdnm.inputs.faults import not_finite, passes, take_array
 from jaxdnm.inputs.narrowing import note_narrowing
-from jaxdnm.inputs.points import take_point
-from jaxdnm.manifolds import HPD, SPD, Power
-from jaxdnm.manifolds.base import rounding_allowance
-from jaxdnm.manifolds.positive_definite import is_plainly_definite
+from jaxdnm.inputs.points import arrange_point, take_manifold, take_point
+from jaxdnm.manifolds import HPD, SPD, Manifold, Power
+from jaxdnm.manifolds.positive_definite import definite_like
+from jaxdnm.trees import LayoutError, match
 
 
 def take_args(args: Any) -> tuple[Any, ...]:
@@ -58,7 +57,9 @@ def take_batch(xs: Any) -> tuple[list[Any], Any, int]:
     return leaves, structure, leaves[0].shape[0]
 
 
-def take_matrices(name: str, value: Any) -> tuple[Array, SPD | HPD, Any]:
+def take_matrices(
+    name: str, value: Any, metric: Any = "affine-invariant"
+) -> tuple[Array, SPD | HPD, Any]:
     """A stack of positive definite matrices, and the manifold of one of them."""
     mats = take_array(name, value)
     if mats.size == 0:
@@ -70,23 +71,43 @@ def take_matrices(name: str, value: Any) -> tuple[Array, SPD | HPD, Any]:
         elif mats.ndim > 3:
             hint = " For many sets, use jax.vmap or batch_map."
         raise ValueError(f"{name} has shape {mats.shape}, but must have shape (k, n, n).{hint}")
-    manifold = (HPD if jnp.iscomplexobj(mats) else SPD)(mats.shape[1])
+    manifold = definite_like(mats, metric)
     placed = take_point(name, Power(manifold, len(mats)), mats)
     return placed.point, manifold, placed.valid
+
+
+def take_stack(name: str, manifold: Any, value: Any) -> tuple[Manifold, Any]:
+    """Points stacked on a leading axis, with their entries unread; and the manifold of one."""
+    manifold = take_manifold(manifold)._laid_out_as(value)
+    try:
+        place, piece = match(name, layout := manifold._slots(), value)[0]
+    except LayoutError as error:
+        raise ValueError(
+            f"{error}, for {manifold!r}. Stack each array on a leading axis."
+        ) from None
+    shape, wanted = as_float_array(place, piece).shape, jax.tree.leaves(layout)[0].shape
+    if shape[1:] != wanted or not shape:
+        raise ValueError(
+            f"{place} has shape {shape}, but k points of {manifold!r} need shape "
+            f"({', '.join(map(str, ('k', *wanted)))})."
+        )
+    if shape[0] == 0:
+        raise ValueError(f"{place} is empty: it has shape {shape}.")
+    return manifold, arrange_point(name, Power(manifold, shape[0]), value)[1]
 
 
 def _usable_weights(weights: Array) -> Array:
     return ((weights >= 0) & (weights < np.inf)).all() & _is_positive(weights).any()
 
 
-def take_weights(value: Any, count: int) -> tuple[Array | None, Any]:
-    """One weight for each of `count` matrices, not yet normalised."""
+def take_weights(value: Any, count: int, item: str) -> tuple[Array | None, Any]:
+    """One weight for each of `count` items, not yet normalised."""
     if value is None:
         return None, np.True_
-    weights = _take_real("weights", value)
+    weights = take_real("weights", value)
     if weights.shape != (count,):
         raise ValueError(
-            f"weights has shape {weights.shape}, but needs shape ({count},): one for each matrix."
+            f"weights has shape {weights.shape}, but needs shape ({count},): one for each {item}."
         )
 
     def complaint() -> str:
@@ -97,7 +118,7 @@ def take_weights(value: Any, count: int) -> tuple[Array | None, Any]:
     return weights, passes("weights", _usable_weights, weights, complaint, _usable_weights)
 
 
-def _take_real(name: str, value: Any) -> Array:
+def take_real(name: str, value: Any) -> Array:
     array = take_array(name, value)
     if jnp.iscomplexobj(array):
         raise TypeError(f"{name} must be real, but it is complex.")
@@ -111,7 +132,7 @@ def _is_positive(number: Array) -> Array:
 
 def take_positive(name: str, value: Any) -> tuple[Array, Array]:
     # Like a Python number, a NumPy scalar is a setting, and its rounding is worth no warning.
-    number = _take_real(name, value.item() if isinstance(value, np.float64) else value)
+    number = take_real(name, value.item() if isinstance(value, np.float64) else value)
     if number.shape != ():
         raise ValueError(f"{name} must be a scalar, but it has shape {number.shape}.")
     return number, passes(
@@ -121,52 +142,3 @@ def take_positive(name: str, value: Any) -> tuple[Array, Array]:
         lambda: f"{name} must be positive and finite, not {value}.",
         _is_positive,
     )
-
-
-def _usable_samples(x: Array, spare: int, centre: bool) -> Array:
-    if centre:
-        x = jnp.column_stack([x - jnp.median(x, axis=0), jnp.ones_like(x[:, 0])])
-    used = jnp.any(x != 0, axis=1)
-    # Scaling columns and then rows keeps an outlier from hiding the other samples.
-    x = x / typical_sizes(*log_sizes(x))
-    x = x / jnp.where(used, jnp.max(jnp.abs(x), axis=1), 1)[:, None]
-    spans = SPD(x.shape[1]).contains(jnp.matmul(x.T, x, precision="highest"))
-    return spans & (centre | (jnp.sum(used) >= x.shape[1] + spare))
-
-
-def _plainly_span(x: np.ndarray, spare: int, centre: bool) -> bool:
-    """Most samples show it in their first few rows."""
-    head = x[: 4 * (x.shape[1] + spare)]
-    with np.errstate(all="ignore"):
-        head = head - head[0] if centre else head
-        moment = head.T @ head
-    has_rows = centre or np.sum(head.any(axis=1)) >= x.shape[1] + spare
-    margin = rounding_allowance(x)
-    return bool(has_rows and np.isfinite(x).all() and is_plainly_definite(moment, margin))
-
-
-def take_samples(value: Any, spare: int, centre: bool) -> tuple[Array, Array]:
-    """Rows that span their space, at least `spare` more of them than columns."""
-    x = _take_real("x", value)
-    if x.ndim != 2 or x.shape[1] == 0:
-        raise ValueError(f"x has shape {x.shape}, but must have shape (samples, features).")
-    rows, columns = x.shape
-    needed = f"{columns} features need at least {columns + spare}"
-    if rows < columns + spare:
-        raise ValueError(
-            f"x has too few samples: it has {rows} rows, and {needed}. If the samples are its "
-            "columns, transpose it."
-        )
-
-    def complaint() -> str:
-        used = int(np.sum(np.any(np.asarray(x) != 0, axis=1)))
-        if used < columns + spare and not centre:
-            return f"x has too few samples: {used} of its rows are not zero, and {needed}."
-        return not_finite("x", x) or (
-            "x is rank deficient: its samples do not span all features, so no positive definite "
-            "scatter exists. Drop constant or linearly dependent columns."
-        )
-
-    check = functools.partial(_usable_samples, spare=spare, centre=centre)
-    plainly = functools.partial(_plainly_span, spare=spare, centre=centre)
-    return x, passes(("samples", spare, centre), check, x, complaint, plainly)

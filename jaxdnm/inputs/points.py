@@ -16,6 +16,9 @@ from jaxdnm.manifolds.base import Slot, is_built_in
 from jaxdnm.tracing.traced import fingerprint
 from jaxdnm.trees import LayoutError, match
 
+# What a user's manifold may lack, and how many arguments each takes.
+OPTIONAL_METHODS = {"retract": 2, "exp": 2, "log": 2, "squared_dist": 2, "transport": 3}
+
 
 class Placed(NamedTuple):
     """A point on its manifold."""
@@ -35,8 +38,8 @@ def take_manifold(manifold: Any) -> Manifold:
 
 
 @own_settings
-def take_point(name: str, manifold: Any, value: Any) -> Placed:
-    """`value` as arrays of one precision in the manifold's layout."""
+def arrange_point(name: str, manifold: Any, value: Any) -> tuple[Manifold, Any]:
+    """`value` as arrays of one precision in the manifold's layout, with their entries unread."""
     manifold = take_manifold(manifold)._laid_out_as(value)
     slots, structure = jax.tree.flatten(layout := manifold._slots())
     try:
@@ -50,6 +53,14 @@ def take_point(name: str, manifold: Any, value: Any) -> Placed:
         dtype = _dtype(real, slot.field == "complex" or jnp.iscomplexobj(array))
         return array if array.dtype == dtype else array.astype(dtype)
 
+    with jax.ensure_compile_time_eval():
+        return manifold, jax.tree.unflatten(structure, list(map(cast, slots, arrays)))
+
+
+@own_settings
+def take_point(name: str, manifold: Any, value: Any) -> Placed:
+    manifold, point = arrange_point(name, manifold, value)
+
     def contains(x: Any) -> Array:
         return all_finite(x) & jnp.all(manifold.contains(x))
 
@@ -60,9 +71,7 @@ def take_point(name: str, manifold: Any, value: Any) -> Placed:
         on_host = jax.device_get(point)
         return not_finite(name, on_host) or manifold._complaint(name, on_host)
 
-    with jax.ensure_compile_time_eval():
-        point = jax.tree.unflatten(structure, list(map(cast, slots, arrays)))
-    key = _key(manifold, real)
+    key = manifold_key(manifold, real_dtype(point))
     return Placed(manifold, key, point, passes(key, contains, point, complaint, plainly))
 
 
@@ -80,23 +89,24 @@ def _fill(slot: Slot, name: str, value: Any, manifold: Manifold) -> Any:
         )
     if slot.field == "real" and jnp.iscomplexobj(array):
         raise TypeError(
-            f"{name} is complex, but {manifold!r} is real. Hermitian matrices need HPD."
+            f"{name} is complex, but {manifold!r} is real. The complex manifolds are HPD, "
+            "Unitary, ComplexSphere, ComplexStiefel, ComplexGrassmann, ComplexCircle and Euclidean."
         )
     return array
 
 
-def _key(manifold: Manifold, real: np.dtype) -> Hashable:
+def manifold_key(manifold: Manifold, real: np.dtype) -> Hashable:
     """A user's methods may read anything, so they are traced as a user's function is."""
     if type(manifold) is Product:
-        return manifold._structure, *(_key(factor, real) for factor in manifold._factors)
+        return manifold._structure, *(manifold_key(factor, real) for factor in manifold._factors)
     if type(manifold) is Power:
-        return manifold.k, _key(manifold.manifold, real)
+        return manifold.k, manifold_key(manifold.manifold, real)
     if is_built_in(type(manifold)):
         return manifold
 
     def methods(x: Any) -> list[Any]:
         results = [manifold.contains(x), manifold.project(x, x), manifold.inner(x, x, x)]
-        for name, count in (("retract", 2), ("exp", 2), ("transport", 3)):
+        for name, count in OPTIONAL_METHODS.items():
             try:
                 results.append(getattr(manifold, name)(*[x] * count))
             except Exception:  # A solver that needs the method will meet the same error.

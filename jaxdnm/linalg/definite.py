@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.linalg import basic
+from jaxdnm.linalg import basic, functions
 
 
 class Definite(NamedTuple):
@@ -14,5 +15,7 @@ class Definite(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array) -> "Definite":
-        """For a real matrix. The two share a Cholesky factor, and cost nothing unless read."""
+        """The two cost nothing unless read, and if real they share a Cholesky factor."""
+        if jnp.iscomplexobj(matrix):
+            return cls(matrix, functions.inv(matrix), functions.logdet(matrix))
         return cls(matrix, basic.inverse(matrix, True), basic.slogdet(matrix, True)[1])

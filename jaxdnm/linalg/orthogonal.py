@@ -1,4 +1,4 @@
-"""Orthogonal factors and exponentials of real matrices, differentiable to any order."""
+"""Orthogonal factors and exponentials of real or complex matrices, differentiable to any order."""
 
 import jax
 import jax.numpy as jnp
@@ -6,13 +6,18 @@ from jax import Array
 
 from jaxdnm.control import own_settings
 from jaxdnm.linalg.basic import (
+    adjoint,
     cholesky,
+    congruence,
+    dot,
     epsilon,
     generic_array,
     hermitian_part,
     identity_like,
     invert_lower,
     matmul,
+    nonzero,
+    norm,
     skew_part,
     svd,
 )
@@ -28,12 +33,12 @@ def orthonormalise(a: Array) -> Array:
     Cholesky QR is far cheaper than Householder's, and done twice it is as accurate.
     """
     for _ in range(2):
-        a = matmul(a, invert_lower(cholesky(matmul(a.T, a))).T)
+        a = matmul(a, adjoint(invert_lower(cholesky(matmul(adjoint(a), a)))))
     return a
 
 
 def skew_expm(a: Array) -> Array:
-    """The exponential of a skew-symmetric matrix."""
+    """The exponential of a skew-Hermitian matrix."""
     with jax.default_matmul_precision("highest"):
         return jax.scipy.linalg.expm(a, max_squarings=MAX_SQUARINGS)
 
@@ -44,11 +49,13 @@ def _nearest_orthogonal(a: Array) -> Array:
 
 
 def _polar_tangent(factor: Array, a: Array, da: Array) -> Array:
-    """With a = U S, dU = U Ω where S Ω + Ω S = Uᵀ da − daᵀ U."""
-    stretch = matmul(factor.T, a)
+    """With a = U S, dU = U Ω where S Ω + Ω S = Uᴴ da − daᴴ U."""
+    stretch = matmul(adjoint(factor), a)
     # At a cut locus the equation is singular; the shift picks a finite solution.
     stretch = stretch + epsilon(a) * identity_like(a)
-    return matmul(factor, solve_sylvester(stretch, stretch, 2 * skew_part(matmul(factor.T, da))))
+    return matmul(
+        factor, solve_sylvester(stretch, stretch, 2 * skew_part(matmul(adjoint(factor), da)))
+    )
 
 
 @jax.custom_jvp
@@ -64,16 +71,43 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return factor, _polar_tangent(factor, primals[0], tangents[0])
 
 
+def alignment(a: Array, b: Array) -> Array:
+    """The orthogonal Q that brings b Q nearest to `a`."""
+    return polar(matmul(adjoint(b / nonzero(norm(b))), a / nonzero(norm(a))))
+
+
+@jax.custom_jvp
+def squared_misfit(a: Array, b: Array) -> Array:
+    """The least ‖b Q − a‖² for an orthogonal Q."""
+    gap = matmul(b, alignment(a, b)) - a
+    return dot(gap, gap)
+
+
+@squared_misfit.defjvp
+@own_settings
+def _squared_misfit_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """Q is at an optimum, so its change does not count."""
+    (a, b), (da, db) = primals, tangents
+    turn = alignment(a, b)
+    gap = matmul(b, turn) - a
+    return dot(gap, gap), 2 * dot(gap, matmul(db, turn) - da)
+
+
 @jax.custom_jvp
 def half_rotation(rotation: Array) -> Array:
     """A rotation by half the angles: the polar factor of I + R, mended near half turns."""
     left, values, right = svd(identity_like(rotation) + rotation)
     # Near a half turn the singular vectors lose the cosines, but the values keep them.
-    cosine = hermitian_part(matmul(right.T * values / 2, right))
+    cosine = hermitian_part(matmul(adjoint(right) * values / 2, right))
     sine = skew_part(matmul(left, right))
     # At a half turn either way round is right, and the sines are noise. Choose one.
-    turned = matmul(right.T * (values < 16 * len(values) * epsilon(values)), right)
-    choice = matmul(matmul(turned, skew_part(generic_array(turned.shape, turned.dtype))), turned)
+    turned = matmul(adjoint(right) * (values < 16 * len(values) * epsilon(values)), right)
+    if jnp.iscomplexobj(rotation):
+        choice = 2j * turned
+    else:
+        choice = congruence(turned, skew_part(generic_array(turned.shape, turned.dtype)))
     # Sines of any size become unit ones, and then lose the rounding that this magnified.
     sine = skew_part(_nearest_orthogonal(cosine + sine + choice))
     return _nearest_orthogonal(cosine + sine)
@@ -87,6 +121,6 @@ def _half_rotation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
 
 
 def orthonormality_error(x: Array) -> Array:
-    """The largest entry of |xᵀx − I|."""
-    gram = matmul(x.T, x)
+    """The largest entry of |xᴴx − I|."""
+    gram = matmul(adjoint(x), x)
     return jnp.max(jnp.abs(gram - identity_like(gram)))

@@ -42,10 +42,10 @@ def angle_over_sine_near_zero(haversine: Array) -> Array:
 
 
 def matrix_angle_over_sine(cosine: Array) -> Array:
-    """Θ / sin Θ from the symmetric matrix cos Θ, for angles up to a quarter turn."""
+    """Θ / sin Θ from the Hermitian matrix cos Θ, for angles up to a quarter turn."""
     identity = identity_like(cosine)
     haversine = (identity - cosine) / 2
-    indices = jnp.arange(MATRIX_SERIES_TERMS, 0, -1, dtype=cosine.dtype)
+    indices = jnp.arange(MATRIX_SERIES_TERMS, 0, -1, dtype=cosine.real.dtype)
 
     def horner(total: Array, k: Array) -> tuple[Array, None]:
         return identity + k / (k + 0.5) * matmul(haversine, total), None

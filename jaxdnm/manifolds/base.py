@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import inspect
 import math
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,15 @@ from jaxdnm.manifolds.coordinates import Coordinates, EmbeddedCoordinates, Point
 from jaxdnm.manifolds.general_metric import GeneralMetricCoordinates
 from jaxdnm.meshes import placed_by_compiler
 
+Field = Literal["real", "complex", "either"]
+
 
 @dataclasses.dataclass(frozen=True)
 class Slot:
     """The shape and number field of one array in a point."""
 
     shape: tuple[int, ...]
-    field: Literal["real", "complex", "either"] = "real"
+    field: Field = "real"
     is_definite: bool = False
 
 
@@ -38,6 +40,8 @@ class Manifold(abc.ABC):
 
     # Whether it is known to have no infinity or edge that a solve could run off to.
     _is_compact = False
+    # A complex manifold shares its real kin's formulas, which are written with adjoints.
+    _field: ClassVar[Field] = "real"
 
     if TYPE_CHECKING:  # At run time a subclass may use a property, a field or an attribute.
 
@@ -150,6 +154,18 @@ class Manifold(abc.ABC):
         measure = f": it is off by {offset:.3g}" if offset > 0 else ": `contains` refuses it"
         return f"{name} is not on {self!r}{measure}."
 
+    def _noise(self, key: Array, *shape: int) -> Array:
+        return jax.random.normal(key, shape, complex if self._field == "complex" else float)
+
+    def _fits(self, x: Point) -> bool:
+        """Whether `x` has the shapes and the number field of a point."""
+        slots, arrays = self._slots(), x
+        if isinstance(slots, Slot):
+            slots, arrays = [slots], [x]
+        shapes = [jnp.shape(array) for array in arrays]
+        is_in_field = self._field == "complex" or not any(map(jnp.iscomplexobj, arrays))
+        return shapes == [slot.shape for slot in slots] and is_in_field
+
     def _check_sizes(self, **least: int) -> None:
         """Validate the named fields of a frozen dataclass, and store them as plain integers."""
         for field, bound in least.items():
@@ -159,6 +175,10 @@ class Manifold(abc.ABC):
 
 def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("jaxdnm.")
+
+
+def as_inexact(x: Any) -> Array:
+    return jnp.asarray(x, jnp.result_type(x, float))
 
 
 def rounding_allowance(x: Array | np.ndarray) -> float:

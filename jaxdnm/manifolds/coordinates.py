@@ -34,8 +34,12 @@ class Coordinates(abc.ABC):
     euclidean = False
     # Whether some coordinates are like that.
     has_euclidean_part = False
+    # Whether all `magnitudes` are one. If not, the metric has the point's own units.
+    has_unit_length = True
     # Whether `pool` makes one group of all coordinates.
     uniform = True
+    # Whether exact steps from afar lead into traps, by fitting a weak factor to a few entries.
+    overfits = False
     # Whether there is a `connection`, which makes the Hessian cheaper than `velocity` does.
     has_connection = False
 
@@ -48,7 +52,7 @@ class Coordinates(abc.ABC):
 
     @abc.abstractmethod
     def from_local(self, frame: Frame, s: Array) -> Tangent:
-        """The tangent vector with coordinates `s`."""
+        """The tangent vector with coordinates `s`, which should be their own `tangent_part`."""
 
     def frame(self, x: Point) -> Frame:
         """A frame at `x`, differentiable in `x`."""
@@ -114,12 +118,17 @@ class Coordinates(abc.ABC):
         """For each coordinate, the length against which a step counts as small."""
         return jnp.ones(self.size(frame), real_dtype(frame))
 
+    def room(self, frame: Frame) -> Array:
+        """A length within which moves meet no edge, and geodesics are shortest."""
+        magnitudes = self.magnitudes(frame)
+        return jnp.ones((), magnitudes.dtype) if self.euclidean else jnp.min(magnitudes)
+
     def generic_tangent(self, frame: Frame) -> Array:
         """A fixed tangent vector with no structure, and with entries near one."""
         return self.tangent_part(frame, generic_array((self.size(frame),), real_dtype(frame)))
 
     def grain(self, frame: Frame) -> Array:
-        """How far rounding moves the point, in the metric. It grows toward a manifold's edge."""
+        """How far rounding moves the point, over its magnitudes. It grows toward an edge."""
         return jnp.asarray(jnp.finfo(real_dtype(frame)).eps)
 
     def position(self, frame: Frame) -> Array:
@@ -159,7 +168,16 @@ def guard_curvatures(curvatures: Array, typical: Array) -> Array:
     return jnp.where(largest > noise * typical, floored, nonzero(typical))
 
 
-class EmbeddedCoordinates(Coordinates):
+class RedundantCoordinates(Coordinates):
+    """For coordinates whose `tangent_part` has no plain basis."""
+
+    def basis(self, frame: Frame) -> Array:
+        return range_basis(
+            lambda s: self.tangent_part(frame, s), super().basis(frame), self.dim(frame)
+        )
+
+
+class EmbeddedCoordinates(RedundantCoordinates):
     """For the Frobenius metric: the coordinates are the entries of the ambient array."""
 
     def to_local(self, frame: Frame, v: Tangent) -> Array:
@@ -170,11 +188,6 @@ class EmbeddedCoordinates(Coordinates):
 
     def tangent_part(self, frame: Frame, s: Array) -> Array:
         return self.to_local(frame, unflatten(s, frame))
-
-    def basis(self, frame: Frame) -> Array:
-        return range_basis(
-            lambda s: self.tangent_part(frame, s), super().basis(frame), self.dim(frame)
-        )
 
 
 def range_basis(projector: Callable[[Array], Array], identity: Array, rank: int) -> Array:

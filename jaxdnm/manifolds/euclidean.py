@@ -77,7 +77,7 @@ class Euclidean(Manifold):
 
 
 class _FlatCoordinates(Coordinates):
-    euclidean, has_euclidean_part, uniform = True, True, False
+    euclidean, has_euclidean_part, has_unit_length, uniform = True, True, False, False
 
     def to_local(self, frame: Array, v: Array) -> Array:
         return flatten(v)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from jax import Array
 
-from jaxdnm.linalg.basic import hermitian_part, identity_like, inverse, matmul
+from jaxdnm.linalg.basic import adjoint, hermitian_part, identity_like, inverse, matmul
 from jaxdnm.linalg.orthogonal import polar
 from jaxdnm.manifolds.angles import matrix_angle_over_sine
 from jaxdnm.manifolds.base import Slot
@@ -31,7 +31,7 @@ class Grassmann(OrthonormalColumns):
         return self.p * (self.n - self.p)
 
     def project(self, x: Array, v: Array) -> Array:
-        return v - matmul(x, matmul(x.T, v))
+        return v - matmul(x, matmul(adjoint(x), v))
 
     def exp(self, x: Array, v: Array) -> Array:
         return geodesic_end(x, v)
@@ -44,15 +44,25 @@ class Grassmann(OrthonormalColumns):
     def transport(self, x: Array, y: Array, v: Array) -> Array:
         turn, cosine = _align(x, y)
         aligned = matmul(y, turn)
-        shift = matmul(inverse(identity_like(cosine) + cosine), matmul(aligned.T, v))
-        return matmul(v - matmul(x + aligned, shift), turn.T)
+        shift = matmul(inverse(identity_like(cosine) + cosine), matmul(adjoint(aligned), v))
+        return matmul(v - matmul(x + aligned, shift), adjoint(turn))
 
     def _slots(self) -> Slot:
-        return Slot((self.n, self.p))
+        return Slot((self.n, self.p), self._field)
+
+
+class ComplexGrassmann(Grassmann):
+    """The p-dimensional subspaces of Cⁿ, in the metric Re tr(UᴴV)."""
+
+    _field = "complex"
+
+    @property
+    def dim(self) -> int:
+        return 2 * super().dim
 
 
 def _align(x: Array, y: Array) -> tuple[Array, Array]:
     """The change of basis that brings y nearest to x, and the cosine of the principal angles."""
-    overlap = matmul(x.T, y)
-    turn = polar(overlap).T
+    overlap = matmul(adjoint(x), y)
+    turn = adjoint(polar(overlap))
     return turn, hermitian_part(matmul(overlap, turn))

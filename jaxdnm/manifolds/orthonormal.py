@@ -2,13 +2,12 @@
 
 import abc
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg.basic import diagonal
 from jaxdnm.linalg.orthogonal import orthonormalise, orthonormality_error
-from jaxdnm.manifolds.base import Manifold, Slot, rounding_allowance
+from jaxdnm.manifolds.base import Manifold, Slot, as_inexact, rounding_allowance
 
 
 class OrthonormalColumns(Manifold):
@@ -22,17 +21,18 @@ class OrthonormalColumns(Manifold):
         return orthonormalise(x + v)
 
     def random_point(self, key: Array) -> Array:
-        q, r = jnp.linalg.qr(jax.random.normal(key, self._slots().shape))
+        q, r = jnp.linalg.qr(self._noise(key, *self._slots().shape))
         return q * jnp.sign(diagonal(r))
 
     def contains(self, x: Array) -> Array:
-        if jnp.shape(x) != self._slots().shape:
+        if not self._fits(x):
             return jnp.asarray(False)
-        error = orthonormality_error(jnp.asarray(x, jnp.result_type(x, float)))
+        error = orthonormality_error(as_inexact(x))
         return error <= rounding_allowance(error)
 
     def _complaint(self, name: str, x: Array) -> str:
+        gram = "xᴴx" if self._field == "complex" else "xᵀx"
         return (
-            f"{name} is not on {self!r}: its columns are not orthonormal, for xᵀx is off the "
+            f"{name} is not on {self!r}: its columns are not orthonormal, for {gram} is off the "
             f"identity by {float(orthonormality_error(x)):.3g}. Take the Q of jnp.linalg.qr."
         )

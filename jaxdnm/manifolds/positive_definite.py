@@ -1,78 +1,81 @@
-"""Positive definite matrices with the affine-invariant metric."""
+"""Positive definite matrices. Each metric has a module of its own."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
-from jaxdnm.control import own_settings
-from jaxdnm.linalg import basic, expm, inv, sqrtm
-from jaxdnm.linalg.basic import cholesky, congruence, dot, hermitian_part, invert_lower, matmul
-from jaxdnm.linalg.divided_differences import LOGARITHM
-from jaxdnm.linalg.frechet import matrix_function
-from jaxdnm.manifolds.base import Manifold, Slot, rounding_allowance
+from jaxdnm.linalg import basic, expm
+from jaxdnm.linalg.basic import cholesky, dot, hermitian_part, invert_lower
+from jaxdnm.manifolds import affine_invariant, bures_wasserstein, log_euclidean
+from jaxdnm.manifolds.base import Manifold, Slot, as_inexact, rounding_allowance
 from jaxdnm.manifolds.coordinates import Coordinates
-from jaxdnm.manifolds.factor_coordinates import (
-    FactorCoordinates,
-    approximate_half_exponential,
-    gram,
-)
 
-MATRIX_AXES = (-2, -1)
+Metric = Literal["affine-invariant", "log-euclidean", "bures-wasserstein"]
+GEOMETRIES = {
+    "affine-invariant": affine_invariant,
+    "log-euclidean": log_euclidean,
+    "bures-wasserstein": bures_wasserstein,
+}
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, init=False, repr=False)
 class _PositiveDefinite(Manifold):
-    """⟨U, V⟩ = tr(P⁻¹ U P⁻¹ V). With P = L Lᴴ, every formula is the one at I, moved by L."""
-
     n: int
-    _complex: ClassVar[bool]
+    # So that a subclass may add fields that have no default.
+    metric: Metric = field(default="affine-invariant", kw_only=True)
+
+    def __init__(self, n: int, metric: Metric = "affine-invariant") -> None:
+        object.__setattr__(self, "n", n)
+        object.__setattr__(self, "metric", metric)
+        self.__post_init__()
 
     def __post_init__(self) -> None:
         self._check_sizes(n=1)
+        if not isinstance(self.metric, str) or self.metric not in GEOMETRIES:
+            names = ", ".join(f'"{name}"' for name in GEOMETRIES)
+            raise ValueError(f"metric must be one of {names}, not {self.metric!r}.")
+
+    def __repr__(self) -> str:
+        metric = "" if self._geometry is affine_invariant else f", metric={self.metric!r}"
+        return f"{type(self).__name__}({self.n}{metric})"
+
+    @property
+    def _geometry(self) -> ModuleType:
+        return GEOMETRIES[self.metric]
 
     def inner(self, x: Array, u: Array, v: Array) -> Array:
-        whitener = invert_lower(cholesky(x))
-        return dot(congruence(whitener, u), congruence(whitener, v), MATRIX_AXES)
+        return self._geometry.inner(*_in_common_type(x, u, v))
 
     def project(self, x: Array, v: Array) -> Array:
         return hermitian_part(v)
 
     def exp(self, x: Array, v: Array) -> Array:
-        factor = cholesky(x)
-        return hermitian_part(congruence(factor, expm(congruence(invert_lower(factor), v))))
+        return self._geometry.exp(*_in_common_type(x, v))
 
     def retract(self, x: Array, v: Array) -> Array:
-        factor = cholesky(x)
-        local = hermitian_part(congruence(invert_lower(factor), v))
-        return gram(matmul(factor, approximate_half_exponential(local, matmul(local, local))))
+        return self._geometry.retract(*_in_common_type(x, v))
 
     def log(self, x: Array, y: Array) -> Array:
-        x, y = _in_common_type(x, y)
-        return hermitian_part(congruence(cholesky(x), _local_log(x, y)))
+        return self._geometry.log(*_in_common_type(x, y))
 
     def squared_dist(self, x: Array, y: Array) -> Array:
-        return _squared_dist(*_in_common_type(x, y))
+        return self._geometry.squared_dist(*_in_common_type(x, y))
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
-        factor = cholesky(x)
-        whitener = invert_lower(factor)
-        carrier = matmul(factor, sqrtm(congruence(whitener, y)))
-        return hermitian_part(congruence(carrier, congruence(whitener, v)))
+        return self._geometry.transport(*_in_common_type(x, y, v))
 
     def random_point(self, key: Array) -> Array:
-        noise = jax.random.normal(key, (self.n, self.n), complex if self._complex else float)
-        return expm(noise / math.sqrt(self.n))
+        return expm(self._noise(key, self.n, self.n) / math.sqrt(self.n))
 
     def contains(self, x: Array) -> Array:
-        if jnp.shape(x) != (self.n, self.n) or (jnp.iscomplexobj(x) and not self._complex):
+        if not self._fits(x):
             return jnp.asarray(False)
-        x = jnp.asarray(x, jnp.result_type(x, float))
+        x = as_inexact(x)
         # Scaled to a unit diagonal, the test is blind to the units of each channel. The
         # trace of that matrix's inverse reveals a lost rank that Cholesky alone can miss.
         scales = jnp.sqrt(basic.diagonal(x).real)
@@ -85,14 +88,14 @@ class _PositiveDefinite(Manifold):
         return is_plainly_definite(x, 8 * self.n**1.5 * basic.epsilon(x))
 
     def _coordinates(self) -> Coordinates:
-        return FactorCoordinates(self)
+        return self._geometry.coordinates(self)
 
     def _slots(self) -> Slot:
-        return Slot((self.n, self.n), "complex" if self._complex else "real", is_definite=True)
+        return Slot((self.n, self.n), self._field, is_definite=True)
 
     def _complaint(self, name: str, x: Array) -> str:
         if not _is_hermitian(x):
-            kind = "Hermitian (conjugate symmetric)" if self._complex else "symmetric"
+            kind = "Hermitian (conjugate symmetric)" if self._field == "complex" else "symmetric"
             gaps = np.abs(x - basic.adjoint(x))
             i, j = np.unravel_index(np.argmax(gaps), gaps.shape)
             return (
@@ -107,26 +110,33 @@ class _PositiveDefinite(Manifold):
         )
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, init=False, repr=False)
 class SPD(_PositiveDefinite):
-    """Real symmetric positive definite n × n matrices, with the affine-invariant metric."""
+    """Real symmetric positive definite n × n matrices.
 
-    _complex = False
+    The `metric` is "affine-invariant", "log-euclidean" or "bures-wasserstein". It sets distances,
+    steps and the meaning of `tol`. The solutions of a given function are the same in all three.
+    """
 
     @property
     def dim(self) -> int:
         return self.n * (self.n + 1) // 2
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, init=False, repr=False)
 class HPD(_PositiveDefinite):
-    """Complex Hermitian positive definite n × n matrices, with the affine-invariant metric."""
+    """Complex Hermitian positive definite n × n matrices, with the metrics of `SPD`."""
 
-    _complex = True
+    _field = "complex"
 
     @property
     def dim(self) -> int:
         return self.n**2
+
+
+def definite_like(array: Any, metric: Metric = "affine-invariant") -> SPD | HPD:
+    """The matrices of this array's number field, and of the size of its last axis."""
+    return (HPD if jnp.iscomplexobj(array) else SPD)(array.shape[-1], metric)
 
 
 def is_plainly_definite(x: np.ndarray, margin: float) -> bool:
@@ -148,76 +158,12 @@ def is_plainly_definite(x: np.ndarray, margin: float) -> bool:
     return True
 
 
-def _in_common_type(x: Array, y: Array) -> tuple[Array, Array]:
-    dtype = jnp.result_type(x, y, float)
-    return jnp.asarray(x, dtype), jnp.asarray(y, dtype)
+def _in_common_type(*arrays: Any) -> list[Array]:
+    dtype = jnp.result_type(*arrays, float)
+    return [jnp.asarray(array, dtype) for array in arrays]
 
 
 def _is_hermitian(x: Array) -> Array:
     scales = jnp.sqrt(jnp.abs(basic.diagonal(x)))
     allowed = rounding_allowance(x) * scales[:, None] * scales
     return jnp.all(jnp.abs(x - basic.adjoint(x)) <= allowed)
-
-
-def _local_log(x: Array, y: Array) -> Array:
-    """logm(L⁻¹ y L⁻ᴴ), where x = L Lᴴ.
-
-    For close points it is log1p of L⁻¹ (y − x) L⁻ᴴ, which keeps the digits of the difference.
-    """
-    factor = cholesky(x)
-    whitener, x, fixed_y = jax.lax.stop_gradient((invert_lower(factor), x, y))
-    columns = jnp.sqrt(dot(whitener, whitener, axis=-2))
-    gaps = jnp.abs(fixed_y - x) * columns[..., :, None] * columns[..., None, :]
-    close = (jnp.sum(gaps, MATRIX_AXES) < 0.5)[..., None]
-    shifted = hermitian_part(congruence(whitener, fixed_y - close[..., None] * x))
-    values, vectors = basic.eigh(shifted)
-    logs = jnp.where(close, jnp.log1p(values), jnp.log(values))
-    whitened = _as_whitened(factor, y, shifted + close[..., None] * basic.identity_like(x))
-    return matrix_function(LOGARITHM, whitened, values + close, vectors, logs)
-
-
-@jax.custom_jvp
-def _as_whitened(factor: Array, y: Array, known: Array) -> Array:
-    """L⁻¹ y L⁻ᴴ, whose value is `known`. Its rule costs one product for each y, not three."""
-    return known
-
-
-def _as_whitened_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    whitened, whitener = _as_whitened(*primals), invert_lower(primals[0])
-    terms = []
-    if not isinstance(tangents[0], SymbolicZero):
-        terms.append(matmul(whitened, -2 * basic.adjoint(matmul(whitener, tangents[0]))))
-    if not isinstance(tangents[1], SymbolicZero):
-        terms.append(congruence(whitener, tangents[1]))
-    return whitened, hermitian_part(_total(terms, whitened))
-
-
-_as_whitened.defjvp(own_settings(_as_whitened_jvp), symbolic_zeros=True)
-
-
-def _total(terms: list[Array], like: Array) -> Array:
-    return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(like)
-
-
-@jax.custom_jvp
-def _squared_dist(x: Array, y: Array) -> Array:
-    local = _local_log(x, y)
-    return dot(local, local, MATRIX_AXES)
-
-
-def _squared_dist_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
-    """The gradient is −2 log, so one `eigh` gives it and every product with the Hessian."""
-    (x, y), (dx, dy) = primals, tangents
-    whitener = invert_lower(cholesky(x))
-    local = _local_log(x, y)
-    terms = []
-    if not isinstance(dx, SymbolicZero):
-        terms.append(-2 * dot(local, congruence(whitener, dx), MATRIX_AXES))
-    if not isinstance(dy, SymbolicZero):
-        gradient = hermitian_part(matmul(inv(congruence(whitener, y)), local))
-        terms.append(2 * dot(gradient, congruence(whitener, dy), MATRIX_AXES))
-    value = dot(local, local, MATRIX_AXES)
-    return value, _total(terms, value)
-
-
-_squared_dist.defjvp(own_settings(_squared_dist_jvp), symbolic_zeros=True)

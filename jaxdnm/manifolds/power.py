@@ -94,6 +94,7 @@ class _PowerCoordinates(Coordinates):
         self.part, self.k = manifold.manifold._coordinates(), manifold.k
         self.preconditioned, self.euclidean = self.part.preconditioned, self.part.euclidean
         self.has_euclidean_part, self.uniform = self.part.has_euclidean_part, False
+        self.has_unit_length, self.overfits = self.part.has_unit_length, self.part.overfits
 
     def rows(self, s: Array) -> Array:
         return s.reshape(self.k, -1)
@@ -144,6 +145,9 @@ class _PowerCoordinates(Coordinates):
 
     def magnitudes(self, frame: Frame) -> Array:
         return _each(self.part.magnitudes, frame).ravel()
+
+    def room(self, frame: Frame) -> Array:
+        return jnp.min(_each(self.part.room, frame))
 
     def position(self, frame: Frame) -> Array:
         return _each(self.part.position, frame).ravel()

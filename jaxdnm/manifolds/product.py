@@ -143,6 +143,8 @@ class _ProductCoordinates(Coordinates):
         self.preconditioned = any(part.preconditioned for part in self.parts)
         self.euclidean, self.uniform = all(part.euclidean for part in self.parts), False
         self.has_euclidean_part = any(part.has_euclidean_part for part in self.parts)
+        self.overfits = any(part.overfits for part in self.parts)
+        self.has_unit_length = all(part.has_unit_length for part in self.parts)
 
     def pieces(self, frame: Frame, s: Array) -> list[Array]:
         return split(s, self.each("size", frame))
@@ -192,6 +194,9 @@ class _ProductCoordinates(Coordinates):
 
     def magnitudes(self, frame: Frame) -> Array:
         return jnp.concatenate(self.each("magnitudes", frame))
+
+    def room(self, frame: Frame) -> Array:
+        return jnp.min(jnp.stack(self.each("room", frame)))
 
     def position(self, frame: Frame) -> Array:
         return jnp.concatenate(self.each("position", frame))

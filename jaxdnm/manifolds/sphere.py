@@ -1,4 +1,4 @@
-"""The unit sphere."""
+"""The unit sphere, real or complex."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdnm.linalg.basic import dot, epsilon, nonzero, norm, safe_sqrt
 from jaxdnm.manifolds.angles import SERIES_RADIUS, angle_over_sine_near_zero, cosine_and_sinc
-from jaxdnm.manifolds.base import Manifold, Slot, rounding_allowance
+from jaxdnm.manifolds.base import Manifold, Slot, as_inexact, rounding_allowance
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,11 +20,11 @@ class Sphere(Manifold):
     _is_compact = True
 
     def __post_init__(self) -> None:
-        self._check_sizes(n=2)
+        self._check_sizes(n=1 if self._field == "complex" else 2)
 
     @property
     def dim(self) -> int:
-        return self.n - 1
+        return self.n * (2 if self._field == "complex" else 1) - 1
 
     def project(self, x: Array, v: Array) -> Array:
         return v - dot(x, v) * x
@@ -42,8 +42,9 @@ class Sphere(Manifold):
         across = self.project(x, jnp.where(cosine < 0, y + x, y - x))
         haversine, sine = dot(y - x, y - x) / 4, safe_sqrt(dot(across, across))
         near = haversine < SERIES_RADIUS
-        # Every direction leads to the antipode; take the axis most nearly tangent.
+        # Every direction leads to the antipode; take the axis most nearly tangent, or the phase.
         axis = jax.nn.one_hot(jnp.argmin(jnp.abs(x)), self.n, dtype=across.dtype)
+        axis = 1j * x if self._field == "complex" else axis
         heading = jnp.where(sine > epsilon(sine), across, axis)
         heading = self.project(x, heading)
         far = jnp.arctan2(sine, cosine) * heading / jnp.sqrt(nonzero(dot(heading, heading)))
@@ -56,14 +57,14 @@ class Sphere(Manifold):
         return self.project(y, v - 2 * dot(middle, v) / dot(middle, middle) * middle)
 
     def random_point(self, key: Array) -> Array:
-        return _normalise(jax.random.normal(key, (self.n,)))
+        return _normalise(self._noise(key, self.n))
 
     def contains(self, x: Array) -> Array:
-        length = norm(jnp.asarray(x, jnp.result_type(x, float)))
-        return (jnp.abs(length - 1) <= rounding_allowance(length)) & (jnp.shape(x) == (self.n,))
+        length = norm(as_inexact(x))
+        return (jnp.abs(length - 1) <= rounding_allowance(length)) & self._fits(x)
 
     def _slots(self) -> Slot:
-        return Slot((self.n,))
+        return Slot((self.n,), self._field)
 
     def _complaint(self, name: str, x: Array) -> str:
         length = float(norm(x))
@@ -71,6 +72,12 @@ class Sphere(Manifold):
             f"{name} is not on {self!r}: its norm is {length:.9g}, off by "
             f"{abs(length - 1):.3g}. Divide it by its norm."
         )
+
+
+class ComplexSphere(Sphere):
+    """Complex unit vectors with n entries, in the metric Re uᴴv."""
+
+    _field = "complex"
 
 
 def _normalise(x: Array) -> Array:

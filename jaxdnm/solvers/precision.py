@@ -46,7 +46,7 @@ class Ruler(NamedTuple):
         """`extent` is that of the last ruler."""
         magnitudes = coordinates.magnitudes(frame)
         if not coordinates.has_euclidean_part:
-            return Ruler(magnitudes)
+            return (Ruler if coordinates.has_unit_length else ScaledRuler)(magnitudes)
         return RelativeRuler(magnitudes, jnp.maximum(extent, magnitudes))
 
     @property
@@ -62,6 +62,20 @@ class Ruler(NamedTuple):
 
     def lenient(self, step: Array) -> Array:
         return norm(step)
+
+
+class ScaledRuler(Ruler):
+    """For a metric in the point's own units, on a manifold that the origin is no part of."""
+
+    @property
+    def largest_unit(self) -> Array:
+        return jnp.max(self.magnitudes)
+
+    def strict(self, step: Array, floor: Array | float = 1.0) -> Array:
+        return self.lenient(step)
+
+    def lenient(self, step: Array) -> Array:
+        return norm(step / self.magnitudes)
 
 
 class RelativeRuler(Ruler):

@@ -36,6 +36,8 @@ MARGIN = 4
 FAINT_AXES = 3
 # Random moves whose surprises measure a residual's rounding.
 SAMPLES = 12
+# An error that is itself read from noise must be this many times `small` to count.
+BLUR_MARGIN = 2
 
 
 class Run(NamedTuple):
@@ -114,18 +116,22 @@ class Scrutiny:
         cause = _more_telling(found.cause, ran_away * jnp.int32(Cause.RUNAWAY))
         found = found._replace(cause=cause)
         if not self.model.coordinates.euclidean:
-            return self._refuse_if_coarse(found)
+            return self._refuse_if_coarse(found, suspects.ways[0], active)
         if self.merit.is_objective:
             return found
         passes = active & self.arrived & (cause == Cause.CONVERGED)
         return when(passes, lambda: self._demand_a_zero(found), found)
 
-    def _refuse_if_coarse(self, found: Finding) -> Finding:
+    def _refuse_if_coarse(self, found: Finding, first: Array, active: Array) -> Finding:
         """A matrix that is nearly singular to rounding makes noise of the readings."""
         noise = self.precision.blur(self.model.grain())
         # Unless it is along a symmetry, the last step shows how far that noise moves the solution.
         blur = jnp.minimum(noise, self.model.ruler.lenient(self.model.trial.move.step))
         is_blurred = ~found.is_level & (blur > self.precision.small)
+        # A symmetry hides the next weakest direction, along which the noise moves it furthest.
+        in_doubt = active & found.is_level & (noise > self.precision.small)
+        error = when(in_doubt, lambda: self.model.error_beside(first), jnp.zeros_like(noise))
+        is_blurred |= error > BLUR_MARGIN * self.precision.small
         is_coarse = self.arrived & (~(noise <= MARGIN * self.precision.small) | is_blurred)
         is_fall_real = found.fall > noise**self.merit.order * self.ladder.scale
         return found._replace(

@@ -156,6 +156,9 @@ class Verdict:
         moved = moved.at(move.kind == Kind.ESCAPE, Stage.SEARCHING)
         moved = moved.at(is_negligible & ~self.tol.given, Stage.ARRIVED).at(is_noisy, Stage.NOISY)
         accepted = sufficient | is_negligible | is_rounding | falls_smoothly
+        if self.problem.is_strongly_convex:
+            # The residual bounds the error, even where ill-conditioned data makes the value noise.
+            accepted |= whole & is_fast
         return Assessment(accepted, moved, is_in_doubt & (not self.problem.is_strongly_convex))
 
     def _extend_run(

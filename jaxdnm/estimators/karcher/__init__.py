@@ -1,1 +1,1 @@
-"""The fast path of `karcher_mean`."""
+"""The fast paths of `karcher_mean`."""

@@ -11,7 +11,8 @@ from jaxdnm.control import own_settings
 from jaxdnm.estimators.karcher.newton import solve
 from jaxdnm.estimators.karcher.variance import Variance
 from jaxdnm.inputs.options import Limits
-from jaxdnm.linalg.basic import SMALL
+from jaxdnm.linalg import lanes
+from jaxdnm.linalg.basic import SMALL, epsilon
 from jaxdnm.solution import Solution
 
 # So many matrices side by side stay in cache, and outweigh the cost of starting a kernel.
@@ -36,7 +37,7 @@ def mean(
     return jax.tree.map(lambda a: a[0], _means(*operands))
 
 
-def _is_rotated(mats: Array) -> bool:
+def is_rotated(mats: Array) -> bool:
     k, n = mats.shape[-3:-1]
     largest = LARGEST_ROTATED if k >= LANES else ALWAYS_ROTATED
     return n <= largest and not jnp.iscomplexobj(mats)
@@ -45,18 +46,34 @@ def _is_rotated(mats: Array) -> bool:
 def _one_mean(
     mats: Array, shares: Array, x0: Array, valid: Array, limits: Limits, count: Array | None = None
 ) -> Solution:
-    k, n, _ = mats.shape
-    if not _is_rotated(mats):
-        variance = Variance(mats, shares, k if count is None else count, pooled=False)
+    if not is_rotated(mats):
+        variance = Variance(mats, shares, len(mats) if count is None else count, pooled=False)
         return solve(variance, x0, valid, limits)
+    variance = Variance(*in_blocks(mats, shares, count), pooled=True)
+    found = solve(variance, x0[..., None], valid, limits)
+    return jax.tree.map(lambda a: a[..., 0], found)
+
+
+def log_moments(mats: Array, shares: Array, count: Array | None) -> tuple[Array, Array, Array]:
+    """For rotated matrices: the mean of their logarithms, half their variance, and its error."""
+    variance = Variance(*in_blocks(mats, shares, count), pooled=True)
+    identity, exact = jnp.eye(mats.shape[-1], dtype=mats.dtype)[..., None], 0 * variance.unit
+    found = variance.evaluate(variance.blank(), identity, identity, exact == 0, exact)
+    centre = identity * jnp.log(variance.unit) - found.gradient
+    value = found.value - lanes.dot(found.gradient, found.gradient) / 2
+    error = epsilon(mats) * variance.condition(found.spectra, identity) + found.error
+    return centre[..., 0], value[0], error[0]
+
+
+def in_blocks(mats: Array, shares: Array, count: Array | None) -> tuple[Array, Array, Any]:
+    """The matrices of one mean side by side, their shares, and how many blocks are in use."""
+    k, n, _ = mats.shape
     blocks = math.ceil(k / LANES)
     width = math.ceil(k / blocks)
     spare = blocks * width - k
     mats = jnp.concatenate([mats, jnp.broadcast_to(mats[0], (spare, n, n))]) if spare else mats
     mats, shares = mats.reshape(-1, width, n, n), jnp.pad(shares, (0, spare)).reshape(-1, width)
-    used = blocks if count is None else (count + width - 1) // width
-    found = solve(Variance(mats, shares, used, pooled=True), x0[..., None], valid, limits)
-    return jax.tree.map(lambda a: a[..., 0], found)
+    return mats, shares, blocks if count is None else (count + width - 1) // width
 
 
 @jax.custom_batching.custom_vmap
@@ -65,7 +82,7 @@ def _means(mats: Array, shares: Array, x0: Array, valid: Array, limits: Limits) 
     operands = mats, shares, x0, valid, limits
     if len(mats) == 1:
         return jax.tree.map(lambda a: a[None], _one_mean(*jax.tree.map(lambda a: a[0], operands)))
-    if len(mats) < min(mats.shape[1], LANES) or not _is_rotated(mats):
+    if len(mats) < min(mats.shape[1], LANES) or not is_rotated(mats):
         return jax.vmap(_one_mean)(*operands)
     variance = Variance(mats.swapaxes(0, 1), shares.T, mats.shape[1], pooled=False)
     found = solve(variance, jnp.moveaxis(x0, 0, -1), valid, limits)

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.control import repeat, select, while_loop
-from jaxdnm.estimators.karcher.variance import Spectra, Variance
+from jaxdnm.estimators.karcher.blocks import Spectra
+from jaxdnm.estimators.karcher.variance import Variance
 from jaxdnm.inputs.options import Limits
 from jaxdnm.linalg import lanes
 from jaxdnm.linalg.basic import nonzero
-from jaxdnm.solution import Cause, Solution, Status, status_of
+from jaxdnm.solution import Cause, Solution, solution_of
 from jaxdnm.solvers.precision import Precision
 
 # The exponential is a quadratic, squared so many times. That sets the longest step.
@@ -163,15 +164,8 @@ def _report(state: _State, variance: Variance, valid: Array, limits: Limits) -> 
     failure = jnp.where(limits.tol.given, Cause.ROUNDING, Cause.ILL_CONDITIONED)
     is_rough = (state.cause == Cause.CONVERGED) & ~(size <= allowed)
     cause = jnp.where(is_rough, failure, state.cause).astype(jnp.int32)
-    return Solution(
-        point=jnp.where(valid, variance.unit * point, jnp.nan),
-        status=status_of(cause),
-        success=status_of(cause) == Status.CONVERGED,
-        residual_norm=size,
-        value=state.point.value,
-        steps=state.steps,
-        evaluations=state.evaluations,
-        products=state.products,
-        history=None,
-        _cause=cause,
+    point, counts = (
+        jnp.where(valid, variance.unit * point, jnp.nan),
+        (state.steps, state.evaluations, state.products),
     )
+    return solution_of(cause, point, size, state.point.value, *counts)

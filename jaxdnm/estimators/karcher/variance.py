@@ -2,12 +2,9 @@
 
 With P = L Lᴴ and L⁻¹ Cᵢ L⁻ᴴ = U exp(Λ) Uᴴ, the gradient is −Σ wᵢ U Λ Uᴴ. The Hessian multiplies
 the entry (j, k) of Uᴴ S U by h / tanh h, where h = (λⱼ − λₖ) / 2, so it is never below one.
-
-The matrices come in blocks that stay in cache, each laid out as in `linalg/lanes.py`.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,19 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdnm.control import when, while_loop
+from jaxdnm.control import when
+from jaxdnm.estimators.karcher.blocks import Blocks, Spectra, at, put
 from jaxdnm.linalg import basic, lanes
 
 # Below this, two terms of its series give h / tanh h better than the quotient does.
 SMALL_GAP = 0.03
-
-
-class Spectra(NamedTuple):
-    """The first axis counts the blocks."""
-
-    vectors: Array
-    roots: Array  # Of the eigenvalues.
-    stiffness: Array  # Times the matrix's share.
 
 
 class Evaluation(NamedTuple):
@@ -37,28 +27,18 @@ class Evaluation(NamedTuple):
     error: Array  # In the gradient's norm, from rotations that stopped early.
 
 
-class Variance:
-    """`mats` is blocks × lanes × n × n, or has no lanes. Only `used` blocks are read.
-
-    If `pooled`, the lanes hold the matrices of one mean; if not, each has a mean of its own.
-    Points are in units of `unit`, and each matrix is scaled apart, so that nothing overflows.
-    """
+class Variance(Blocks):
+    """Points are in units of `unit`, and each matrix is scaled apart, so that nothing overflows."""
 
     def __init__(self, mats: Array, shares: Array, used: Any, pooled: bool) -> None:
-        self.mats, self.shares, self.used, self.pooled = mats, shares, used, pooled
+        super().__init__(mats, shares, used, pooled)
         n = mats.shape[-1]
-        self.block = (n, n, *shares.shape[1:])
         diagonals = [lax.index_in_dim(mats[..., i].real, i, -1, False) / n for i in range(n)]
         exponents = _exponent(basic.nonzero(sum(diagonals[1:], diagonals[0])))
         middle = jnp.round(self._pool(jnp.sum(shares * exponents.astype(shares.dtype), axis=0)))
         self.unit = _power_of_two(middle.astype(exponents.dtype), shares.dtype)
         self.powers = _power_of_two(exponents, shares.dtype)
         self.offsets = (exponents.astype(shares.dtype) - middle) * math.log(2)
-
-    def blank(self) -> Spectra:
-        shape, real = (len(self.mats), *self.block), self.shares.dtype
-        roots = jnp.zeros(shape[:1] + shape[2:], real)
-        return Spectra(jnp.zeros(shape, self.mats.dtype), roots, jnp.zeros(shape, real))
 
     def evaluate(
         self, last: Spectra, factor: Array, change: Array, afresh: Array, allowed: Array
@@ -72,17 +52,17 @@ class Variance:
 
         def visit(i: Array, known: Evaluation) -> Evaluation:
             if has_lanes:
-                b = lanes.matmul(whitener, self._factors(i, _at(known.spectra, i), afresh))
+                b = lanes.matmul(whitener, self._factors(i, at(known.spectra, i), afresh))
                 b, cosine = lanes.orthogonalise(b, allowed / n)
                 squares = jnp.sum(b * b, axis=0)
                 vectors = b / jnp.sqrt(squares)
             else:
                 scaled, cosine = self._matrices(i), 0 * known.error[0]
                 squares, vectors = basic.eigh(basic.congruence(whitener, scaled))
-            logs, share = jnp.log(squares) + _at(self.offsets, i), _at(self.shares, i)
+            logs, share = jnp.log(squares) + at(self.offsets, i), at(self.shares, i)
             found = Spectra(vectors, jnp.sqrt(squares), share * _stiffness(squares, logs))
             return Evaluation(
-                jax.tree.map(lambda a, b: _put(a, i, b), known.spectra, found),
+                jax.tree.map(lambda a, b: put(a, i, b), known.spectra, found),
                 known.value + share * logs**2 / 2,
                 known.gradient - lanes.matmul(vectors * (share * logs), lanes.adjoint(vectors)),
                 known.error + share * cosine * (1 + jnp.abs(logs)),
@@ -93,16 +73,6 @@ class Variance:
         value, error = (self._pool(jnp.sum(a, axis=0)) for a in (end.value, end.error))
         return Evaluation(end.spectra, value, lanes.hermitian_part(self._pool(end.gradient)), error)
 
-    def product(self, spectra: Spectra, s: Array) -> Array:
-        """The Hessian, applied to `s`."""
-
-        def add(i: Array, total: Array) -> Array:
-            u, _, stiffness = _at(spectra, i)
-            inner = stiffness * lanes.matmul(lanes.adjoint(u), lanes.matmul(s, u))
-            return total + lanes.matmul(lanes.matmul(u, inner), lanes.adjoint(u))
-
-        return lanes.hermitian_part(self._pool(self._fold(add, self._zeros())))
-
     def condition(self, spectra: Spectra, factor: Array) -> Array:
         """How far the gradient moves, for a relative change in each entry of the data or the point.
 
@@ -111,10 +81,10 @@ class Variance:
         whitener = lanes.invert_lower(factor)
 
         def add(i: Array, total: Array) -> Array:
-            u, roots, _ = _at(spectra, i)
+            u, roots, _ = at(spectra, i)
             sizes = jnp.sqrt(jnp.sum(self._matrices(i) * lanes.identity_like(u), axis=1).real)
             inverse_root = lanes.matmul(lanes.adjoint(whitener), u) / roots * sizes[:, None]
-            return total + (_at(self.shares, i) * lanes.dot(inverse_root, inverse_root)) ** 2
+            return total + (at(self.shares, i) * lanes.dot(inverse_root, inverse_root)) ** 2
 
         data = self._pool(self._fold(add, jnp.zeros_like(self.shares[0])))
         scaled = whitener * jnp.sqrt(jnp.sum(jnp.abs(factor) ** 2, axis=1))
@@ -129,35 +99,12 @@ class Variance:
         return when(jnp.any(afresh), factorise, kept)
 
     def _matrices(self, i: Array) -> Array:
-        return jnp.moveaxis(_at(self.mats, i), (-2, -1), (0, 1)) / _at(self.powers, i)
-
-    def _zeros(self) -> Array:
-        return jnp.zeros(self.block, self.mats.dtype)
-
-    def _pool(self, a: Array) -> Array:
-        return jnp.sum(a, axis=-1, keepdims=True) if self.pooled else a
-
-    def _fold(self, visit: Callable[[Array, Any], Any], start: Any) -> Any:
-        def advance(state: tuple[Array, Any]) -> tuple[Array, Any]:
-            return state[0] + 1, visit(*state)
-
-        return while_loop(lambda state: state[0] < self.used, advance, (jnp.int32(0), start))[1]
+        return jnp.moveaxis(at(self.mats, i), (-2, -1), (0, 1)) / at(self.powers, i)
 
 
 def _stiffness(squares: Array, logs: Array) -> Array:
     half, a, b = (logs[:, None] - logs) / 2, squares[:, None], squares
     return jnp.where(jnp.abs(half) < SMALL_GAP, 1 + half * half / 3, half * (a + b) / (a - b))
-
-
-def _at(tree: Any, i: Array) -> Any:
-    def take(a: Array) -> Array:
-        return lax.dynamic_index_in_dim(a, i, keepdims=False, allow_negative_indices=False)
-
-    return jax.tree.map(take, tree)
-
-
-def _put(a: Array, i: Array, block: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(a, block, i, 0, allow_negative_indices=False)
 
 
 def _exponent(x: Array) -> Array:

@@ -105,6 +105,10 @@ class Model(abc.ABC):
         """How far rounding moves the point, if that has arrived."""
         return self.coordinates.grain(self.iterate.frame)
 
+    def error_beside(self, way: Array) -> Array:
+        """How far off the point is, but for a level `way`; zero if the suspects would show it."""
+        return jnp.zeros((), way.dtype)
+
     def least_stake_after_fading(self, inspection: Direction) -> Array:
         """The least that any unknown's own length was worth; zero if none has lost its effect."""
         return jnp.zeros_like(inspection.condition)

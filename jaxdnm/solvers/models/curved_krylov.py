@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.control import when
-from jaxdnm.linalg.basic import norms
+from jaxdnm.linalg import krylov
+from jaxdnm.linalg.basic import dot, nonzero, norm, norms
 from jaxdnm.solvers.models.base import Direction, Region
-from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovState
+from jaxdnm.solvers.models.krylov import FORCING, KrylovHessian, KrylovState
 from jaxdnm.solvers.precision import SLIGHT, Precision
 
 
@@ -23,7 +24,7 @@ class CurvedKrylovHessian(KrylovHessian):
 
     def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
         precision, known = self.precision, self.state.operator_norm
-        is_faint = inspecting | (self.iterate.residual_norm <= precision.short * known)
+        is_faint = inspecting | (self.iterate.residual_norm <= precision.short * known * self.unit)
         self._grain = grain = when(active & is_faint, super().grain, jnp.zeros_like(known))
         self.coarseness = precision.blur(grain)
         found = super().solve(inspecting, region, enough, active)
@@ -50,13 +51,27 @@ class CurvedKrylovHessian(KrylovHessian):
     def grain(self) -> Array:
         return self._grain
 
+    def error_beside(self, way: Array) -> Array:
+        axis = way / nonzero(norm(way))
+
+        def across(s: Array) -> Array:
+            return s - dot(axis, s) * axis
+
+        limits = krylov.Limits(FORCING**2, self.system.max_products)
+        b, radius = across(self.iterate.residual), self.unit
+        step = krylov.cg(lambda s: across(self.derivative.apply(s)), b, across, limits, radius)[0]
+        return self.ruler.lenient(step.solution)
+
     def _is_led_by_noise(self, found: Direction, operator_norm: Array) -> Array:
         """The noise is known only by a bound, so Newton steps that still shrink are taken."""
         move = self.trial.move
         length, last = norms(found.step, move.size * move.step)
-        may_be_noise = self.iterate.residual_norm <= self.coarseness * operator_norm
+        may_be_noise = self.iterate.residual_norm <= self.coarseness * operator_norm * self.unit
+        if not (self.coordinates.has_unit_length or self.sampled is None):
+            may_be_noise = jnp.all(jnp.abs(self.iterate.residual) <= self.coarseness * self.sampled)
         shrinks = found.exact & ~move.stays & (length < (1 - SLIGHT) * last)
-        return (found.needless | (may_be_noise & (length > self.precision.small))) & ~shrinks
+        relative = length if self.coordinates.has_unit_length else self.ruler.lenient(found.step)
+        return (found.needless | (may_be_noise & (relative > self.precision.small))) & ~shrinks
 
     def _typical_curvature(self) -> Array:
         move = self.coordinates.generic_tangent(self.iterate.frame)

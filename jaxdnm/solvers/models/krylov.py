@@ -17,6 +17,8 @@ from jaxdnm.solvers.trial import Trial
 
 # The loosest relative residual for a Newton step.
 FORCING = 0.1
+# The same, far from a solution and where exact steps would overfit.
+ROUGH_FORCING = 0.9
 # A preconditioner is slow to compile and to apply, and pays only where CG needs more than this.
 UNAIDED_PRODUCTS = 100
 
@@ -56,9 +58,13 @@ class Krylov(Model):
         self.unit, self.products, self.sampled = ruler.largest_unit, 0, None
         if not self.coordinates.uniform:
             # One product can miss a row's size by cancellation; two seldom do.
-            moves = generic_array((2, *ruler.units.shape), ruler.units.dtype) * ruler.units
-            sizes = jnp.max(jnp.abs(jax.vmap(self.derivative.apply)(moves)), axis=0)
-            self.products, self.sampled = 2, self.coordinates.pool(self.iterate.frame, sizes)
+            self.products, self.sampled = 2, self._sample_sensitivity(2)
+
+    def _sample_sensitivity(self, count: int) -> Array:
+        units = self.ruler.units
+        moves = generic_array((count, *units.shape), units.dtype) * units
+        sizes = jnp.max(jnp.abs(jax.vmap(self.derivative.apply)(moves)), axis=0)
+        return self.coordinates.pool(self.iterate.frame, sizes)
 
     @staticmethod
     def initial_state(like: Array) -> KrylovState:
@@ -119,12 +125,16 @@ class Krylov(Model):
 
         This is the second rule of Eisenstat and Walker. It asks for nothing below rounding.
         """
-        wanted = jnp.where(self.trial.move.stays, FORCING, self.trial.ratio) ** 2
+        loosest: Array | float = FORCING
+        if self.coordinates.overfits and self.order == 2:
+            is_far = self.ruler.lenient(self.trial.move.step) > self.precision.short
+            loosest = jnp.where(is_far | (self.state.operator_norm == 0), ROUGH_FORCING, FORCING)
+        wanted = jnp.where(self.trial.move.stays, loosest, self.trial.ratio) ** 2
         floor = jnp.maximum(self.precision.rounding, self.coarseness) * self._shrinkage()
         floor *= jnp.min(self._sensitivity(self.state.operator_norm))
         wanted, enough = jnp.where(self.tight, 0, wanted), jnp.where(self.tight, 0, enough)
         floor = jnp.maximum(4 * floor, enough) / (4 * self.iterate.residual_norm)
-        return jnp.clip(jnp.maximum(wanted, floor), self.precision.root, FORCING)
+        return jnp.clip(jnp.maximum(wanted, floor), self.precision.root, loosest)
 
     def _shrinkage(self) -> Array | float:
         """A point that has shrunk far below its start is rounded that much more finely."""

@@ -16,6 +16,9 @@ from jaxdnm.solvers.models.base import Direction, Region, Suspects
 from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovState, UnaidedKrylovHessian
 from jaxdnm.solvers.models.leaps import refined
 
+# So many samples all miss an entry's size tenfold about once in a million times.
+SECOND_SAMPLES = 6
+
 
 class _FlatKrylovHessian(KrylovHessian):
     """Notes how much each unknown is felt, since one that fades can pass for a small unit."""
@@ -75,6 +78,7 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
         found = super().solve(inspecting, region, enough, active)
 
         found = found._replace(state=found.state._replace(scales=self.scales))
+        found = self._look_again_for_rounding(found, active & ~inspecting)
         is_unplaced = self.tight & found.exact & self._is_far_from_settled(found)
         # A residual that passes for rounding may be real where the step has a real curvature.
         is_curved = self.tight & found.exact & self._curves(found, self.precision.rounding)
@@ -85,6 +89,20 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
             exact=found.exact & ~(inspecting & (is_unplaced | (self.tight & is_doubtful))),
             needless=found.needless & ~is_curved,
             products=found.products + is_scaled * scaling.SWEEPS * scaling.SAMPLES,
+        )
+
+    def _look_again_for_rounding(self, found: Direction, active: Array) -> Direction:
+        """Of many entries, the samples miss some by chance, and rounding would then lead a leap."""
+        sizes = jnp.abs(self.iterate.residual) / self.precision.noise
+        is_faint = jnp.max(sizes) <= jnp.max(self._sensitivity(found.state.operator_norm))
+        in_doubt = active & is_faint & ~found.exact & ~found.needless
+
+        def is_rounding() -> Array:
+            return jnp.all(sizes <= self._sample_sensitivity(SECOND_SAMPLES))
+
+        return found._replace(
+            needless=when(in_doubt, is_rounding, found.needless),
+            products=found.products + in_doubt * jnp.int32(SECOND_SAMPLES),
         )
 
     def _is_far_from_settled(self, inspection: Direction) -> Array:

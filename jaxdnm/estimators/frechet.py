@@ -1,0 +1,108 @@
+"""The mean on any manifold that has a logarithm."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxdnm.arrays import is_at_hand
+from jaxdnm.control import all_finite, is_traced, select
+from jaxdnm.estimators.common import (
+    Call,
+    estimate,
+    goal_of,
+    half_variance,
+    normalise,
+    spoil_unless,
+    take_shares,
+)
+from jaxdnm.estimators.means import karcher_mean
+from jaxdnm.estimators.padding import block_length, capacity_for, count_of, pad, sum_blocks
+from jaxdnm.inputs.data import take_stack
+from jaxdnm.inputs.narrowing import warns_once_of_narrowing
+from jaxdnm.inputs.points import take_point
+from jaxdnm.manifolds import HPD, SPD, Manifold, Power
+from jaxdnm.solution import Solution
+from jaxdnm.task import solve_own
+
+# On a compact manifold the variance can have many minima, so several starts are compared.
+CANDIDATES = 16
+
+
+@warns_once_of_narrowing
+def frechet_mean(
+    manifold: Manifold,
+    points: Any,
+    weights: ArrayLike | None = None,
+    *,
+    x0: Any = None,
+    **options: Any,
+) -> Solution:
+    """The point x that minimises ½ Σ wᵢ dist²(x, pointsᵢ), with Σ wᵢ = 1.
+
+    Points that are spread over a compact manifold can have several local means.
+
+    Args:
+        manifold: Any that has `log`.
+        points: k points, stacked on a leading axis; of a `Product`, in each array.
+        weights: k numbers, none negative and not all zero. Only their ratios matter.
+        x0: A start. The default is one averaging step from the most central of 16 of the points.
+        **options: `solver`, `tol`, `max_steps`, `history` and `verbose`, as for `find_zero`.
+    """
+    manifold, points = take_stack("points", manifold, points)
+    capacity, checked = capacity_for(points), points
+    if not is_traced(points) and all(map(is_at_hand, jax.tree.leaves(points))):
+        checked = pad(points, capacity, repeats=capacity)
+    valid = take_point("points", Power(manifold, count_of(checked)), checked).valid
+    shares, shares_valid = take_shares(weights, points, "point")
+    if type(manifold) in (SPD, HPD):
+        return karcher_mean(points, weights, metric=vars(manifold)["metric"], x0=x0, **options)
+    checks, items, repeats = (valid, shares_valid), (points, shares), block_length(capacity)
+    return estimate(_mean, manifold, x0, options, checks, items, repeats=repeats)
+
+
+def _mean(call: Call, points: Any, weights: Array) -> Solution:
+    leaves, structure = jax.tree.flatten(points)
+    shares = normalise(weights, call.valid, points)
+    if call.x0 is None:
+        start = _start(call, *lax.stop_gradient((points, shares)))
+    else:
+        start = jax.tree.map(
+            _with_field_of, jax.tree.unflatten(structure, jax.tree.leaves(call.x0)), points
+        )
+
+    def objective(x: Any, shares: Array, *leaves: Array) -> Array:
+        return half_variance(call, x, jax.tree.unflatten(structure, leaves), shares)
+
+    goal, start = goal_of(call.settings), spoil_unless(call.valid, start)
+    args = shares, *leaves
+    return solve_own(goal, objective, call.manifold, start, args, call.settings, call.limits)
+
+
+def _with_field_of(array: Array, like: Array) -> Array:
+    return array + 0j if jnp.iscomplexobj(like) else array
+
+
+def _start(call: Call, points: Any, shares: Array) -> Any:
+    """A user's `log` may be NaN at its own point, so that is left out, and the start is off it."""
+    manifold, count = call.manifold, call.unpadded
+    # Evenly through the weight, so that no padding is picked, and a heavy point always is.
+    levels = (jnp.arange(CANDIDATES, dtype=shares.dtype) + 0.5) / CANDIDATES
+    picks = jnp.sum(jnp.cumsum(shares) < levels[:, None], axis=1)
+    candidates = jax.tree.map(lambda leaf: leaf[picks], points)
+
+    def mean_of(function: Any, x: Any) -> Any:
+        def add_up(block: Any, shares: Array) -> Any:
+            values = jax.vmap(functools.partial(function, x))(block)
+            return jax.tree.map(lambda a: jnp.tensordot(shares, jnp.nan_to_num(a), 1), values)
+
+        return sum_blocks(add_up, count, points, shares)
+
+    variances = lax.map(functools.partial(mean_of, manifold.squared_dist), candidates)
+    central = jax.tree.map(lambda leaf: leaf[jnp.argmin(variances)], candidates)
+    moved = manifold.retract(central, mean_of(manifold.log, central))
+    moved = jax.tree.map(lambda new, old: new.astype(old.dtype), moved, central)
+    return select(all_finite(moved) & jnp.all(manifold.contains(moved)), moved, central)

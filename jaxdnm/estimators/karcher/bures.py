@@ -1,0 +1,136 @@
+"""Newton's method for the Bures–Wasserstein mean of small real matrices.
+
+With P = L Lᵀ and Lᵀ Cᵢ L = U Σ² Uᵀ, the gradient of ½ Σ wᵢ dist² along L S Lᵀ is half of
+G = LᵀL − Σ wᵢ U Σ Uᵀ. The Hessian multiplies the entry (j, k) of Uᵀ S U by σⱼ σₖ / (σⱼ + σₖ).
+
+It takes whole steps only. If one does not pay, it ends as `UNSURE`, for the general loop.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.control import when, while_loop
+from jaxdnm.estimators.karcher.blocks import Blocks, Spectra, at, put
+from jaxdnm.inputs.options import Limits
+from jaxdnm.linalg import basic, krylov, lanes
+from jaxdnm.linalg.basic import dot, hermitian_part, matmul, norm
+from jaxdnm.solution import Cause, Solution, solution_of
+from jaxdnm.solvers.precision import Precision
+
+# The loosest relative residual for a step, and the largest cosine that rotations may leave.
+FORCING = 0.01
+MOST_PRODUCTS = 100
+
+
+class _Evaluation(NamedTuple):
+    spectra: Spectra
+    root: Array  # Σ wᵢ U Σ Uᵀ.
+    error: Array  # In its norm, from rotations that stopped early.
+
+
+class _State(NamedTuple):
+    factor: Array
+    change: Array  # The next factor is this one times it.
+    spectra: Spectra
+    value: Array
+    size: Array  # Of the gradient, in the metric.
+    length: Array  # Of the next step, relative to the point.
+    cause: Array
+    steps: Array
+    products: Array
+
+
+class _Roots(Blocks):
+    def evaluate(
+        self, last: Spectra, change: Array, afresh: Array, unit: Array, allowed: Array
+    ) -> _Evaluation:
+        """At the last factor times `change`; if `afresh`, at `change` itself."""
+
+        def visit(i: Array, known: _Evaluation) -> _Evaluation:
+            def factorise() -> Array:
+                mats = jnp.moveaxis(at(self.mats, i), (-2, -1), (0, 1)) / unit
+                return lanes.cholesky(lanes.hermitian_part(mats))
+
+            vectors, roots, _ = at(known.spectra, i)
+            b = lanes.matmul(change.T[..., None], when(afresh, factorise, vectors * roots))
+            b, cosine = lanes.orthogonalise(b, allowed)
+            roots, share = jnp.sqrt(jnp.sum(b * b, axis=0)), at(self.shares, i)
+            found = Spectra(b / roots, roots, share / (1 / roots[:, None] + 1 / roots))
+            return _Evaluation(
+                jax.tree.map(lambda a, b: put(a, i, b), known.spectra, found),
+                known.root + lanes.matmul(share * b, lanes.adjoint(found.vectors)),
+                known.error + share * cosine * roots,
+            )
+
+        end = self._fold(visit, _Evaluation(last, self._zeros(), self._zeros()[0]))
+        root = hermitian_part(jnp.sum(end.root, axis=-1))
+        return _Evaluation(end.spectra, root, jnp.sum(end.error))
+
+
+def solve(mats: Array, shares: Array, used: Any, x0: Array, limits: Limits) -> Solution:
+    blocks, n, tol = _Roots(mats, shares, used, pooled=True), len(x0), limits.tol
+    unit, precision, identity = jnp.trace(x0) / n, Precision(x0), basic.identity_like(x0)
+    spread = jnp.sum(shares * jnp.trace(mats, axis1=-2, axis2=-1)) / unit
+
+    def trip(state: _State) -> _State:
+        factor, steps = matmul(state.factor, state.change), state.steps + 1
+        # The error is about the square of the last step, and the next will square it again.
+        allowed = FORCING * jnp.minimum(state.length, 1) ** 4
+        spectra, root, error = blocks.evaluate(
+            state.spectra, state.change, steps == 0, unit, allowed
+        )
+        gram = matmul(factor.T, factor)
+        gradient, whitener = gram - root, basic.invert_lower(basic.cholesky(gram))
+        inverse = matmul(whitener.T, whitener)
+        # Spectra that are carried along hide rounding, so the gradient alone would claim too much.
+        error += precision.eps * jnp.trace(gram)
+        size = (norm(matmul(whitener, gradient)) + error * norm(whitener)) * jnp.sqrt(unit)
+
+        has_arrived = jnp.where(tol.given, size <= tol.value, state.length <= precision.negligible)
+        is_lost = ~(size < state.size) | (steps >= limits.max_steps)
+        is_coarse = ~(error * jnp.trace(inverse) <= precision.negligible) & ~tol.given
+        cause = jnp.where(is_lost, Cause.UNSURE, Cause.RUNNING)
+        cause = jnp.where(has_arrived, jnp.where(is_coarse, Cause.UNSURE, Cause.CONVERGED), cause)
+
+        def precondition(flat: Array) -> Array:
+            """The step of the fixed-point iteration, which is exact if the matrices commute."""
+            return 2 * hermitian_part(matmul(inverse, flat.reshape(n, n))).ravel()
+
+        rough = norm(precondition(gradient))
+        floor = jnp.where(tol.given, tol.value / size, precision.eps / rough) / 4
+        wanted = jnp.clip(jnp.maximum(FORCING * rough, floor), precision.root, FORCING)
+        result, _ = krylov.cg(
+            lambda s: blocks.product(spectra, s.reshape(n, n, 1)).ravel(),
+            -gradient.ravel(),
+            precondition,
+            krylov.Limits(wanted, MOST_PRODUCTS, cause == Cause.RUNNING),
+            jnp.inf,
+        )
+        step = result.solution.reshape(n, n)
+        cause = jnp.where((cause == Cause.RUNNING) & ~result.solved, Cause.UNSURE, cause)
+        return _State(
+            factor,
+            # This retraction makes the step exact for multiples of one matrix.
+            basic.inverse(identity - step / 2, True),
+            spectra,
+            unit * jnp.maximum(jnp.trace(gram) + spread - 2 * jnp.trace(root), 0) / 2,
+            size,
+            norm(step) + error * jnp.sqrt(dot(inverse, inverse)),
+            cause.astype(jnp.int32),
+            steps,
+            state.products + result.products,
+        )
+
+    cause = jnp.where(jnp.isnan(unit) | ~limits.valid, Cause.INVALID_INPUT, Cause.RUNNING)
+    unknown, counts = unit * jnp.inf, (jnp.int32(cause), jnp.int32(-1), jnp.int32(0))
+    start = _State(
+        identity, basic.cholesky(x0 / unit), blocks.blank(), unknown, unknown, unknown, *counts
+    )
+    end = while_loop(lambda state: state.cause == Cause.RUNNING, trip, start)
+    point, steps = unit * hermitian_part(matmul(end.factor, end.factor.T)), end.steps
+    return solution_of(
+        end.cause, point, end.size, end.value, jnp.maximum(steps, 0), steps + 1, end.products
+    )

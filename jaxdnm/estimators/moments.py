@@ -1,0 +1,90 @@
+"""Weighted moments of padded samples, and the starts that reweighting gives."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdnm.arrays import log_sizes, real_dtype, typical_sizes
+from jaxdnm.control import repeat, select
+from jaxdnm.estimators.padding import fill_blocks, sum_blocks
+from jaxdnm.linalg.basic import identity_like
+from jaxdnm.linalg.definite import Definite
+from jaxdnm.linalg.linear_map import linear_map
+from jaxdnm.manifolds.positive_definite import definite_like
+
+# A reweighting leaves up to a half of the error, always on the same side, so each goes further.
+OVERSHOOT = 0.25
+# A Gaussian row is seldom this many times the typical size.
+FAR_ROW = 3.0
+
+
+def quadratic_forms(a: Array, x: Array, count: Array | None) -> Array:
+    """xᵢᴴ a xᵢ for each row."""
+
+    def forms(fixed: tuple[Any, Array], a: Array) -> Array:
+        return fill_blocks(lambda x: jnp.sum((x.conj() @ a) * x, axis=1).real, *fixed)
+
+    def moment(fixed: tuple[Any, Array], weights: Array) -> Array:
+        return sum_blocks(_moment, *fixed, weights).conj().astype(dtype)
+
+    dtype = a.dtype
+    return forms((None, x), a) if count is None else linear_map(forms, moment, (count, x), a)
+
+
+def _moment(x: Array, weights: Array) -> Array:
+    return (x.T * weights) @ x.conj()
+
+
+def column_sizes(x: Array, count: Array | None) -> Array:
+    return typical_sizes(*sum_blocks(log_sizes, count, x))
+
+
+def tempered_moment(x: Array, count: Array | None) -> Array:
+    """A second moment in which far rows count as if they were near, and so keep its rank."""
+    sizes = column_sizes(x, count)
+
+    def moment(x: Array) -> Array:
+        near = x / jnp.maximum(jnp.mean(jnp.abs(x) / sizes, axis=1, keepdims=True) / FAR_ROW, 1)
+        return near.T @ near.conj()
+
+    return sum_blocks(moment, count, x) / (len(x) if count is None else count.astype(x.dtype))
+
+
+def first_guess(
+    x: Array, count: Array | None, dof: Array | float, rounds: int, shrinkage: Array | None = None
+) -> Array:
+    """A few rounds of reweighting, each a fraction of the cost of a Newton step.
+
+    Dividing by the sum of the weights, not their number, corrects the scale at once.
+    """
+    x, dof, shrinkage = lax.stop_gradient((x, jnp.asarray(dof, real_dtype(x)), shrinkage))
+    used = jnp.where(dof > 0, is_given(x, count), jnp.any(x != 0, axis=1))
+
+    def reweight(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        p, last = state
+        inverse = Definite.of(p).inverse
+
+        def add_up(x: Array, used: Array) -> tuple[Array, Array]:
+            weights = jnp.where(used, 1 / (dof + quadratic_forms(inverse, x, None)), 0)
+            return _moment(x, weights), jnp.sum(weights)
+
+        moment, total = sum_blocks(add_up, count, x, used)
+        plain = moment / total
+        if shrinkage is not None:
+            # Tyler's equation, in a form that holds at any scale.
+            plain = moment / jnp.maximum(jnp.sum(used), 1) * (1 - shrinkage)
+            plain = len(p) * (plain + shrinkage / jnp.trace(inverse).real * identity_like(p))
+        # An overshoot can leave the matrix indefinite, which then costs one round.
+        return select(jnp.isfinite(total), (plain + OVERSHOOT * (plain - p), plain), (last, last))
+
+    moment = tempered_moment(x, count)
+    if shrinkage is not None:
+        moment = (1 - shrinkage) * moment + shrinkage * identity_like(moment)
+    refined = repeat(rounds, reweight, (moment, moment))[1]
+    return jnp.where(definite_like(moment).contains(refined), refined, moment)
+
+
+def is_given(x: Array, count: Array | None) -> Array:
+    """For each row, whether it is no padding."""
+    return jnp.arange(len(x)) < (len(x) if count is None else count)

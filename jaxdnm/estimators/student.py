@@ -1,0 +1,131 @@
+"""The scatter and the location of a Student-t distribution."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxdnm.arrays import is_at_hand
+from jaxdnm.control import is_traced
+from jaxdnm.estimators.common import Call, estimate, goal_of, spoil_unless
+from jaxdnm.estimators.moments import (
+    column_sizes,
+    first_guess,
+    is_given,
+    quadratic_forms,
+    tempered_moment,
+)
+from jaxdnm.inputs.data import take_positive
+from jaxdnm.inputs.narrowing import warns_once_of_narrowing
+from jaxdnm.inputs.samples import take_samples
+from jaxdnm.linalg import basic
+from jaxdnm.linalg.definite import Definite
+from jaxdnm.manifolds import SPD, Euclidean, Product
+from jaxdnm.solution import Solution
+from jaxdnm.task import solve_own
+
+# Reweightings that bring typical data within two Newton steps of the answer.
+ROUNDS = 6
+
+
+@warns_once_of_narrowing
+def student_t_scatter(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options: Any) -> Solution:
+    """The maximum-likelihood scatter P of a Student-t distribution centred on zero.
+
+    It solves P = mean of wᵢ xᵢ xᵢᵀ, where wᵢ = (dof + n) / (dof + xᵢᵀ P⁻¹ xᵢ).
+
+    Args:
+        x: Samples × n, real, with at least n rows.
+        dof: The degrees of freedom, a positive number.
+        x0: A start. The default is a reweighted second moment.
+        **options: `solver`, `tol`, `max_steps`, `history` and `verbose`, as for `find_zero`.
+    """
+    x, x_valid = take_samples(x, spare=0, centre=False)
+    dof, dof_valid = take_positive("dof", dof)
+    return estimate(_scatter, SPD(x.shape[1]), x0, options, (x_valid, dof_valid), (x,), dof)
+
+
+@warns_once_of_narrowing
+def student_t_fit(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options: Any) -> Solution:
+    """The maximum-likelihood location and scatter of a Student-t distribution.
+
+    The point, and `x0`, are dicts of `location` and `scatter`. `x` needs n + 1 rows at least.
+    The solve runs on standardised features, and `tol` and `residual_norm` refer to those.
+    The arguments are those of `student_t_scatter`.
+    """
+    x, x_valid = take_samples(x, spare=1, centre=True)
+    dof, dof_valid = take_positive("dof", dof)
+    # NumPy finds a median far faster than XLA, and never sees the padding.
+    centre = np.median(np.asarray(x), axis=0) if not is_traced(x) and is_at_hand(x) else None
+    return estimate(_fit, _located_space(x), x0, options, (x_valid, dof_valid), (x,), dof, centre)
+
+
+def _scatter(call: Call, x: Array, dof: Array) -> Solution:
+    manifold, settings, limits, x0, valid, count = call
+    start = spoil_unless(valid, first_guess(x, count, dof, ROUNDS) if x0 is None else x0)
+    objective = functools.partial(_student_t, count=count)
+    goal = goal_of(settings)
+    return solve_own(
+        goal, objective, manifold, start, (x, dof), settings, limits, reads_definite=True
+    )
+
+
+def _fit(call: Call, x: Array, dof: Array, centre: Array | None) -> Solution:
+    start, standard, centre, spread = _standardise(call, x, centre)
+    objective, args = functools.partial(_located, count=call.unpadded), (standard, dof, spread)
+    goal, manifold = goal_of(call.settings), call.manifold
+    found = solve_own(goal, objective, manifold, start, args, call.settings, call.limits)
+    return dataclasses.replace(found, point=_restore(found.point, centre, spread))
+
+
+def _located_space(x: Array) -> Product:
+    return Product({"location": Euclidean(x.shape[1]), "scatter": SPD(x.shape[1])})
+
+
+def _likelihood(p: Definite, forms: Array, dof: Array, count: Array | None) -> Array:
+    """Twice the mean negative log-likelihood, less a constant."""
+    dof, rows = dof.astype(forms.dtype), len(forms) if count is None else count.astype(forms.dtype)
+    return p.logdet + (dof + len(p.matrix)) * jnp.sum(jnp.log1p(forms / dof)) / rows
+
+
+def _student_t(p: Definite, x: Array, dof: Array, count: Array | None) -> Array:
+    return _likelihood(p, quadratic_forms(p.inverse, x, count), dof, count)
+
+
+def _located(
+    point: dict[str, Array], x: Array, dof: Array, spread: Array, count: Array | None
+) -> Array:
+    """The last column of `x` is of ones, so that the shift is part of the quadratic form."""
+    p, location = Definite.of(point["scatter"]), point["location"]
+    shift = jnp.column_stack([basic.identity_like(p.matrix), -location])
+    forms = quadratic_forms(shift.T @ p.inverse @ shift, x, count)
+    return _likelihood(p, forms, dof, count) + 2 * jnp.sum(jnp.log(spread))
+
+
+def _standardise(call: Call, x: Array, centre: Array | None) -> tuple[Any, ...]:
+    """The fit is equivariant, so the centre and the spread need no derivative."""
+    *_, x0, valid, count = call
+    centre = jnp.median(lax.stop_gradient(x), axis=0) if centre is None else centre
+    centre, given = jnp.where(valid, centre, 0), is_given(x, count)[:, None]
+    centred = jnp.where(given, x - centre, 0)
+    spread = jnp.where(valid, column_sizes(lax.stop_gradient(centred), count), 1)
+    standard = centred / spread
+    if x0 is None:
+        location = jnp.zeros_like(centre)
+        scatter = tempered_moment(lax.stop_gradient(standard), count)
+    else:
+        location = (x0["location"] - centre) / spread
+        scatter = x0["scatter"] / jnp.outer(spread, spread)
+    start = spoil_unless(valid, {"location": location, "scatter": scatter})
+    return start, jnp.hstack([standard, given.astype(x.dtype)]), centre, spread
+
+
+def _restore(point: dict[str, Array], centre: Array, spread: Array) -> dict[str, Array]:
+    return {
+        "location": centre + spread * point["location"],
+        "scatter": jnp.outer(spread, spread) * point["scatter"],
+    }

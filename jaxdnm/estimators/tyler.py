@@ -1,0 +1,76 @@
+"""Tyler's estimator of shape."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxdnm.arrays import real_dtype
+from jaxdnm.estimators.common import Call, estimate, goal_of, spoil_unless
+from jaxdnm.estimators.moments import first_guess, quadratic_forms
+from jaxdnm.inputs.narrowing import warns_once_of_narrowing
+from jaxdnm.inputs.samples import take_samples, take_shrinkage, take_shrunk_samples
+from jaxdnm.linalg.definite import Definite
+from jaxdnm.manifolds.positive_definite import definite_like
+from jaxdnm.solution import Solution
+from jaxdnm.task import solve_own
+
+# Reweightings that bring typical data within one Newton step of the answer.
+ROUNDS = 12
+
+
+@warns_once_of_narrowing
+def tyler_scatter(
+    x: ArrayLike, *, shrinkage: ArrayLike = 0.0, x0: Any = None, **options: Any
+) -> Solution:
+    """Tyler's shape matrix for samples centred on zero, scaled to trace n.
+
+    It solves P = (1 − ρ) n × mean of xᵢ xᵢᴴ / (xᵢᴴ P⁻¹ xᵢ) + ρ I. Rows of zeros have no direction
+    and are left out.
+
+    Args:
+        x: Samples × n, real or complex. Without shrinkage it needs more than n rows.
+        shrinkage: ρ, from 0 to 1. Any number of independent rows will do if ρ > 1 − rows / n.
+        x0: A start. The default is a reweighted second moment.
+        **options: `solver`, `tol`, `max_steps`, `history` and `verbose`, as for `find_zero`.
+    """
+    share, share_valid = take_shrinkage(shrinkage)
+    if share is None:
+        x, valid = take_samples(x, spare=1, centre=False, real=False)
+    else:
+        x, valid = take_shrunk_samples(x, share)
+    return estimate(_shape, definite_like(x), x0, options, (valid, share_valid), (x,), share)
+
+
+def _shape(call: Call, x: Array, shrinkage: Array | None) -> Solution:
+    manifold, settings, limits, x0, valid, count = call
+    # The rows are rescaled so that none can overflow.
+    largest = lax.stop_gradient(jnp.max(jnp.abs(x), axis=1))
+    directions, used = x / jnp.where(valid & (largest > 0), largest, 1)[:, None], largest > 0
+    shrinkage = None if shrinkage is None else shrinkage.astype(real_dtype(x))
+    start = first_guess(directions, count, 0.0, ROUNDS, shrinkage) if x0 is None else x0
+    start = spoil_unless(valid, start * jnp.exp(-Definite.of(start).logdet / len(start)))
+    args = (directions, used) if shrinkage is None else (directions, used, shrinkage)
+    objective, goal = functools.partial(_likelihood, count=count), goal_of(settings)
+    found = solve_own(goal, objective, manifold, start, args, settings, limits, reads_definite=True)
+    return dataclasses.replace(found, point=_with_trace_n(found.point))
+
+
+def _likelihood(
+    p: Definite, x: Array, used: Array, shrinkage: Array | None = None, *, count: Array | None
+) -> Array:
+    """It ignores the scale of P, and so does the penalty. The last term fixes det P = 1."""
+    n, logdet = len(p.matrix), p.logdet
+    logs = jnp.log(jnp.where(used, quadratic_forms(p.inverse, x, count), 1))
+    misfit = jnp.sum(logs) / jnp.maximum(jnp.sum(used, dtype=logs.dtype), 1)
+    if shrinkage is not None:
+        misfit = (1 - shrinkage) * misfit + shrinkage * jnp.log(jnp.trace(p.inverse).real / n)
+    return logdet + n * misfit + logdet**2 / (2 * n)
+
+
+def _with_trace_n(p: Array) -> Array:
+    trace = jnp.trace(p).real
+    return p * (len(p) / jnp.where(jnp.isnan(trace), 1, trace))

@@ -1,0 +1,109 @@
+"""The samples that estimators of scatter are given."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdnm.arrays import log_sizes, typical_sizes
+from jaxdnm.control import is_traced
+from jaxdnm.inputs.data import take_real
+from jaxdnm.inputs.faults import not_finite, passes, take_array
+from jaxdnm.linalg.basic import epsilon
+from jaxdnm.manifolds.base import rounding_allowance
+from jaxdnm.manifolds.positive_definite import definite_like, is_plainly_definite
+
+
+def _usable_samples(x: Array, spare: int, centre: bool) -> Array:
+    if centre:
+        x = jnp.column_stack([x - jnp.median(x, axis=0), jnp.ones_like(x[:, 0])])
+    used = jnp.any(x != 0, axis=1)
+    # Scaling columns and then rows keeps an outlier from hiding the other samples.
+    x = x / typical_sizes(*log_sizes(x))
+    x = x / jnp.where(used, jnp.max(jnp.abs(x), axis=1), 1)[:, None]
+    spans = definite_like(x).contains(jnp.matmul(x.T, x.conj(), precision="highest"))
+    return spans & (centre | (jnp.sum(used) >= x.shape[1] + spare))
+
+
+def _plainly_span(x: np.ndarray, spare: int, centre: bool) -> bool:
+    """Most samples show it in their first few rows."""
+    head = x[: 4 * (x.shape[1] + spare)]
+    with np.errstate(all="ignore"):
+        head = head - head[0] if centre else head
+        moment = head.T @ head.conj()
+    has_rows = centre or np.sum(head.any(axis=1)) >= x.shape[1] + spare
+    margin = rounding_allowance(x)
+    return bool(has_rows and np.isfinite(x).all() and is_plainly_definite(moment, margin))
+
+
+def take_samples(value: Any, spare: int, centre: bool, real: bool = True) -> tuple[Array, Array]:
+    """Rows that span their space, at least `spare` more of them than columns."""
+    x = _take_rows(value, take_real if real else take_array)
+    rows, columns = x.shape
+    needed = f"{columns} features need at least {columns + spare}"
+    if rows < columns + spare:
+        raise ValueError(
+            f"x has too few samples: it has {rows} rows, and {needed}. If the samples are its "
+            "columns, transpose it."
+        )
+
+    def complaint() -> str:
+        used = int(np.sum(np.any(np.asarray(x) != 0, axis=1)))
+        if used < columns + spare and not centre:
+            return f"x has too few samples: {used} of its rows are not zero, and {needed}."
+        return not_finite("x", x) or (
+            "x is rank deficient: its samples do not span all features, so no positive definite "
+            "scatter exists. Drop constant or linearly dependent columns."
+        )
+
+    check = functools.partial(_usable_samples, spare=spare, centre=centre)
+    plainly = functools.partial(_plainly_span, spare=spare, centre=centre)
+    return x, passes(("samples", spare, centre), check, x, complaint, plainly)
+
+
+def take_shrinkage(value: Any) -> tuple[Array | None, Any]:
+    """None if it is known to be zero."""
+    share = take_real("shrinkage", value.item() if isinstance(value, np.float64) else value)
+    if share.shape != ():
+        raise ValueError(f"shrinkage must be a scalar, but it has shape {share.shape}.")
+    valid = (share >= 0) & (share <= 1)
+    if is_traced(valid):
+        return share, valid
+    if not valid:
+        raise ValueError(f"shrinkage must lie between 0 and 1, not {value}.")
+    return None if share == 0 else share, np.True_
+
+
+def take_shrunk_samples(value: Any, shrinkage: Array) -> tuple[Array, Any]:
+    """Rows whose rank is over (1 − shrinkage) times their length, or else no shape exists."""
+    x = _take_rows(value, take_array)
+    if len(x) == 0:
+        raise ValueError(f"x is empty: it has shape {x.shape}.")
+    needed = x.shape[1] * (1 - shrinkage) * (1 + 4 * epsilon(shrinkage))
+    if is_traced((x, needed)):
+        # A rank that is less than the count of rows shows as a runaway.
+        rows = jnp.sum(jnp.any(x != 0, axis=1))
+        return x, jnp.all(jnp.isfinite(x)) & ((rows > needed) | (shrinkage == 1))
+    given = np.asarray(x)
+    if complaint := not_finite("x", given):
+        raise ValueError(complaint)
+    if shrinkage == 1 or (len(x) > x.shape[1] and _plainly_span(given, 1, centre=False)):
+        return x, np.True_
+    for axis in (1, 0):
+        given = given / np.maximum(np.abs(given).max(axis, keepdims=True), np.finfo(x.dtype).tiny)
+    if (rank := np.linalg.matrix_rank(given)) <= needed and rank < x.shape[1]:
+        raise ValueError(
+            f"x has too few samples for this shrinkage: they span {rank} of {x.shape[1]} "
+            f"dimensions, so shrinkage must be over {1 - rank / x.shape[1]:.4g}."
+        )
+    return x, np.True_
+
+
+def _take_rows(value: Any, take: Callable[[str, Any], Array]) -> Array:
+    x = take("x", value)
+    if x.ndim != 2 or x.shape[1] == 0:
+        raise ValueError(f"x has shape {x.shape}, but must have shape (samples, features).")
+    return x
