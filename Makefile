@@ -20,7 +20,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 docs: $(VENV)/.has-docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --strict --clean
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("jaxdnm needs Python 3.11 or later: pass PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

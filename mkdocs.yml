@@ -2,15 +2,12 @@ site_name: jaxdnm
 site_dir: build/site
 use_directory_urls: false
 theme:
-  name: material
   font: false
-exclude_docs: |
-  *.py
-  __pycache__/
-hooks: [docs/mathml.py]
 markdown_extensions:
-  - pymdownx.arithmatex: { generic: true }
+  - l2m4m:LaTeX2MathMLExtension
   - pymdownx.superfences
+  - tables
+  - toc
 validation:
   anchors: warn
   omitted_files: warn
@@ -27,6 +24,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
+  - estimators.md
   - solving.md
   - fitting.md
   - constraints.md

@@ -72,6 +72,28 @@ def test_the_sparse_fit_keeps_the_samples_other_entries(run):
     assert_close(np.linalg.inv(found.point)[rows, columns], 0 * rows)
 
 
+@pytest.mark.numerics
+def test_the_nearest_correlation_matrix_is_that_of_alternating_projections(run):
+    names = run("nearest_correlation")
+    matrix, correction = names["pairwise"], 0
+    for _ in range(1000):
+        values, vectors = np.linalg.eigh(shifted := matrix - correction)
+        matrix = (vectors * np.maximum(values, 0)) @ vectors.T
+        correction = matrix - shifted
+        np.fill_diagonal(matrix, 1)
+    assert names["found"].success and np.linalg.eigvalsh(names["pairwise"])[0] < -0.1
+    assert_close(names["nearest"], matrix)
+
+
+@pytest.mark.numerics
+def test_the_radar_code_has_constant_power_and_no_near_sidelobes(run):
+    found = run("radar_code")["found"]
+    code = np.asarray(found.point)
+    lags = np.correlate(code, code, "full")[len(code) :]
+    assert found.success
+    assert_close((np.abs(code), lags[:32]), (np.ones(128), np.zeros(32)))
+
+
 def test_grasp_balances_the_load_inside_the_friction_cones(run):
     names = run("grasping")
     assert_close(names["imbalance"](names["found"].point["cones"], names["load"]), np.zeros(6))
