@@ -52,6 +52,9 @@ class CurvedKrylovHessian(KrylovHessian):
         return self._grain
 
     def error_beside(self, way: Array) -> Array:
+        if way.dtype == jnp.float64:
+            # So coarse a point is too rare to be worth compiling a solve for, and is refused.
+            return jnp.full((), jnp.inf, way.dtype)
         axis = way / nonzero(norm(way))
 
         def across(s: Array) -> Array:
