@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdnm.linalg.basic import dot
 from jaxdnm.manifolds.angles import SERIES_RADIUS, angle_over_sine_near_zero, cosine_and_sinc
-from jaxdnm.manifolds.base import Manifold, Slot, rounding_allowance
+from jaxdnm.manifolds.base import Manifold, Slot, as_inexact, rounding_allowance
 from jaxdnm.manifolds.coordinates import Coordinates
 
 # Entries grow exponentially with distance, so a first trial multiplies them by e⁴ at most.
@@ -61,7 +61,7 @@ class Hyperbolic(Manifold):
     def contains(self, x: Array) -> Array:
         if jnp.shape(x) != (self.n,):
             return jnp.asarray(False)
-        time = _lift(jnp.asarray(x, jnp.result_type(x, float))[1:])[0]
+        time = _lift(as_inexact(x)[1:])[0]
         return jnp.abs(x[0] / time - 1) <= rounding_allowance(time)
 
     def _coordinates(self) -> Coordinates:
