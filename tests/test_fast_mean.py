@@ -111,3 +111,21 @@ def test_each_mean_of_a_batch_is_its_own(sets, k, n):
     status, points = found.status.ravel(), found.point.reshape(-1, n, n)
     assert status[0] == dnm.Status.INVALID_INPUT and np.all(status[1:] == 0)
     assert distance(points[1:], means[1:]) < 1e-10
+
+
+@pytest.mark.parametrize(("k", "n"), [(9, 3), (150, 9), (6, 18)])
+@given(seed=seeds, spread=st.sampled_from([0.01, 0.5, 2, 5]), digits=st.integers(2, 11))
+def test_a_foretold_last_step_keeps_to_its_bound(k, n, seed, spread, digits):
+    mats, tol = random_definite(seed, k, n, n, spread=spread), 10.0**-digits
+    found, exact = dnm.karcher_mean(mats, tol=tol), dnm.karcher_mean(mats)
+    rounding = 1e-15 * np.max(np.linalg.cond(mats))
+    assert found.success or tol < rounding
+    assert oracles.mean_gradient(found.point, mats) <= found.residual_norm + rounding
+    assert abs(found.value - exact.value) <= (tol + rounding) * (1 + exact.value)
+
+
+def test_a_tolerance_spares_the_last_evaluation():
+    mats = random_definite(0, 9, 3, 3)
+    found = [dnm.karcher_mean(mats, tol=tol) for tol in np.geomspace(1e-4, 1e-12, 9)]
+    assert all(f.success for f in found) and any(f.evaluations == f.steps for f in found)
+    assert (exact := dnm.karcher_mean(mats)).evaluations == exact.steps + 1

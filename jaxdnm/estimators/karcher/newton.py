@@ -2,6 +2,10 @@
 
 The Hessian is never below one, so the gradient's norm bounds the distance to the mean. That is
 all the verdict that is needed, and the merit too.
+
+The Hessian's own change is bounded too, so a last short step needs no evaluation at its end. With
+φ(h) = h / tanh h, whose slope is under one, the gradient's second derivative along S is at most
+‖S‖² times the mean of each matrix's largest φ, and that mean is under 1 + √value.
 """
 
 from typing import NamedTuple
@@ -24,6 +28,8 @@ SQUARINGS = 3
 LONGEST_CARRIED = 2.0
 # The loosest relative residual for a step; the share of a step at which the search gives up.
 FORCING, SHORTEST = 0.01, 1e-3
+# The longest step whose end is foretold instead of evaluated.
+LONGEST_FORETOLD = 0.01
 # With fewer steps left, none is risked on rotations that stop early.
 FEW_STEPS = 5
 # The Hessian's condition number is about half the logarithm of the data's.
@@ -36,6 +42,8 @@ class _Point(NamedTuple):
     size: Array  # A bound on the gradient's norm.
     is_exact: Array  # That bound is the norm itself.
     step: Array  # Newton's.
+    foretold: Array  # A bound on the gradient's norm after that step, if it meets `tol`; or zero.
+    gain: Array  # Of that step.
 
 
 class _State(NamedTuple):
@@ -58,10 +66,10 @@ def solve(variance: Variance, x0: Array, valid: Array, limits: Limits) -> Soluti
         change, length = _half_exponential(jnp.where(running, state.share * last.step, 0))
         factor = lanes.matmul(last.factor, change)
         afresh = running & (is_first | (state.share < 1) | (length > LONGEST_CARRIED))
-        # Rotations need be no more exact than the step, whose error is about the square.
-        allowed = jnp.fmin(jnp.maximum(last.size**2 * FORCING**2, tol.value / 16), FORCING)
+        # The error here is about the square of the last, and the next step will square it again.
+        allowed = jnp.fmin(jnp.maximum(last.size**4 * FORCING**3, tol.value / 16), FORCING)
         is_pressed = (state.share < 1) | (limits.max_steps - state.steps < FEW_STEPS)
-        spectra, value, gradient, error = variance.evaluate(
+        spectra, value, gradient, error, spread = variance.evaluate(
             state.spectra, factor, change, afresh, jnp.where(is_pressed, 0, allowed)
         )
         size = jnp.sqrt(lanes.dot(gradient, gradient)) + error
@@ -83,9 +91,19 @@ def solve(variance: Variance, x0: Array, valid: Array, limits: Limits) -> Soluti
 
         enough = jnp.maximum(FORCING * size * jnp.minimum(size, 1), goal / 2)
         enough = jnp.where(accepted & (cause == Cause.RUNNING), enough, jnp.inf)
-        step, products = _newton_step(variance, spectra, gradient, enough)
+        step, left, products = _newton_step(variance, spectra, gradient, enough)
+
+        square, gain = lanes.dot(step, step), -lanes.dot(gradient, step) / 2
+        # Half of the second-order term is the gradient's, and half is from moving in a line.
+        foretold = left + (1 + jnp.sqrt(value)) * square + 2 * error + precision.eps * spread
+        suffices = (foretold <= tol.value) & (square <= LONGEST_FORETOLD**2)
+        suffices &= accepted & (cause == Cause.RUNNING)
+        cause, foretold = (
+            jnp.where(suffices, Cause.CONVERGED, cause),
+            jnp.where(suffices, foretold, 0),
+        )
         return _State(
-            select(accepted, _Point(factor, value, size, error == 0, step), last),
+            select(accepted, _Point(factor, value, size, error == 0, step, foretold, gain), last),
             jnp.where(accepted, 1, state.share / 2),
             spectra,
             jnp.where(running, cause, state.cause).astype(jnp.int32),
@@ -96,7 +114,8 @@ def solve(variance: Variance, x0: Array, valid: Array, limits: Limits) -> Soluti
 
     start = x0 / variance.unit
     unknown, count = jnp.full_like(variance.unit, jnp.nan), jnp.zeros_like(variance.unit, jnp.int32)
-    point = _Point(lanes.cholesky(start), unknown, unknown, count > 0, jnp.zeros_like(start))
+    zero, stay = jnp.zeros_like(unknown), jnp.zeros_like(start)
+    point = _Point(lanes.cholesky(start), unknown, unknown, count > 0, stay, zero, zero)
     cause = jnp.where(valid & limits.valid, Cause.RUNNING, Cause.INVALID_INPUT) + count
     ones = jnp.ones_like(unknown)
     state = _State(point, ones, variance.blank(), cause.astype(jnp.int32), count, count, count)
@@ -129,8 +148,8 @@ class _Gradients(NamedTuple):
 
 def _newton_step(
     variance: Variance, spectra: Spectra, gradient: Array, enough: Array
-) -> tuple[Array, Array]:
-    """By conjugate gradients, until the residual is small `enough`. Also counts the products."""
+) -> tuple[Array, Array, Array]:
+    """By conjugate gradients; the residual's norm, which is small `enough`; and the products."""
 
     def is_open(state: _Gradients) -> Array:
         return (state.square > enough**2) & (state.products < MOST_PRODUCTS)
@@ -151,21 +170,22 @@ def _newton_step(
     square, count = lanes.dot(gradient, gradient), jnp.zeros(enough.shape, jnp.int32)
     start = _Gradients(jnp.zeros_like(gradient), -gradient, -gradient, square, count)
     end = while_loop(lambda state: jnp.any(is_open(state)), iterate, start)
-    return end.step, end.products
+    return end.step, jnp.sqrt(end.square), end.products
 
 
 def _report(state: _State, variance: Variance, valid: Array, limits: Limits) -> Solution:
-    factor, precision = state.point.factor, Precision(variance.unit)
-    point = lanes.hermitian_part(lanes.matmul(factor, lanes.adjoint(factor)))
+    factor, value, size, _, step, foretold, gain = state.point
+    precision, goes_on = Precision(variance.unit), foretold > 0
+    moved = factor + lanes.matmul(factor, jnp.where(goes_on, step, 0))
+    point = lanes.hermitian_part(lanes.matmul(moved, lanes.adjoint(factor)))
+    size, value = jnp.where(goes_on, foretold, size), value - jnp.where(goes_on, gain, 0)
     # Spectra that are carried along hide rounding, so the gradient alone would claim too much.
     rounding = precision.eps / 4 * variance.condition(state.spectra, factor)
-    size = jnp.fmax(state.point.size, jnp.where(state.cause == Cause.CONVERGED, rounding, jnp.nan))
+    size = jnp.fmax(size, jnp.where(state.cause == Cause.CONVERGED, rounding, jnp.nan))
     allowed = jnp.where(limits.tol.given, limits.tol.value, precision.small)
     failure = jnp.where(limits.tol.given, Cause.ROUNDING, Cause.ILL_CONDITIONED)
     is_rough = (state.cause == Cause.CONVERGED) & ~(size <= allowed)
     cause = jnp.where(is_rough, failure, state.cause).astype(jnp.int32)
-    point, counts = (
-        jnp.where(valid, variance.unit * point, jnp.nan),
-        (state.steps, state.evaluations, state.products),
-    )
-    return solution_of(cause, point, size, state.point.value, *counts)
+    point = jnp.where(valid, variance.unit * point, jnp.nan)
+    counts = state.steps + goes_on, state.evaluations, state.products
+    return solution_of(cause, point, size, jnp.maximum(value, 0), *counts)

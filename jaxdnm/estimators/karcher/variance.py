@@ -25,6 +25,7 @@ class Evaluation(NamedTuple):
     value: Array
     gradient: Array
     error: Array  # In the gradient's norm, from rotations that stopped early.
+    spread: Array  # At least the mean condition number of the whitened matrices.
 
 
 class Variance(Blocks):
@@ -66,12 +67,18 @@ class Variance(Blocks):
                 known.value + share * logs**2 / 2,
                 known.gradient - lanes.matmul(vectors * (share * logs), lanes.adjoint(vectors)),
                 known.error + share * cosine * (1 + jnp.abs(logs)),
+                known.spread + share * jnp.sum(squares, axis=0) / squares,
             )
 
         zeros = jnp.zeros(self.block[1:], self.shares.dtype)
-        end = self._fold(visit, Evaluation(last, zeros, self._zeros(), zeros))
-        value, error = (self._pool(jnp.sum(a, axis=0)) for a in (end.value, end.error))
-        return Evaluation(end.spectra, value, lanes.hermitian_part(self._pool(end.gradient)), error)
+        end = self._fold(visit, Evaluation(last, zeros, self._zeros(), zeros, zeros))
+        sums = jnp.sum(jnp.stack([end.value, end.error, end.spread]), axis=1)
+        value, error, spread = self._pool(sums)
+        if not has_lanes:
+            # Whitening afresh rounds anew each time.
+            spread *= _scaled_condition(factor, whitener)
+        gradient = lanes.hermitian_part(self._pool(end.gradient))
+        return Evaluation(end.spectra, value, gradient, error, spread)
 
     def condition(self, spectra: Spectra, factor: Array) -> Array:
         """How far the gradient moves, for a relative change in each entry of the data or the point.
@@ -87,8 +94,7 @@ class Variance(Blocks):
             return total + (at(self.shares, i) * lanes.dot(inverse_root, inverse_root)) ** 2
 
         data = self._pool(self._fold(add, jnp.zeros_like(self.shares[0])))
-        scaled = whitener * jnp.sqrt(jnp.sum(jnp.abs(factor) ** 2, axis=1))
-        return jnp.hypot(jnp.sqrt(data), lanes.dot(scaled, scaled))
+        return jnp.hypot(jnp.sqrt(data), _scaled_condition(factor, whitener))
 
     def _factors(self, i: Array, last: Spectra, afresh: Array) -> Array:
         def factorise() -> Array:
@@ -100,6 +106,11 @@ class Variance(Blocks):
 
     def _matrices(self, i: Array) -> Array:
         return jnp.moveaxis(at(self.mats, i), (-2, -1), (0, 1)) / at(self.powers, i)
+
+
+def _scaled_condition(factor: Array, whitener: Array) -> Array:
+    scaled = whitener * jnp.sqrt(jnp.sum(jnp.abs(factor) ** 2, axis=1))
+    return lanes.dot(scaled, scaled)
 
 
 def _stiffness(squares: Array, logs: Array) -> Array:
