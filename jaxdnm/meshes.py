@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 from jax import lax
+from jax.extend.core import take_current_trace
 from jax.sharding import AbstractMesh, get_abstract_mesh, use_abstract_mesh
 
 Tree = TypeVar("Tree")
@@ -92,4 +93,7 @@ def outside_transformations() -> Iterator[None]:
 
 def is_staging() -> bool:
     """Whether `jit` is tracing, though the values at hand may be constants."""
+    with take_current_trace() as current, jax.core.eval_context(), take_current_trace() as eager:
+        if current is eager:
+            return False
     return isinstance(lax.add(0, 0), jax.core.Tracer)

@@ -60,7 +60,8 @@ def frechet_mean(
     shares, shares_valid = take_shares(weights, points, "point")
     if type(manifold) in (SPD, HPD):
         return karcher_mean(points, weights, metric=vars(manifold)["metric"], x0=x0, **options)
-    checks, items, repeats = (valid, shares_valid), (points, shares), block_length(capacity)
+    checks, items = (valid, shares_valid), (points, shares)
+    repeats = block_length(capacity, points)
     return estimate(_mean, manifold, x0, options, checks, items, repeats=repeats)
 
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdnm import linalg
 from jaxdnm.control import repeat
 from jaxdnm.estimators.common import (
     Call,
@@ -27,6 +26,7 @@ from jaxdnm.estimators.other_metrics import bures_wasserstein_mean, log_euclidea
 from jaxdnm.estimators.padding import block_length, capacity_for, sum_blocks
 from jaxdnm.inputs.data import take_matrices
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
+from jaxdnm.linalg import basic
 from jaxdnm.manifolds.positive_definite import Metric
 from jaxdnm.solution import Solution
 from jaxdnm.task import solve_own
@@ -76,7 +76,7 @@ def _average(
     weights, weights_valid = take_shares(weights, mats, "matrix")
     checks, items = (mats_valid, weights_valid), (mats, weights)
     # A block that is read at all must hold only matrices that can be factorised.
-    repeats = max(layouts.LANES, block_length(capacity_for(mats)))
+    repeats = max(layouts.LANES, block_length(capacity_for(mats), mats))
     return estimate(method, manifold, x0, options, checks, items, repeats=repeats)
 
 
@@ -123,12 +123,18 @@ def _start(call: Call, mats: Array, shares: Array) -> Array:
 
     def add_up(mats: Array, shares: Array) -> tuple[Array, Array]:
         sizes = jnp.trace(mats, axis1=1, axis2=2).real
-        units = mats / sizes[:, None, None]
-        pair = [weighted_sum(shares, units), weighted_sum(shares, linalg.inv(units))]
+        units, inverses = mats / sizes[:, None, None], _inverse(mats, sizes[:, None, None])
+        pair = [weighted_sum(shares, units), weighted_sum(shares, inverses)]
         return jnp.stack(pair), jnp.sum(shares * jnp.log(sizes))
 
     # A mean and the inverse of a harmonic mean. Averaging both ways closes in on the midpoint.
     pair, log_size = sum_blocks(add_up, call.unpadded, *lax.stop_gradient((mats, shares)))
-    closer = repeat(MIDPOINT_ROUNDS, lambda p: (p + linalg.inv(p)[::-1]) / 2, pair)
+    closer = repeat(MIDPOINT_ROUNDS, lambda p: (p + _inverse(p)[::-1]) / 2, pair)
     midpoint = jnp.where(jnp.all(jnp.isfinite(closer)), closer[0], pair[0])
     return spoil_unless(call.valid, jnp.exp(log_size) * midpoint)
+
+
+def _inverse(a: Array, unit: Array | float = 1.0) -> Array:
+    """That of `a / unit`. A Cholesky factor needs no pivots, and the input's check has made it."""
+    whitener = basic.invert_lower(basic.cholesky(a)) * unit**0.5
+    return basic.matmul(basic.adjoint(whitener), whitener)

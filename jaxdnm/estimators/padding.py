@@ -22,6 +22,8 @@ LEAST_CAPACITY, LEAST_BYTES = 128, 2**16
 AMPLE_BYTES = 2**27
 # A capacity has this many blocks, or more if they would be longer than the second number.
 BLOCKS, LONGEST_BLOCK = 8, 1024
+# Short rows of numbers are so cheap that a block of fewer would be spent on starting kernels.
+LEAST_ROWS, SHORT_ROW = 256, 64
 # XLA reads host memory in place if it is aligned to this.
 ALIGNMENT = 64
 
@@ -55,8 +57,10 @@ def _pad_array(items: Any, capacity: int, repeats: int) -> Any:
     return jax.device_put(padded, items.sharding) if getattr(items, "committed", False) else padded
 
 
-def block_length(capacity: int) -> int:
-    length = max(1, capacity // BLOCKS)
+def block_length(capacity: int, items: Any) -> int:
+    leaves = jax.tree.leaves(items)
+    are_rows = all(a.ndim <= 2 and math.prod(a.shape[1:]) <= SHORT_ROW for a in leaves)
+    length = max(1, capacity // BLOCKS, are_rows * min(capacity, LEAST_ROWS))
     return min(length, LONGEST_BLOCK) if jax.default_backend() == "cpu" else length
 
 
@@ -69,7 +73,7 @@ def sum_blocks(function: Callable[..., Any], count: Array | None, *arrays: Any) 
         return jax.tree.map(jnp.add, total, function(*_blocks(i, arrays)))
 
     zeros = zeros_like_result(lambda: function(*_blocks(np.int32(0), arrays)))
-    return lax.fori_loop(np.int32(0), _used(count, arrays[0]), add, zeros)
+    return lax.fori_loop(np.int32(0), _used(count, arrays), add, zeros)
 
 
 def fill_blocks(function: Callable[..., Array], count: Array | None, *arrays: Array) -> Array:
@@ -85,7 +89,7 @@ def fill_blocks(function: Callable[..., Array], count: Array | None, *arrays: Ar
 
     like = jax.eval_shape(lambda: function(*_blocks(np.int32(0), arrays)))
     zeros = jnp.zeros((len(arrays[0]), *like.shape[1:]), like.dtype)
-    return lax.fori_loop(np.int32(0), _used(count, arrays[0]), fill, zeros)
+    return lax.fori_loop(np.int32(0), _used(count, arrays), fill, zeros)
 
 
 def map_blocks(function: Callable[[Any], Array], count: Array | None, items: Any) -> Array:
@@ -93,7 +97,8 @@ def map_blocks(function: Callable[[Any], Array], count: Array | None, items: Any
     if count is None:
         return function(items)
     capacity = count_of(items)
-    blocks = jax.tree.map(lambda a: a.reshape(-1, block_length(capacity), *a.shape[1:]), items)
+    length = block_length(capacity, items)
+    blocks = jax.tree.map(lambda a: a.reshape(-1, length, *a.shape[1:]), items)
 
     def visit(pair: tuple[Array, Any]) -> Array:
         return lax.cond(
@@ -105,12 +110,12 @@ def map_blocks(function: Callable[[Any], Array], count: Array | None, items: Any
 
 
 def _used(count: Array, items: Any) -> Array:
-    length = block_length(count_of(items))
+    length = block_length(count_of(items), items)
     return lax.div(count + np.int32(length - 1), np.int32(length))
 
 
 def _blocks(i: Any, arrays: tuple[Array, ...]) -> list[Array]:
-    length = block_length(count_of(arrays))
+    length = block_length(count_of(arrays), arrays)
 
     def block(a: Array) -> Array:
         return lax.dynamic_slice_in_dim(a, i * length, length, allow_negative_indices=False)
