@@ -1,5 +1,6 @@
 """Whole scripts in a new process: imports and compilation included, and no persistent cache."""
 
+import compileall
 import functools
 import io
 import os
@@ -97,6 +98,9 @@ def main(options) -> None:
     with tempfile.TemporaryDirectory() as release:
         if unpack_first_release(release):
             jobs.append(("The same under `jit`", "our first release", jitted, jitted, release, 1))
+        # pip leaves bytecode for the rivals, and a checkout may have none.
+        for folder in (ROOT, Path(release)):
+            compileall.compile_dir(folder / "jaxdnm", quiet=2)
         for job, rival, our_script, its_script, folder, most in jobs:
             sides = [
                 functools.partial(seconds, script, threads, place)
