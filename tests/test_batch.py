@@ -91,6 +91,26 @@ SPREAD = """
 """
 
 
+def test_one_device_takes_runs_of_chunks_in_one_program_for_any_length():
+    run_python("""
+        import jax, numpy as np, jaxdnm as dnm
+        from tests.helpers import compilations
+
+        def check(length):
+            xs, keys = np.arange(length, dtype=np.float32), np.uint32(np.ones((length, 2)))
+            doubled, same = dnm.batch_map(lambda pair: (2 * pair[0], pair[1]), (xs, keys))
+            assert np.array_equal(doubled, 2 * xs) and np.array_equal(same, keys)
+
+        check(256)
+        with compilations() as compiled:
+            for length in (257, 1024, 1025, 9000, 13_000, 200_001):
+                check(length)
+        assert not compiled
+        keys = jax.random.split(jax.random.key(0), 300)
+        assert np.array_equal(dnm.batch_map(jax.random.bits, keys), jax.vmap(jax.random.bits)(keys))
+    """)
+
+
 def test_every_local_device_takes_a_share():
     output = run_python(SPREAD, XLA_FLAGS="--xla_force_host_platform_device_count=3")
     assert output == "3 [23] {(2,)}"

@@ -13,6 +13,8 @@ from jaxdnm.tracing.traced import Traced
 
 # A CPU wants a chunk that stays in cache and has few stragglers; an accelerator, a wide one.
 CPU_CHUNK, ACCELERATOR_CHUNK = 256, 16384
+# On a CPU a call costs as much as a chunk of tiny instances, so one call takes several.
+CPU_RUN = 4
 # Large instances get smaller chunks, of about this many numbers in and out.
 CPU_NUMBERS, ACCELERATOR_NUMBERS = 2**18, 2**24
 # A chunk's working memory: on a CPU, where each core has chunks of its own, and on an
@@ -28,8 +30,18 @@ def preferred(function: Traced, kinds: list[Any]) -> int:
     """The chunk to use if memory allows."""
     on_cpu = jax.default_backend() == "cpu"
     most, numbers = (CPU_CHUNK, CPU_NUMBERS) if on_cpu else (ACCELERATOR_CHUNK, ACCELERATOR_NUMBERS)
-    size = sum(kind.size for kind in (*kinds, *jax.tree.leaves(function.output)))
-    return max(1, min(most, numbers // max(1, size)))
+    return max(1, min(most, numbers // _numbers(function, kinds)))
+
+
+def longest_run(function: Traced, kinds: list[Any]) -> int:
+    """The most chunks that one call may take in turn."""
+    is_tiny = CPU_RUN * CPU_CHUNK * _numbers(function, kinds) <= CPU_NUMBERS // 2
+    is_one_cpu = jax.default_backend() == "cpu" and jax.local_device_count() == 1
+    return CPU_RUN if is_tiny and is_one_cpu else 1
+
+
+def _numbers(function: Traced, kinds: list[Any]) -> int:
+    return max(1, sum(kind.size for kind in (*kinds, *jax.tree.leaves(function.output))))
 
 
 def memory_budget() -> int:

@@ -1,6 +1,7 @@
 """A process's share of a batch, block by block on its cores and devices."""
 
 import collections
+import functools
 import math
 import os
 import re
@@ -9,6 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
@@ -20,6 +22,8 @@ from jaxdnm.tracing.traced import Traced
 
 # Work that ends sooner than this shows no bar unless asked to.
 PROGRESS_DELAY_SECONDS = 3.0
+# With fewer blocks for each worker, a core would idle at the end.
+LEAST_BLOCKS = 4
 # LAPACK's SVD, where its first result has three axes or more.
 _BATCHED_SVD = re.compile(r"= \(\w+\[\d+,\d+,\d.*gesdd")
 
@@ -42,17 +46,22 @@ def map_locally(
     most = min(
         chunk_size or chunks.preferred(function, kinds), math.ceil(len(share) / len(devices))
     )
+    longest = 1 if chunk_size else chunks.longest_run(function, kinds)
     chunk, workers, run = _compile(
-        function, values, kinds, max(1, most), may_shrink=chunk_size is None
+        function, values, kinds, max(1, most), longest, may_shrink=chunk_size is None
     )
-    block = chunk * len(devices)
+    width = chunk * len(devices)
+    block = width * max(1, min(longest, len(share) // (width * workers * LEAST_BLOCKS)))
 
     def work(start: int) -> int:
-        rows, kept = share.start + np.arange(start, start + block), min(block, len(share) - start)
+        rows, kept = (
+            share.start + start + np.arange(longest * width),
+            min(block, len(share) - start),
+        )
         inside = rows[-1] < len(sources[0])
         # Repeating the last instance fills the last block, so that one shape is compiled.
         index = slice(rows[0], rows[-1] + 1) if inside else np.minimum(rows, len(sources[0]) - 1)
-        pieces = run([source[index] for source in sources])
+        pieces = run([source[index] for source in sources], math.ceil(kept / width))
         for result, piece in zip(results, pieces, strict=True):
             result[start : start + kept] = np.asarray(piece)[:kept]
         return kept
@@ -67,12 +76,16 @@ def map_locally(
 
 @own_settings
 def _compile(
-    function: Traced, values: list[Any], kinds: list[Any], most: int, may_shrink: bool
-) -> tuple[int, int, Callable[[list[np.ndarray]], list[Any]]]:
-    """The chunk, the workers, and a function of one block, in which each device has a chunk."""
+    function: Traced, values: list[Any], kinds: list[Any], most: int, longest: int, may_shrink: bool
+) -> tuple[int, int, Callable[[list[np.ndarray], int], list[Any]]]:
+    """The chunk, the workers, and a function of one block and of how many chunks to compute.
+
+    A block holds the `longest` run of chunks for each device.
+    """
     devices = jax.local_devices()
     mesh, rows, whole = Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"), PartitionSpec()
-    placements = (NamedSharding(mesh, whole), NamedSharding(mesh, rows))
+    specs = whole, rows, whole
+    placements = tuple(NamedSharding(mesh, spec) for spec in specs)
     values = [v if getattr(v, "is_fully_addressable", True) else hosts.whole(v) for v in values]
     values = jax.device_put(values, placements[0])
 
@@ -81,13 +94,17 @@ def _compile(
         mapped = jax.vmap(lambda instance: function(shared, instance))(instances)
         return list(map(_to_bits, jax.tree.leaves(mapped)))
 
+    def map_run(shared: list[Any], bits: list[Any], count: Any) -> list[Any]:
+        mapped = functools.partial(map_chunk, shared)
+        return mapped(bits) if longest == 1 else _in_turn(mapped, bits, longest, count)
+
     def compile_for(chunk: int) -> Any:
-        sharded = jax.shard_map(
-            map_chunk, mesh=mesh, in_specs=(whole, rows), out_specs=rows, check_vma=False
-        )
+        sharded = jax.shard_map(map_run, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
         bits = [jax.eval_shape(_to_bits, kind) if _is_key(kind) else kind for kind in kinds]
-        blocks = [jax.ShapeDtypeStruct((chunk * len(devices), *b.shape), b.dtype) for b in bits]
-        return jax.jit(sharded, in_shardings=placements).lower(values, blocks).compile()
+        length = chunk * longest * len(devices)
+        blocks = [jax.ShapeDtypeStruct((length, *b.shape), b.dtype) for b in bits]
+        jitted = jax.jit(sharded, in_shardings=placements)
+        return jitted.lower(values, blocks, np.int32(0)).compile()
 
     def prepare() -> tuple[int, int, Any]:
         chunk, executable = (
@@ -96,15 +113,33 @@ def _compile(
         return chunk, _count_workers(executable, devices), executable
 
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-    key = ("batch_map", function.key, most, may_shrink, tuple(devices), x64)
+    key = ("batch_map", function.key, most, longest, may_shrink, tuple(devices), x64)
     chunk, workers, executable = solves.get(key, prepare)
 
-    def run(bits: list[np.ndarray]) -> list[Any]:
+    counts = jax.device_put(list(np.arange(longest + 1, dtype=np.int32)), placements[2])
+
+    def run(bits: list[np.ndarray], count: int) -> list[Any]:
         # JAX's settings belong to a thread, and the workers must have the caller's.
         with jax.enable_x64(x64):
-            return executable(values, bits)
+            return executable(values, bits, counts[count])
 
     return chunk, workers, run
+
+
+def _in_turn(mapped: Callable[..., Any], rows: list[Any], pieces: int, count: Any) -> list[Any]:
+    """`mapped` on the first `count` of so many pieces of the rows, and zeros for the rest."""
+    # With `jit`, finding the shapes and filling them share one trace.
+    length, mapped = len(rows[0]) // pieces, jax.jit(mapped)
+    stacked = [a.reshape(pieces, length, *a.shape[1:]) for a in rows]
+
+    def fill(i: Any, results: list[Any]) -> list[Any]:
+        found = mapped([a[i] for a in stacked])
+        return [a.at[i].set(b) for a, b in zip(results, found, strict=True)]
+
+    like = jax.eval_shape(mapped, [a[0] for a in stacked])
+    blank = [jnp.zeros((pieces, *a.shape), a.dtype) for a in like]
+    results = jax.lax.fori_loop(np.int32(0), count, fill, blank)
+    return [a.reshape(pieces * length, *a.shape[2:]) for a in results]
 
 
 def _count_workers(executable: Any, devices: list[Any]) -> int:
@@ -122,13 +157,15 @@ def _count_workers(executable: Any, devices: list[Any]) -> int:
 
 def _in_parallel(work: Callable[[int], int], starts: range, workers: int) -> Iterator[int]:
     """A short queue lets an error or an interrupt end the rest of the work."""
-    with ThreadPoolExecutor(workers) as pool:
-        queue: collections.deque[Future[int]] = collections.deque()
+    pool, queue = ThreadPoolExecutor(workers), collections.deque[Future[int]]()
+    try:
         for start in starts:
             queue.append(pool.submit(work, start))
             if len(queue) > 2 * workers:
                 yield queue.popleft().result()
         yield from (future.result() for future in queue)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _cores() -> int:
