@@ -24,7 +24,7 @@ class Status(enum.IntEnum):
     NONFINITE = 3
     """The function or its derivative gave NaN or infinity, and no way round was found."""
     INVALID_INPUT = 4
-    """A traced start, bound, setting or data set cannot be used."""
+    """A traced start, bound, setting or data set is unusable, or `fun` unfit for the manifold."""
     INFEASIBLE = 5
     """The violation of the constraints is at a local minimum that is not zero."""
 
@@ -54,6 +54,7 @@ class Cause(enum.IntEnum):
     NONFINITE_DERIVATIVE = 31
     NONFINITE_STEP = 32
     INVALID_INPUT = 40
+    NOT_INVARIANT = 41
     INFEASIBLE = 50
 
 
@@ -129,6 +130,11 @@ _EXPLANATIONS = {
         "The start is not on the manifold, the bounds are crossed, tol or loss_scale is out of "
         "range, or an estimator's data or weights cannot be used. Solve this instance outside jit "
         "and vmap for an error that names the fault."
+    ),
+    Cause.NOT_INVARIANT: (
+        "The objective changes with the basis or the factors, but this manifold's points are only "
+        "their span or their product, so the point is no solution. Use Stiefel for a basis that "
+        "matters, and Euclidean or Power(Sphere(k), n) for a penalty on the factors."
     ),
 }
 _SINGLE_PRECISION = (

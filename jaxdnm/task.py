@@ -14,6 +14,7 @@ from jaxdnm.arrays import flat_size, flatten, split, unflatten
 from jaxdnm.constraints import active_set, lagrangian
 from jaxdnm.control import is_traced
 from jaxdnm.inputs.options import Limits, Settings
+from jaxdnm.invariance import demand_invariance
 from jaxdnm.linalg.definite import Definite
 from jaxdnm.manifolds import SPD, Manifold
 from jaxdnm.meshes import is_staging, vary, varying_axes
@@ -81,7 +82,7 @@ def run_task(
 
     def attempt(any_mode: bool) -> Solution:
         state = functools.partial(_state, latest, structure, any_mode)
-        return _run(state, parameters, x0, valid, task.settings, limits)
+        return _run(state, parameters, x0, valid, task.settings, limits, is_users=True)
 
     found = in_whichever_mode(attempt, *task.functions.values())
     outputs = {name: task.functions[name].output for name in CONSTRAINTS if name in task.functions}
@@ -198,6 +199,7 @@ def _run(
     valid: Array,
     settings: Settings,
     limits: Limits,
+    is_users: bool = False,
 ) -> Solution:
     statement, operands = state(_unshielded), lax.stop_gradient((parameters, x0, valid, limits))
     solve: Callable[..., Solution]
@@ -207,6 +209,8 @@ def _run(
         lean = functools.partial(_iterate, state, settings._replace(rescues=False))
         solve = leaving_stragglers(solve, lean)
     found = solve(*operands)
+    if is_users:
+        found = demand_invariance(statement.pose(operands[0]), found)
     is_free = statement.constraints is None and statement.bounds is None
     return (_with_derivative if is_free else active_set.with_derivative)(state, parameters, found)
 

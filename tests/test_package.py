@@ -25,6 +25,7 @@ LAYERS = [
     "losses",
     "tracing",
     "implicit",
+    "invariance",
     "solvers",
     "definite_problem",
     "squares_problem",

@@ -40,6 +40,8 @@ class Manifold(abc.ABC):
 
     # Whether it is known to have no infinity or edge that a solve could run off to.
     _is_compact = False
+    # Whether many arrays stand for each point. If so, it has `_gauge_slopes`.
+    _is_quotient = False
     # A complex manifold shares its real kin's formulas, which are written with adjoints.
     _field: ClassVar[Field] = "real"
 
@@ -142,6 +144,10 @@ class Manifold(abc.ABC):
     def _laid_out_as(self, x: Any) -> "Manifold":
         """This manifold, with its points in the containers that `x` has, where it may choose."""
         return self
+
+    def _gauge_slopes(self, x: Point, differential: Tangent) -> Array:
+        """A row for each quotient: the slope among the arrays for `x`, and the most it could be."""
+        return jnp.zeros((0, 2), flatten(x).dtype)
 
     def _plainly_contains(self, x: Any) -> bool:
         """A test in NumPy of a point or a stack of them. If it fails, `contains` must decide."""

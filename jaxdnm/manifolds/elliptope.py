@@ -24,7 +24,7 @@ class Elliptope(Manifold):
     n: int
     k: int
 
-    _is_compact = True
+    _is_compact = _is_quotient = True
 
     def __post_init__(self) -> None:
         self._check_sizes(k=2)
@@ -54,6 +54,9 @@ class Elliptope(Manifold):
 
     def _coordinates(self) -> Coordinates:
         return _RowCoordinates(self)
+
+    def _gauge_slopes(self, x: Array, differential: Array) -> Array:
+        return quotient.rotation_slopes(x, differential)
 
     def _slots(self) -> Slot:
         return Slot((self.n, self.k))

@@ -29,6 +29,8 @@ class FixedRank(Manifold):
     n: int
     k: int
 
+    _is_quotient = True
+
     def __post_init__(self) -> None:
         self._check_sizes(k=1)
         self._check_sizes(m=self.k, n=self.k)
@@ -61,6 +63,11 @@ class FixedRank(Manifold):
 
     def _coordinates(self) -> Coordinates:
         return _ProductChangeCoordinates(self)
+
+    def _gauge_slopes(self, x: Pair, differential: Pair) -> Array:
+        (left, right), (by_left, by_right) = x, differential
+        slope = norm(matmul(left.T, by_left) - matmul(by_right.T, right))
+        return jnp.stack([slope, norm(left) * norm(by_left) + norm(right) * norm(by_right)])[None]
 
     def _slots(self) -> tuple[Slot, Slot]:
         return Slot((self.m, self.k)), Slot((self.n, self.k))

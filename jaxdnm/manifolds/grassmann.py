@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxdnm.linalg.basic import adjoint, hermitian_part, identity_like, inverse, matmul
 from jaxdnm.linalg.orthogonal import polar
+from jaxdnm.manifolds import quotient
 from jaxdnm.manifolds.angles import matrix_angle_over_sine
 from jaxdnm.manifolds.base import Slot
 from jaxdnm.manifolds.orthonormal import OrthonormalColumns
@@ -21,6 +22,8 @@ class Grassmann(OrthonormalColumns):
 
     n: int
     p: int
+
+    _is_quotient = True
 
     def __post_init__(self) -> None:
         self._check_sizes(p=1)
@@ -46,6 +49,9 @@ class Grassmann(OrthonormalColumns):
         aligned = matmul(y, turn)
         shift = matmul(inverse(identity_like(cosine) + cosine), matmul(adjoint(aligned), v))
         return matmul(v - matmul(x + aligned, shift), adjoint(turn))
+
+    def _gauge_slopes(self, x: Array, differential: Array) -> Array:
+        return quotient.rotation_slopes(x, differential)
 
     def _slots(self) -> Slot:
         return Slot((self.n, self.p), self._field)

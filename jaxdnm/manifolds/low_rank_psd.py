@@ -24,6 +24,8 @@ class LowRankPSD(Manifold):
     n: int
     k: int
 
+    _is_quotient = True
+
     def __post_init__(self) -> None:
         self._check_sizes(k=1)
         self._check_sizes(n=self.k)
@@ -52,6 +54,9 @@ class LowRankPSD(Manifold):
 
     def _coordinates(self) -> Coordinates:
         return _ScaledCoordinates(self)
+
+    def _gauge_slopes(self, x: Array, differential: Array) -> Array:
+        return quotient.rotation_slopes(x, differential)
 
     def _slots(self) -> Slot:
         return Slot((self.n, self.k))

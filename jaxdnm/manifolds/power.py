@@ -28,6 +28,10 @@ class Power(Manifold):
     def dim(self) -> int:
         return self.k * self.manifold.dim
 
+    @property
+    def _is_quotient(self) -> bool:  # type: ignore[override]
+        return self.manifold._is_quotient
+
     def inner(self, x: Point, u: Tangent, v: Tangent) -> Array:
         return jnp.sum(_each(self.manifold.inner, x, u, v))
 
@@ -62,6 +66,9 @@ class Power(Manifold):
 
     def _coordinates(self) -> Coordinates:
         return _PowerCoordinates(self)
+
+    def _gauge_slopes(self, x: Point, differential: Tangent) -> Array:
+        return _each(self.manifold._gauge_slopes, x, differential).reshape(-1, 2)
 
     def _slots(self) -> Any:
         return jax.tree.map(

@@ -56,6 +56,10 @@ class Product(Manifold):
     def dim(self) -> int:
         return sum(factor.dim for factor in self._factors)
 
+    @property
+    def _is_quotient(self) -> bool:  # type: ignore[override]
+        return any(factor._is_quotient for factor in self._factors)
+
     def inner(self, x: Point, u: Tangent, v: Tangent) -> Array:
         return functools.reduce(jnp.add, self._each("inner", x, u, v))
 
@@ -90,6 +94,9 @@ class Product(Manifold):
 
     def _coordinates(self) -> Coordinates:
         return _ProductCoordinates(self)
+
+    def _gauge_slopes(self, x: Point, differential: Tangent) -> Array:
+        return jnp.concatenate(self._each("_gauge_slopes", x, differential))
 
     def _slots(self) -> Any:
         return self._pack(self._each("_slots"))

@@ -74,6 +74,12 @@ def horizontal(y: Array, z: Array) -> Array:
     return z - matmul(unit, solve_sylvester(gram, gram, 2 * skew_part(matmul(unit.T, z))))
 
 
+def rotation_slopes(y: Array, differential: Array) -> Array:
+    """`Manifold._gauge_slopes`, where y and y Q stand for one point."""
+    slope = norm(skew_part(matmul(y.T, differential)))
+    return jnp.stack([slope, norm(y) * norm(differential)])[None]
+
+
 def has_full_rank(factor: Array) -> Array:
     """Whatever the units of its columns."""
     values = svd(factor / nonzero(jnp.max(jnp.abs(factor), axis=0)))[1]
