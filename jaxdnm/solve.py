@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxdnm.arrays import real_dtype
 from jaxdnm.inputs.bounds import take_bounds
 from jaxdnm.inputs.data import take_args
+from jaxdnm.inputs.faults import explaining_the_call
 from jaxdnm.inputs.fits import take_constraints, take_function, take_loss, take_residuals
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
 from jaxdnm.inputs.options import DEFAULT_SOLVER, DEFAULT_STEPS, Settings, take_flag, take_options
@@ -260,5 +261,6 @@ def _trace_all(
     functions, values = {}, {}
     for name, function in users.items():
         leading = (x0, x0) if name == "preconditioner" else (x0,)
-        functions[name], values[name] = trace(function, *leading, *args)
+        with explaining_the_call(name, len(args)):
+            functions[name], values[name] = trace(function, *leading, *args)
     return functions, values

@@ -215,3 +215,32 @@ def test_traced_faults_mark_only_their_own_instance():
     assert found.status.tolist() == [dnm.Status.CONVERGED] + [dnm.Status.INVALID_INPUT] * 4
     assert_close(found.point[0], np.diag([2.0, 3]))
     assert "outside jit" in found.message
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [[(0, 10), (0, 10)], [(0, 1), (2, 3)], ((0, None), (0, None)), [[0, 1]] * 2, [(0, 1)] * 3],
+)
+def test_scipys_pair_for_each_unknown_is_refused_by_name(bounds):
+    n = len(bounds)
+    with pytest.raises(TypeError, match="SciPy's"):
+        dnm.minimize(jnp.sum, dnm.Euclidean(n), np.ones(n), bounds=bounds)
+
+
+def test_a_pair_of_sides_still_bounds_two_unknowns():
+    for bounds in (([1, 2], [4, 3]), ((1, 2), (4, None)), [[1, 2], [4, 3]]):
+        found = dnm.minimize(lambda x: x @ x, dnm.Euclidean(2), np.ones(2), bounds=bounds)
+        assert found.success and found.point.tolist() == [1, 2]
+
+
+def test_an_error_in_the_users_function_says_how_it_is_called():
+    space, start = dnm.Euclidean(2), np.ones(2)
+    with pytest.raises(TypeError, match=r"equality\(point, \*args\), and args holds 1"):
+        dnm.minimize(lambda x, a: a * x @ x, space, start, (2.0,), equality=lambda x: x[0])
+    with pytest.raises(jax.errors.TracerArrayConversionError, match="traces fun: use"):
+        dnm.minimize(lambda x: np.exp(x).sum(), space, start)
+
+
+def test_an_estimator_names_the_options_that_it_takes():
+    with pytest.raises(TypeError, match=r"'has_aux' is not an option.*max_steps"):
+        dnm.karcher_mean([np.eye(2)], has_aux=True)

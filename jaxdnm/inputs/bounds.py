@@ -17,9 +17,14 @@ from jaxdnm.trees import LayoutError, children, counterparts
 @own_settings
 def take_bounds(bounds: Any, manifold: Manifold, point: Any) -> tuple[tuple[Any, Any], Any]:
     """The lower and the upper bounds, and whether they can be used."""
+    layout, dtype = manifold._slots(), real_dtype(point)
+    if _is_a_pair_for_each(bounds, layout):
+        raise TypeError(
+            "bounds must be a pair (lower, upper), but this looks like SciPy's (low, high) for "
+            "each unknown. Write bounds=(lows, highs), with a list or an array for each side."
+        )
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"bounds must be a pair (lower, upper), not {bounds!r}.")
-    layout, dtype = manifold._slots(), real_dtype(point)
     slots, structure = jax.tree.flatten(layout)
     sides = []
     for index, (given, unbounded) in enumerate(zip(bounds, (-np.inf, np.inf), strict=True)):
@@ -44,6 +49,18 @@ def take_bounds(bounds: Any, manifold: Manifold, point: Any) -> tuple[tuple[Any,
                 f"and the upper {upper[bad][0]}."
             )
     return (jax.tree.unflatten(structure, sides[0]), jax.tree.unflatten(structure, sides[1])), valid
+
+
+def _is_a_pair_for_each(bounds: Any, layout: Any) -> bool:
+    """With two unknowns, SciPy's form could be read as ours, to a wrong answer."""
+    if not (isinstance(bounds, tuple | list) and isinstance(layout, Slot)):
+        return False
+    are_pairs = all(isinstance(side, tuple | list) and len(side) == 2 for side in bounds)
+    if not are_pairs or layout.shape != (len(bounds),) or is_traced(bounds):
+        return False
+    is_list_of_tuples = isinstance(bounds, list) and all(isinstance(s, tuple) for s in bounds)
+    # Read as ours, equal sides would pin every unknown.
+    return len(bounds) != 2 or is_list_of_tuples or np.array_equal(*bounds)
 
 
 def _spread(name: str, layout: Any, value: Any) -> list[tuple[str, Any]]:

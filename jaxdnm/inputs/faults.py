@@ -1,6 +1,7 @@
-"""Finding a fault in an array, and saying where it is."""
+"""Finding a fault in an array or a function, and saying where it is."""
 
-from collections.abc import Callable, Hashable
+import contextlib
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -52,3 +53,18 @@ def not_finite(name: str, tree: Any) -> str | None:
             place = first_index(name + jax.tree_util.keystr(path), bad)
             return f"{name} is not finite: {place} is {np.asarray(leaf)[bad][0]}."
     return None
+
+
+@contextlib.contextmanager
+def explaining_the_call(name: str, arg_count: int) -> Iterator[None]:
+    """Adds to an error in a user's function what Python and JAX cannot know of its caller."""
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        error.add_note(f"jaxdnm traces {name}: use jax.numpy in it, not NumPy, float() or `if`.")
+        raise
+    except TypeError as error:
+        if "positional argument" in str(error):
+            leading = "point, v" if name == "preconditioner" else "point"
+            error.add_note(f"jaxdnm calls {name}({leading}, *args), and args holds {arg_count}.")
+        raise
