@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,6 +94,7 @@ class Problem:
     has_walls: bool = False  # A penalty makes its curvature jump.
     box: Box | None = None
     preconditioner: Callable[[Point, Tangent], Tangent] | None = None  # The user's.
+    is_fit: ClassVar[bool] = False  # The objective is a sum of squares.
 
     @property
     def is_preconditioned(self) -> bool:

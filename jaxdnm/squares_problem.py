@@ -20,6 +20,7 @@ class SquaresProblem(Problem):
     residuals: Linearized
     # Whether products with both J and Jᵀ cost about an evaluation.
     has_both_modes: bool
+    is_fit = True
 
     def jacobian(self, frame: Frame) -> tuple[Array, Callable[[Array], Array]]:
         """r, and J as a map of local coordinates."""

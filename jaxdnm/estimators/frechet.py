@@ -19,7 +19,7 @@ from jaxdnm.estimators.common import (
     spoil_unless,
     take_shares,
 )
-from jaxdnm.estimators.means import karcher_mean
+from jaxdnm.estimators.means import definite_mean
 from jaxdnm.estimators.padding import block_length, capacity_for, count_of, pad, sum_blocks
 from jaxdnm.inputs.data import take_stack
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
@@ -53,13 +53,13 @@ def frechet_mean(
         **options: `solver`, `tol`, `max_steps`, `history` and `verbose`, as for `find_zero`.
     """
     manifold, points = take_stack("points", manifold, points)
+    if type(manifold) in (SPD, HPD):
+        return definite_mean("points", points, weights, vars(manifold)["metric"], x0, options)
     capacity, checked = capacity_for(points), points
     if not is_traced(points) and all(map(is_at_hand, jax.tree.leaves(points))):
         checked = pad(points, capacity, repeats=capacity)
     valid = take_point("points", Power(manifold, count_of(checked)), checked).valid
     shares, shares_valid = take_shares(weights, points, "point")
-    if type(manifold) in (SPD, HPD):
-        return karcher_mean(points, weights, metric=vars(manifold)["metric"], x0=x0, **options)
     checks, items = (valid, shares_valid), (points, shares)
     repeats = block_length(capacity, points)
     return estimate(_mean, manifold, x0, options, checks, items, repeats=repeats)

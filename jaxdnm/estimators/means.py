@@ -52,7 +52,7 @@ def karcher_mean(
         x0: A start. The default is near the mean, for most data.
         **options: `solver`, `tol`, `max_steps`, `history` and `verbose`, as for `find_zero`.
     """
-    return _average(_mean_in_metric, mats, weights, metric, x0, options)
+    return definite_mean("mats", mats, weights, metric, x0, options)
 
 
 def geometric_median(
@@ -65,14 +65,20 @@ def geometric_median(
     improve the start first. The metric is affine-invariant, and the other arguments are those of
     `karcher_mean`.
     """
-    return _average(_median, mats, weights, "affine-invariant", x0, options)
+    return _average(_median, "mats", mats, weights, "affine-invariant", x0, options)
 
 
 @warns_once_of_narrowing
 def _average(
-    method: Method, mats: Any, weights: Any, metric: Any, x0: Any, options: dict[str, Any]
+    method: Method,
+    name: str,
+    mats: Any,
+    weights: Any,
+    metric: Any,
+    x0: Any,
+    options: dict[str, Any],
 ) -> Solution:
-    mats, manifold, mats_valid = take_matrices("mats", mats, metric)
+    mats, manifold, mats_valid = take_matrices(name, mats, metric)
     weights, weights_valid = take_shares(weights, mats, "matrix")
     checks, items = (mats_valid, weights_valid), (mats, weights)
     # A block that is read at all must hold only matrices that can be factorised.
@@ -83,6 +89,9 @@ def _average(
 def _mean_in_metric(call: Call, mats: Array, weights: Array) -> Solution:
     methods = {"log-euclidean": log_euclidean_mean, "bures-wasserstein": bures_wasserstein_mean}
     return methods.get(vars(call.manifold)["metric"], _mean)(call, mats, weights)
+
+
+definite_mean = functools.partial(_average, _mean_in_metric)
 
 
 def _mean(call: Call, mats: Array, weights: Array) -> Solution:

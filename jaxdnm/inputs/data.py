@@ -130,11 +130,16 @@ def _is_positive(number: Array) -> Array:
     return (number >= np.finfo(number.dtype).tiny) & (number < np.inf)
 
 
-def take_positive(name: str, value: Any) -> tuple[Array, Array]:
+def take_scalar(name: str, value: Any) -> Array:
     # Like a Python number, a NumPy scalar is a setting, and its rounding is worth no warning.
     number = take_real(name, value.item() if isinstance(value, np.float64) else value)
     if number.shape != ():
         raise ValueError(f"{name} must be a scalar, but it has shape {number.shape}.")
+    return number
+
+
+def take_positive(name: str, value: Any) -> tuple[Array, Array]:
+    number = take_scalar(name, value)
     return number, passes(
         "positive",
         _is_positive,

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdnm.arrays import log_sizes, typical_sizes
 from jaxdnm.control import is_traced
-from jaxdnm.inputs.data import take_real
+from jaxdnm.inputs.data import take_real, take_scalar
 from jaxdnm.inputs.faults import not_finite, passes, take_array
 from jaxdnm.linalg.basic import epsilon
 from jaxdnm.manifolds.base import rounding_allowance
@@ -66,9 +66,7 @@ def take_samples(value: Any, spare: int, centre: bool, real: bool = True) -> tup
 
 def take_shrinkage(value: Any) -> tuple[Array | None, Any]:
     """None if it is known to be zero."""
-    share = take_real("shrinkage", value.item() if isinstance(value, np.float64) else value)
-    if share.shape != ():
-        raise ValueError(f"shrinkage must be a scalar, but it has shape {share.shape}.")
+    share = take_scalar("shrinkage", value)
     valid = (share >= 0) & (share <= 1)
     if is_traced(valid):
         return share, valid

@@ -28,7 +28,6 @@ from jaxdnm.solvers.ladder import CLEARLY, READINGS, RUNGS, Ladder, Profile
 from jaxdnm.solvers.merit import Merit
 from jaxdnm.solvers.models.base import Direction, Model, Suspects
 from jaxdnm.solvers.precision import SLIGHT, Precision, Ruler
-from jaxdnm.squares_problem import SquaresProblem
 
 # A residual may be this many times the rounding that a few samples show.
 MARGIN = 4
@@ -252,7 +251,7 @@ class Scrutiny:
         )
         # The merit must rise wherever the model has a curvature. Beside a pole it does not.
         is_plateau = jnp.where(is_wall, ~is_hinge, ~line.rises & ~flat) & ~line.is_boxed_in
-        if isinstance(self.model.problem, SquaresProblem):
+        if self.model.problem.is_fit:
             is_plateau |= line.is_level & self._has_lost_a_term()
         return is_wall, is_plateau, may_be_hinge * jnp.int32(RUNGS + 1)
 
