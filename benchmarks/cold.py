@@ -16,7 +16,7 @@ from benchmarks.timing import BLAS_THREADS, Table, duration
 
 ROOT = Path(__file__).parent.parent
 FIRST_RELEASE = "4a86955"
-ROUNDS = 3
+ROUNDS = 7
 
 # Five training sets for each of five classes, of 290 to 460 matrices, as in a cross-validation.
 CLASSES = """
