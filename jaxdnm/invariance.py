@@ -10,27 +10,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdnm.linalg.basic import norm
+from jaxdnm.arrays import flatten
 from jaxdnm.manifolds.coordinates import Point
+from jaxdnm.manifolds.quotient import length
 from jaxdnm.problem import Problem
 from jaxdnm.solution import Cause, Solution, status_of
 from jaxdnm.solvers.precision import Precision
 
-# So far from a solution, over its size, the gradient is more than rounding.
-ASIDE = 0.3
 # Another factor's optimum can cancel the slope, but only as well as the solve has found it.
 LOOSENESS = 100
 
 
 def demand_invariance(problem: Problem, found: Solution) -> Solution:
     """The slope must show both at the point and at a generic one, which also gives it a scale."""
-    manifold, coordinates, x = problem.coordinates.manifold, problem.coordinates, found.point
+    manifold, x = problem.coordinates.manifold, found.point
     if not problem.is_gradient or not manifold._is_quotient:
         return found
-    frame, precision = coordinates.frame(x), Precision(found.residual_norm)
-    way = coordinates.generic_tangent(frame)
-    step = coordinates.tangent_part(frame, way * coordinates.magnitudes(frame))
-    aside = coordinates.point(problem.walk(frame, ASIDE * step / norm(way), geodesic=False)[0])
+    precision, aside = Precision(found.residual_norm), manifold._nudged(x)
 
     def read(x: Point) -> tuple[Array, Array]:
         value, differential = problem.evaluate(x)
@@ -39,7 +35,7 @@ def demand_invariance(problem: Problem, found: Solution) -> Solution:
     values, readings = lax.map(read, jax.tree.map(lambda *pair: jnp.stack(pair), x, aside))
     slopes, scales = readings[..., 0], jnp.max(readings[..., 1], axis=0)
     floor = precision.small * scales + precision.noise * jnp.max(jnp.abs(values))
-    left = LOOSENESS * found.residual_norm * jnp.max(coordinates.magnitudes(frame))
+    left = LOOSENESS * found.residual_norm * length(flatten(x))
     is_refuted = found.success & jnp.any((slopes[0] > floor + left) & (slopes[1] > floor))
     cause = jnp.where(is_refuted, Cause.NOT_INVARIANT, found._cause).astype(jnp.int32)
     success = found.success & ~is_refuted

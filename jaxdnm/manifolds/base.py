@@ -40,7 +40,7 @@ class Manifold(abc.ABC):
 
     # Whether it is known to have no infinity or edge that a solve could run off to.
     _is_compact = False
-    # Whether many arrays stand for each point. If so, it has `_gauge_slopes`.
+    # Whether many arrays stand for each point. If so, it has `_gauge_slopes` and `_nudged`.
     _is_quotient = False
     # A complex manifold shares its real kin's formulas, which are written with adjoints.
     _field: ClassVar[Field] = "real"
@@ -148,6 +148,10 @@ class Manifold(abc.ABC):
     def _gauge_slopes(self, x: Point, differential: Tangent) -> Array:
         """A row for each quotient: the slope among the arrays for `x`, and the most it could be."""
         return jnp.zeros((0, 2), flatten(x).dtype)
+
+    def _nudged(self, x: Point) -> Point:
+        """`x`, with each quotient moved a good part of its size in a generic direction."""
+        return x
 
     def _plainly_contains(self, x: Any) -> bool:
         """A test in NumPy of a point or a stack of them. If it fails, `contains` must decide."""

@@ -13,6 +13,7 @@ from jaxdnm.linalg.basic import dot, invert_lower, matmul, norm, svd
 from jaxdnm.manifolds import quotient
 from jaxdnm.manifolds.base import Manifold, Slot, as_inexact
 from jaxdnm.manifolds.coordinates import Coordinates, RedundantCoordinates
+from jaxdnm.manifolds.quotient import length
 
 Pair = tuple[Array, Array]
 
@@ -66,8 +67,12 @@ class FixedRank(Manifold):
 
     def _gauge_slopes(self, x: Pair, differential: Pair) -> Array:
         (left, right), (by_left, by_right) = x, differential
-        slope = norm(matmul(left.T, by_left) - matmul(by_right.T, right))
-        return jnp.stack([slope, norm(left) * norm(by_left) + norm(right) * norm(by_right)])[None]
+        slope = length(matmul(left.T, by_left) - matmul(by_right.T, right))
+        most = length(left) * length(by_left) + length(right) * length(by_right)
+        return jnp.stack([slope, most])[None]
+
+    def _nudged(self, x: Pair) -> Pair:
+        return x[0] + quotient.nudge(x[0]), x[1] + quotient.nudge(x[1])
 
     def _slots(self) -> tuple[Slot, Slot]:
         return Slot((self.m, self.k)), Slot((self.n, self.k))

@@ -58,6 +58,9 @@ class LowRankPSD(Manifold):
     def _gauge_slopes(self, x: Array, differential: Array) -> Array:
         return quotient.rotation_slopes(x, differential)
 
+    def _nudged(self, x: Array) -> Array:
+        return x + quotient.nudge(x)
+
     def _slots(self) -> Slot:
         return Slot((self.n, self.k))
 

@@ -70,6 +70,9 @@ class Power(Manifold):
     def _gauge_slopes(self, x: Point, differential: Tangent) -> Array:
         return _each(self.manifold._gauge_slopes, x, differential).reshape(-1, 2)
 
+    def _nudged(self, x: Point) -> Point:
+        return _each(self.manifold._nudged, x)
+
     def _slots(self) -> Any:
         return jax.tree.map(
             lambda slot: dataclasses.replace(slot, shape=(self.k, *slot.shape)),

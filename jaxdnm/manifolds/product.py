@@ -98,6 +98,9 @@ class Product(Manifold):
     def _gauge_slopes(self, x: Point, differential: Tangent) -> Array:
         return jnp.concatenate(self._each("_gauge_slopes", x, differential))
 
+    def _nudged(self, x: Point) -> Point:
+        return self._pack(self._each("_nudged", x))
+
     def _slots(self) -> Any:
         return self._pack(self._each("_slots"))
 

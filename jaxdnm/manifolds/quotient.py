@@ -16,7 +16,9 @@ from jaxdnm.arrays import flat_size
 from jaxdnm.linalg import solve_sylvester
 from jaxdnm.linalg.basic import (
     adjoint,
+    dot,
     epsilon,
+    generic_array,
     identity_like,
     matmul,
     nonzero,
@@ -29,6 +31,8 @@ from jaxdnm.manifolds.coordinates import Frame, RedundantCoordinates
 
 # A first trial changes a factor by at most this many times its own size.
 FACTOR_REACH = 3.0
+# So far from a solution, over its size, the gradient is more than rounding.
+NUDGE = 0.3
 
 
 class Factor(NamedTuple):
@@ -76,8 +80,19 @@ def horizontal(y: Array, z: Array) -> Array:
 
 def rotation_slopes(y: Array, differential: Array) -> Array:
     """`Manifold._gauge_slopes`, where y and y Q stand for one point."""
-    slope = norm(skew_part(matmul(y.T, differential)))
-    return jnp.stack([slope, norm(y) * norm(differential)])[None]
+    slope = length(skew_part(matmul(y.T, differential)))
+    return jnp.stack([slope, length(y) * length(differential)])[None]
+
+
+def length(a: Array) -> Array:
+    """Quicker to compile than `norm`. A slope that is out of its range only goes unseen."""
+    return jnp.sqrt(dot(a, a))
+
+
+def nudge(factor: Array) -> Array:
+    """A generic change of each column, in proportion to its size."""
+    sizes = jnp.sqrt(jnp.diagonal(matmul(adjoint(factor), factor)).real / len(factor))
+    return NUDGE * sizes * generic_array(factor.shape, sizes.dtype)
 
 
 def has_full_rank(factor: Array) -> Array:
