@@ -13,7 +13,7 @@ from jaxdnm.tracing.traced import Traced
 
 # A CPU wants a chunk that stays in cache and has few stragglers; an accelerator, a wide one.
 CPU_CHUNK, ACCELERATOR_CHUNK = 256, 16384
-# On a CPU a call costs as much as a chunk of tiny instances, so one call takes several.
+# On a CPU a call costs a good part of a chunk of tiny instances, so one call takes several.
 CPU_RUN = 4
 # Large instances get smaller chunks, of about this many numbers in and out.
 CPU_NUMBERS, ACCELERATOR_NUMBERS = 2**18, 2**24
