@@ -52,6 +52,14 @@ def mixed_units(rng, eps):
     return _regression(rng, eps, design * units, truth)
 
 
+def tiny_coefficients(rng, eps):
+    """The start is about one, and the whole answer is far below it, often below its rounding."""
+    design = rng.normal(size=(30, 5)) + rng.choice([0, 10]) * rng.normal(size=5)
+    truth = rng.normal(size=5) * eps ** rng.uniform(0.3, 2)
+    _, data, plain = _regression(rng, eps, design * 10 ** rng.uniform(-1, 1, 5), truth)
+    return rng.normal(size=5), data, plain
+
+
 def redundant_columns(rng, eps):
     # Whole numbers and powers of two keep the dependence exact in both precisions.
     design = rng.integers(-9, 10, (30, 3)) @ rng.integers(-3, 4, (3, 5)) + 0.0
@@ -187,6 +195,9 @@ FAMILIES = {
     ),
     "Regressions in mixed units": Family(
         half_squares, dnm.Euclidean(5), mixed_units, judges.linear_fit
+    ),
+    "Regressions with tiny coefficients": Family(
+        half_squares, dnm.Euclidean(5), tiny_coefficients, judges.linear_fit
     ),
     "Regressions with redundant columns": Family(
         half_squares, dnm.Euclidean(5), redundant_columns, judges.linear_fit

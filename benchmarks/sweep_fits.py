@@ -67,6 +67,7 @@ def beyond_faces(x, *data):
 LINEAR = (
     "Lines with an offset",
     "Regressions in mixed units",
+    "Regressions with tiny coefficients",
     "Regressions with redundant columns",
 )
 CURVES = (sweep.decay, sweep.saturation, sweep.peak, sweep.growth)

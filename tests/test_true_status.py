@@ -229,7 +229,10 @@ def test_a_long_step_does_not_lead_astray():
         ("Lines with an offset", np.float32, "krylov", [0, 1]),
         ("Regressions in mixed units", np.float64, "krylov", [0]),
         # The solution is a millionth of the start.
-        ("Regressions in mixed units", np.float32, "krylov", [201, 203]),
+        ("Regressions in mixed units", np.float32, "krylov", [200, 201, 203]),
+        ("Regressions with tiny coefficients", np.float32, "dense", [0]),
+        ("Regressions with tiny coefficients", np.float32, "krylov", [1, 19, 20, 23]),
+        ("Regressions with tiny coefficients", np.float64, "krylov", [0]),
         # The probes' absolute length, or a length that overflows when squared, hides an error.
         ("Regressions in mixed units", np.float32, "krylov", [202, 206, 218, 226, 236]),
         # The amplitude is tiny, but the term that it multiplies is enormous.
@@ -249,6 +252,26 @@ def test_a_sample_of_the_sweep_has_no_false_success(name, dtype, linear_solver, 
         assert not outcome.false.any()
         solved.extend(outcome.solved[outcome.plain])
     assert np.mean(solved) >= 0.98
+
+
+@both
+@pytest.mark.parametrize("entry", [dnm.find_zero, dnm.least_squares])
+def test_a_solution_at_or_beside_the_origin_has_all_the_digits_it_can(entry, linear_solver):
+    n, solver = 40, dnm.DampedNewton(linear_solver=linear_solver)
+    a = np.eye(n) + random_matrix(0, n, n) / (2 * n**0.5)
+
+    def misfit(x, truth, offset):
+        return a @ ((x + offset) - (truth + offset))
+
+    fit = jax.jit(lambda x0, *args: entry(misfit, dnm.Euclidean(n), x0, args, solver=solver))
+    for start, truth in random_matrix(1, 20, n).reshape(10, 2, n):
+        for size in (1e-12, 1e-22, 1e-32):
+            found = fit(start, size * truth, 0.0)
+            assert found.success, (size, found.message)
+            assert_close(found.point / size, truth, 1e-9)
+        # An offset makes noise of all that is below its own rounding.
+        for offset in (0.0, 1.0):
+            assert_solved(fit(start, 0 * truth, offset), np.zeros(n), 1e-14)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-2)])

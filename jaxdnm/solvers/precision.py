@@ -57,6 +57,16 @@ class Ruler(NamedTuple):
     def largest_unit(self) -> Array | float:
         return 1.0
 
+    @property
+    def shrinkage(self) -> Array | float:
+        """A point that has shrunk far below its start is rounded that much more finely."""
+        return 1.0
+
+    @property
+    def collapse(self) -> Array | float:
+        """The `floor` for a point that has shrunk as a whole: it may be tiny, and yet not zero."""
+        return 1.0
+
     def strict(self, step: Array, floor: Array | float = 1.0) -> Array:
         return norm(step)
 
@@ -89,6 +99,16 @@ class RelativeRuler(Ruler):
     @property
     def largest_unit(self) -> Array:
         return jnp.max(self.units)
+
+    @property
+    def shrinkage(self) -> Array:
+        return jnp.max(self.magnitudes / self.units)
+
+    @property
+    def collapse(self) -> Array:
+        # Without a least value, a solution at the origin would be followed into underflow.
+        precision, shrinkage = Precision(self.magnitudes), self.shrinkage
+        return jnp.where(shrinkage < precision.short, jnp.maximum(shrinkage, precision.eps**2), 1)
 
     def strict(self, step: Array, floor: Array | float = 1.0) -> Array:
         """`floor` scales the part of the units that lets a coordinate converge to zero."""

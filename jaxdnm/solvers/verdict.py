@@ -16,6 +16,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdnm.control import select, when
@@ -154,12 +155,25 @@ class Verdict:
             run=self._extend_run(evidence.run, trial, slight_stake, converges, ruler),
         )
         moved = moved.at(move.kind == Kind.ESCAPE, Stage.SEARCHING)
-        moved = moved.at(is_negligible & ~self.tol.given, Stage.ARRIVED).at(is_noisy, Stage.NOISY)
+        may_rest = ~self._lacks_digits(trial, ruler)
+        moved = moved.at(may_rest & is_negligible & ~self.tol.given, Stage.ARRIVED)
+        moved = moved.at(may_rest & is_noisy, Stage.NOISY)
         accepted = sufficient | is_negligible | is_rounding | falls_smoothly
         if self.problem.is_strongly_convex:
             # The residual bounds the error, even where ill-conditioned data makes the value noise.
             accepted |= whole & is_fast
         return Assessment(accepted, moved, is_in_doubt & (not self.problem.is_strongly_convex))
+
+    def _lacks_digits(self, trial: Trial, ruler: Ruler) -> Array | np.bool_:
+        """Whether a point that has shrunk far below its start can gain digits of its own.
+
+        It can if the step beat the pace of any multiple zero, or cancelled most of the point.
+        """
+        if not self.coordinates.has_euclidean_part:
+            return np.False_
+        step, collapse = trial.move.step, ruler.collapse
+        gains = (trial.ratio <= SLIGHT) | (norm(step) > 2 * norm(ruler.magnitudes))
+        return gains & (collapse < 1) & (ruler.strict(step, collapse) > self.precision.negligible)
 
     def _extend_run(
         self, run: Run | None, trial: Trial, slight_stake: Array, converges: Array, ruler: Ruler
@@ -204,7 +218,8 @@ class Verdict:
     def needs_no_step(self, newton: Direction, ruler: Ruler, last: Array) -> Array:
         """Whether Newton's step is too short to try, or negligible when no step is left."""
         precision = self.precision
-        unseen = ruler.strict(newton.step, precision.eps**0.25) <= precision.rounding
+        floor = precision.eps**0.25 * ruler.collapse
+        unseen = ruler.strict(newton.step, floor) <= precision.rounding
         final = last & (ruler.strict(newton.step) <= precision.negligible)
         is_nil = jnp.where(self.tol.given, ruler.strict(newton.step) == 0, unseen | final)
         return newton.needless | (newton.exact & is_nil)

@@ -98,9 +98,8 @@ class Krylov(Model):
         is_rounding = size <= precision.noise * sensitivity
         if self.sampled is not None:
             # A small residual can hide an unsolved coordinate whose units make it look smaller.
-            hides = jnp.any(
-                jnp.abs(result.residual) > (length + precision.negligible) * sensitivity
-            )
+            share = length / jnp.minimum(self.unit, 1) + precision.negligible
+            hides = jnp.any(jnp.abs(result.residual) > share * sensitivity)
             exact &= inspecting | (length > precision.short) | ~hides
             if self.order == 1 and self.coordinates.euclidean:
                 exact &= ~(inspecting & self._has_left_a_step())
@@ -130,17 +129,11 @@ class Krylov(Model):
             is_far = self.ruler.lenient(self.trial.move.step) > self.precision.short
             loosest = jnp.where(is_far | (self.state.operator_norm == 0), ROUGH_FORCING, FORCING)
         wanted = jnp.where(self.trial.move.stays, loosest, self.trial.ratio) ** 2
-        floor = jnp.maximum(self.precision.rounding, self.coarseness) * self._shrinkage()
+        floor = jnp.maximum(self.precision.rounding, self.coarseness) * self.ruler.shrinkage
         floor *= jnp.min(self._sensitivity(self.state.operator_norm))
         wanted, enough = jnp.where(self.tight, 0, wanted), jnp.where(self.tight, 0, enough)
         floor = jnp.maximum(4 * floor, enough) / (4 * self.iterate.residual_norm)
         return jnp.clip(jnp.maximum(wanted, floor), self.precision.root, loosest)
-
-    def _shrinkage(self) -> Array | float:
-        """A point that has shrunk far below its start is rounded that much more finely."""
-        if not self.coordinates.has_euclidean_part:
-            return 1.0
-        return jnp.max(self.ruler.magnitudes / self.ruler.units)
 
     @staticmethod
     def length(step: Array, state: KrylovState) -> Array:
@@ -238,7 +231,7 @@ class KrylovHessian(Krylov):
         tolerance, precision = super()._tolerance(enough), self.precision
         if self.sampled is None:
             return tolerance
-        share = norm(self.sampled) * self._shrinkage() / self.iterate.residual_norm
+        share = norm(self.sampled) * self.ruler.shrinkage / self.iterate.residual_norm
         floor = precision.rounding * jnp.minimum(share, 1 / precision.noise)
         return jnp.maximum(tolerance, jnp.where(self.tight, 0, jnp.minimum(floor, FORCING)))
 

@@ -15,6 +15,7 @@ from jaxdnm.linalg.basic import dot, nonzero, norm
 from jaxdnm.solvers.models.base import Direction, Region, Suspects
 from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovState, UnaidedKrylovHessian
 from jaxdnm.solvers.models.leaps import refined
+from jaxdnm.solvers.precision import SLIGHT
 
 # So many samples all miss an entry's size tenfold about once in a million times.
 SECOND_SAMPLES = 6
@@ -38,6 +39,10 @@ class _FlatKrylovHessian(KrylovHessian):
         # In the units that the user chose, a weak Hessian may hide whole unknowns.
         is_weak = ~(found.exact & (found.condition * self.precision.root < 1))
         is_weak |= self._has_left_a_step()
+        # A last step that still gained much was not rounding, but may have seen only stiff ways.
+        has_gained = ~self.trial.move.stays & (self.trial.ratio <= SLIGHT)
+        error_bound = dot(jnp.abs(found.step), jnp.abs(self.iterate.residual))
+        is_weak |= has_gained & self._is_more_than_small(error_bound, self.ruler.collapse)
         self._faded = felt < self.precision.noise * self.free_part(peak)
         has_faded = jnp.any(self._faded)
         is_fading = jnp.any(felt < self.precision.short * self.free_part(peak))
@@ -54,6 +59,11 @@ class _FlatKrylovHessian(KrylovHessian):
             products=found.products + 1,
             state=found.state.slowed_if(retry)._replace(operator_norm=operator_norm, peak=peak),
         )
+
+    def _is_more_than_small(self, error: Array, floor: Array | float) -> Array:
+        """Beside the point, each unknown by its effect. `floor` is as for `Ruler.strict`."""
+        size, unit = (norm(v * self.scales) for v in (self.ruler.magnitudes, self.ruler.units))
+        return error > self.precision.small * size + self.precision.negligible * floor * unit
 
 
 class UnscaledKrylovHessian(_FlatKrylovHessian, UnaidedKrylovHessian):
@@ -79,7 +89,9 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
 
         found = found._replace(state=found.state._replace(scales=self.scales))
         found = self._look_again_for_rounding(found, active & ~inspecting)
-        is_unplaced = self.tight & found.exact & self._is_far_from_settled(found)
+        # The Hessian is symmetric, so an inspection gives a generic component of the exact step.
+        error, floor = jnp.abs(dot(found.step, self.iterate.residual)), self.precision.eps**0.25
+        is_unplaced = self.tight & found.exact & self._is_more_than_small(error, floor)
         # A residual that passes for rounding may be real where the step has a real curvature.
         is_curved = self.tight & found.exact & self._curves(found, self.precision.rounding)
         # One generic vector can understate the condition a hundredfold.
@@ -104,15 +116,6 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
             needless=when(in_doubt, is_rounding, found.needless),
             products=found.products + in_doubt * jnp.int32(SECOND_SAMPLES),
         )
-
-    def _is_far_from_settled(self, inspection: Direction) -> Array:
-        """Whether an exact Newton step would be more than small, each unknown by its effect.
-
-        The Hessian is symmetric, so the inspection gives a generic component of that step.
-        """
-        precision, error = self.precision, jnp.abs(dot(inspection.step, self.iterate.residual))
-        size, unit = (norm(v * self.scales) for v in (self.ruler.magnitudes, self.ruler.units))
-        return error > precision.small * size + precision.negligible * precision.eps**0.25 * unit
 
     def least_stake_after_fading(self, inspection: Direction) -> Array:
         state = inspection.state
@@ -147,7 +150,10 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
         span = norm(self.ruler.magnitudes * self.scales) * self.ruler.lenient(weakest)
         # The scale of an unknown that has faded is no unit.
         span *= ~self._faded[jnp.argmax(jnp.abs(weakest) / self.ruler.units)]
+        # Nor can such scales tell whether a run was flat.
+        ran_faded = self._faded[jnp.argmax(jnp.abs(run) / self.ruler.units)]
         return known._replace(
+            is_run_flat=known.is_run_flat | ran_faded,
             ways=jnp.stack([weakest, last, downhill, inward]),
             used=known.used + (known.flat[0] & self.coordinates.euclidean),
             flat=jnp.hstack([known.flat[0], are_flat, True]),
