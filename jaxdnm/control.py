@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdnm.meshes import Function, Tree, vary, vary_like, varying_axes
@@ -76,6 +77,23 @@ def repeat(times: int, advance: Callable[[Tree], Tree], start: Tree) -> Tree:
         return lax.fori_loop(0, times, lambda _, state: advance(state), start)
 
     return _with_equal_axes(loop, advance, start)
+
+
+def fill_in_turn(compute: Callable[[Any], Tree], count: Array, pieces: int) -> Tree:
+    """`compute(i)` for each i below `count`, end to end, and zeros for the rest of the `pieces`."""
+
+    def fill(i: Array, results: Tree) -> Tree:
+        def place(result: Array, piece: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(
+                result, piece, i, 0, allow_negative_indices=False
+            )
+
+        return jax.tree.map(place, results, compute(i))
+
+    like = jax.eval_shape(lambda: compute(np.int32(0)))
+    blank = jax.tree.map(lambda a: jnp.zeros((pieces, *a.shape), a.dtype), like)
+    filled = lax.fori_loop(np.int32(0), count, fill, blank)
+    return jax.tree.map(lambda a: a.reshape(pieces * a.shape[1], *a.shape[2:]), filled)
 
 
 class _Widened(Exception):

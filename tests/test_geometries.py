@@ -299,6 +299,7 @@ def test_constraints_and_standard_errors_work_on_the_simplex():
         (dnm.Elliptope(2, 2), [[1, 0], [1, 1]], r"Elliptope.*x0\[1\] has norm 1.41"),
         (dnm.FixedRank(3, 2, 2), (np.eye(3, 2), np.ones((2, 2))), r"FixedRank.*x0\[1\].*rank"),
         (dnm.FixedRank(3, 2, 2), np.ones((3, 2)), "tuple of 2"),
+        (dnm.FixedRank(3, 2, 2), tuple(np.linalg.svd(np.eye(3, 2), False)), r"u \* s, vt.T"),
         (dnm.Simplex(3), [0.5, 0, 0.5], r"Simplex.*x0\[1\] is 0, but all must be positive"),
         (dnm.Simplex(2), [1, 1], "Simplex.*sum to 2"),
         (dnm.SPD(2, BURES), np.ones((2, 2)), "not positive definite"),

@@ -1,7 +1,6 @@
 """A process's share of a batch, block by block on its cores and devices."""
 
 import collections
-import functools
 import math
 import os
 import re
@@ -10,13 +9,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
 from jaxdnm.batch import chunks, hosts
-from jaxdnm.control import own_settings
+from jaxdnm.control import fill_in_turn, own_settings
 from jaxdnm.tracing.cache import solves
 from jaxdnm.tracing.traced import Traced
 
@@ -54,10 +52,8 @@ def map_locally(
     block = width * max(1, min(longest, len(share) // (width * workers * LEAST_BLOCKS)))
 
     def work(start: int) -> int:
-        rows, kept = (
-            share.start + start + np.arange(longest * width),
-            min(block, len(share) - start),
-        )
+        rows = share.start + start + np.arange(longest * width)
+        kept = min(block, len(share) - start)
         inside = rows[-1] < len(sources[0])
         # Repeating the last instance fills the last block, so that one shape is compiled.
         index = slice(rows[0], rows[-1] + 1) if inside else np.minimum(rows, len(sources[0]) - 1)
@@ -95,8 +91,12 @@ def _compile(
         return list(map(_to_bits, jax.tree.leaves(mapped)))
 
     def map_run(shared: list[Any], bits: list[Any], count: Any) -> list[Any]:
-        mapped = functools.partial(map_chunk, shared)
-        return mapped(bits) if longest == 1 else _in_turn(mapped, bits, longest, count)
+        if longest == 1:
+            return map_chunk(shared, bits)
+        # With `jit`, finding the shapes and filling them share one trace.
+        mapped = jax.jit(map_chunk)
+        stacked = [a.reshape(longest, len(a) // longest, *a.shape[1:]) for a in bits]
+        return fill_in_turn(lambda i: mapped(shared, [a[i] for a in stacked]), count, longest)
 
     def compile_for(chunk: int) -> Any:
         sharded = jax.shard_map(map_run, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
@@ -124,22 +124,6 @@ def _compile(
             return executable(values, bits, counts[count])
 
     return chunk, workers, run
-
-
-def _in_turn(mapped: Callable[..., Any], rows: list[Any], pieces: int, count: Any) -> list[Any]:
-    """`mapped` on the first `count` of so many pieces of the rows, and zeros for the rest."""
-    # With `jit`, finding the shapes and filling them share one trace.
-    length, mapped = len(rows[0]) // pieces, jax.jit(mapped)
-    stacked = [a.reshape(pieces, length, *a.shape[1:]) for a in rows]
-
-    def fill(i: Any, results: list[Any]) -> list[Any]:
-        found = mapped([a[i] for a in stacked])
-        return [a.at[i].set(b) for a, b in zip(results, found, strict=True)]
-
-    like = jax.eval_shape(mapped, [a[0] for a in stacked])
-    blank = [jnp.zeros((pieces, *a.shape), a.dtype) for a in like]
-    results = jax.lax.fori_loop(np.int32(0), count, fill, blank)
-    return [a.reshape(pieces * length, *a.shape[2:]) for a in results]
 
 
 def _count_workers(executable: Any, devices: list[Any]) -> int:

@@ -21,6 +21,8 @@ from jaxdnm.task import is_plain, with_rescues_on_demand
 from jaxdnm.tracing.cache import solves
 from jaxdnm.tracing.keys import Identity, key_of
 
+OPTIONS = "solver", "tol", "max_steps", "history", "verbose"
+
 
 class Call(NamedTuple):
     """What an estimator's method gets beside its data."""
@@ -52,6 +54,11 @@ def estimate(
     which may be padded with zeros. In the first, `repeats` copies of its first item come
     before those.
     """
+    if unknown := set(options) - set(OPTIONS):
+        raise TypeError(
+            f"{min(unknown)!r} is not an option of this estimator. Beside its own arguments it "
+            f"takes x0, {', '.join(OPTIONS)}."
+        )
     if x0 is not None:
         _, _, x0, x0_valid = take_point("x0", manifold, x0)
         checks = *checks, x0_valid

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdnm.control import zeros_like_result
+from jaxdnm.control import fill_in_turn, zeros_like_result
 
 # The least capacity, unless it would take more than so many bytes.
 LEAST_CAPACITY, LEAST_BYTES = 128, 2**16
@@ -80,16 +80,8 @@ def fill_blocks(function: Callable[..., Array], count: Array | None, *arrays: Ar
     """`function` of each block, end to end, and zeros for the padding. Not differentiable."""
     if count is None:
         return function(*arrays)
-
-    def fill(i: Array, result: Array) -> Array:
-        block = function(*_blocks(i, arrays))
-        return lax.dynamic_update_slice_in_dim(
-            result, block, i * len(block), 0, allow_negative_indices=False
-        )
-
-    like = jax.eval_shape(lambda: function(*_blocks(np.int32(0), arrays)))
-    zeros = jnp.zeros((len(arrays[0]), *like.shape[1:]), like.dtype)
-    return lax.fori_loop(np.int32(0), _used(count, arrays), fill, zeros)
+    pieces = count_of(arrays) // block_length(count_of(arrays), arrays)
+    return fill_in_turn(lambda i: function(*_blocks(i, arrays)), _used(count, arrays), pieces)
 
 
 def map_blocks(function: Callable[[Any], Array], count: Array | None, items: Any) -> Array:

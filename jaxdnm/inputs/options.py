@@ -44,13 +44,7 @@ def take_options(
     max_steps: Any = DEFAULT_STEPS,
     history: Any = False,
     verbose: Any = False,
-    **others: Any,
 ) -> tuple[Settings, Limits]:
-    if others:
-        raise TypeError(
-            f"{min(others)!r} is not an option of this estimator. Beside its own arguments it "
-            "takes x0, solver, tol, max_steps, history and verbose."
-        )
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as DampedNewton(), not {solver!r}.")
     max_steps = min(as_count("max_steps", max_steps, least=0), MOST_STEPS)

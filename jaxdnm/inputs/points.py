@@ -45,7 +45,7 @@ def arrange_point(name: str, manifold: Any, value: Any) -> tuple[Manifold, Any]:
     try:
         pieces = match(name, layout, value)
     except LayoutError as error:
-        raise ValueError(f"{error}, for {manifold!r}.") from None
+        raise ValueError(f"{error}, for {manifold!r}.{manifold._layout_hint}") from None
     arrays = [_fill(slot, *piece, manifold) for slot, piece in zip(slots, pieces, strict=True)]
     real = real_dtype(arrays)
 

@@ -42,6 +42,8 @@ class Manifold(abc.ABC):
     _is_compact = False
     # Whether many arrays stand for each point. If so, it has `_gauge_slopes` and `_nudged`.
     _is_quotient = False
+    # What to add when a point comes in the wrong containers.
+    _layout_hint = ""
     # A complex manifold shares its real kin's formulas, which are written with adjoints.
     _field: ClassVar[Field] = "real"
 

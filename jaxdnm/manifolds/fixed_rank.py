@@ -31,6 +31,7 @@ class FixedRank(Manifold):
     k: int
 
     _is_quotient = True
+    _layout_hint = " From a truncated SVD (u, s, vt), pass (u * s, vt.T)."
 
     def __post_init__(self) -> None:
         self._check_sizes(k=1)

@@ -98,10 +98,8 @@ def solve(variance: Variance, x0: Array, valid: Array, limits: Limits) -> Soluti
         foretold = left + (1 + jnp.sqrt(value)) * square + 2 * error + precision.eps * spread
         suffices = (foretold <= tol.value) & (square <= LONGEST_FORETOLD**2)
         suffices &= accepted & (cause == Cause.RUNNING)
-        cause, foretold = (
-            jnp.where(suffices, Cause.CONVERGED, cause),
-            jnp.where(suffices, foretold, 0),
-        )
+        cause = jnp.where(suffices, Cause.CONVERGED, cause)
+        foretold = jnp.where(suffices, foretold, 0)
         return _State(
             select(accepted, _Point(factor, value, size, error == 0, step, foretold, gain), last),
             jnp.where(accepted, 1, state.share / 2),
