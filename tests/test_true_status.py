@@ -295,14 +295,16 @@ def test_a_linear_system_in_mixed_units_is_solved_or_refused(linear_solver):
         return dnm.find_zero(lambda x: a @ x - b, dnm.Euclidean(5), start, solver=solver)
 
     solved = 0
-    for seed in range(200):
-        rng = np.random.default_rng(seed)
+    # In the last four, a rough Krylov step is negligible, and yet misses the weak unknowns.
+    for seed in (*range(200), 929, 4620, 7347, 14708):
+        rng = np.random.default_rng([0, seed])
         units = 10 ** rng.uniform(-5, 5, 5)
         rows = 10 ** (rng.choice([0, 1]) * rng.uniform(-5, 5, 5))
         plain = rng.normal(size=(5, 5)) + rng.choice([0, 10, 1000]) * rng.normal(size=5)
-        a = np.float32(rows[:, None] * plain * units)
-        b = np.float32(a @ (rng.normal(size=5) / units * 10 ** rng.uniform(-3, 3)))
-        found = solve_system(np.float32(rng.choice([0, 1]) * rng.normal(size=5)), a, b)
+        start, a = rng.choice([0, 1]) * rng.normal(size=5), rows[:, None] * plain * units
+        b = a @ (rng.normal(size=5) / units * 10 ** rng.uniform(-3, 3))
+        start, a, b = map(np.float32, (start, a, b))
+        found = solve_system(start, a, b)
         if found.success:
             truth = np.linalg.solve(a / rows[:, None] / units, b / rows)
             error = np.linalg.norm(found.point * units - truth) / np.linalg.norm(truth)

@@ -240,7 +240,9 @@ class Verdict:
         """Whether the point is regular, and the probe to make if so. If not, it needs scrutiny."""
         precision, ruler, last_step = self.precision, model.ruler, trial.move.step
         is_noisy = evidence.stage == Stage.NOISY
-        is_regular = found.exact & ((evidence.stage == Stage.ARRIVED) | is_noisy)
+        is_regular = (
+            found.exact & ~found.is_suspect & ((evidence.stage == Stage.ARRIVED) | is_noisy)
+        )
         # Where rounding has cut a runaway short, it can leave a solution of its own making.
         may_be_rounding = found.condition * precision.rounding > precision.small
         is_regular &= ~may_be_rounding | (

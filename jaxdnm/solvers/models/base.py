@@ -40,6 +40,8 @@ class Direction(NamedTuple):
     condition: Array
     # It puts the solution elsewhere, though the steps no longer move.
     is_unplaced: Array | np.bool_ = np.False_
+    # It was exact, and yet the point needs scrutiny.
+    is_suspect: Array | np.bool_ = np.False_
     # Only for a sum of squares: the path's second-order term, by which it follows a valley.
     swerve: Any = None
 

@@ -58,10 +58,9 @@ class Krylov(Model):
         self.unit, self.products, self.sampled = ruler.largest_unit, 0, None
         if not self.coordinates.uniform:
             # One product can miss a row's size by cancellation; two seldom do.
-            self.products, self.sampled = 2, self._sample_sensitivity(2)
+            self.products, self.sampled = 2, self._sample_sensitivity(2, ruler.units)
 
-    def _sample_sensitivity(self, count: int) -> Array:
-        units = self.ruler.units
+    def _sample_sensitivity(self, count: int, units: Array) -> Array:
         moves = generic_array((count, *units.shape), units.dtype) * units
         sizes = jnp.max(jnp.abs(jax.vmap(self.derivative.apply)(moves)), axis=0)
         return self.coordinates.pool(self.iterate.frame, sizes)
@@ -101,8 +100,6 @@ class Krylov(Model):
             share = length / jnp.minimum(self.unit, 1) + precision.negligible
             hides = jnp.any(jnp.abs(result.residual) > share * sensitivity)
             exact &= inspecting | (length > precision.short) | ~hides
-            if self.order == 1 and self.coordinates.euclidean:
-                exact &= ~(inspecting & self._has_left_a_step())
             is_rounding = jnp.all(jnp.abs(residual) <= precision.noise * sensitivity)
         condition = norm(step * self.scales) * seen / system.dim**0.5
         return Direction(

@@ -3,17 +3,38 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdnm.control import when
 from jaxdnm.linalg import krylov
 from jaxdnm.linalg.basic import nonzero, norm
 from jaxdnm.solvers.models.base import Direction, Region
 from jaxdnm.solvers.models.krylov import FORCING, Krylov, Solved, leave
 from jaxdnm.solvers.operators import KrylovSystem
 
+# Generic moves that show how large the terms of each equation are.
+ROUNDING_SAMPLES = 3
+
 
 class KrylovJacobian(Krylov):
     """For a zero: MINRES or GMRES."""
 
     order = 1
+
+    def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
+        found = super().solve(inspecting, region, enough, active)
+        if not self.coordinates.euclidean:
+            return found
+        found = found._replace(exact=found.exact & ~(inspecting & self._has_left_a_step()))
+        # With so weak a Jacobian, a rough last step may have missed whole unknowns.
+        is_weak = active & inspecting & found.exact & ~(found.condition * self.precision.root < 1)
+        return found._replace(
+            is_suspect=when(is_weak, self._has_a_real_residual, jnp.asarray(False)),
+            products=found.products + is_weak * jnp.int32(ROUNDING_SAMPLES),
+        )
+
+    def _has_a_real_residual(self) -> Array:
+        """By the point's own magnitudes, which its units can far exceed."""
+        terms = self._sample_sensitivity(ROUNDING_SAMPLES, self.ruler.magnitudes)
+        return jnp.any(jnp.abs(self.iterate.residual) > self.precision.negligible * terms)
 
     def _system(self, typical: Array, active: Array) -> KrylovSystem:
         return KrylovSystem(self.problem, self.iterate.frame, self.derivative, typical)

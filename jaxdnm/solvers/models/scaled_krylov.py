@@ -110,7 +110,7 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
         in_doubt = active & is_faint & ~found.exact & ~found.needless
 
         def is_rounding() -> Array:
-            return jnp.all(sizes <= self._sample_sensitivity(SECOND_SAMPLES))
+            return jnp.all(sizes <= self._sample_sensitivity(SECOND_SAMPLES, self.ruler.units))
 
         return found._replace(
             needless=when(in_doubt, is_rounding, found.needless),
