@@ -213,6 +213,8 @@ def test_a_long_step_does_not_lead_astray():
         # Only the axis of a faded unknown shows its plateau; or a long step is left untaken;
         # or the ray through a plateau is as level as a symmetry of scale.
         ("Logistic fits, often separated", np.float32, "krylov", [201, 210, 209]),
+        # By chance the inspection misses the direction in which the solve ran.
+        ("Logistic fits, often separated", np.float32, "krylov", [300]),
         # A spike fits one sample, and is level with the slope that leads to the rest.
         ("Curves: peak", np.float32, "dense", [0, 1, 203, 204, 208]),
         # A plateau is flat along two axes, and only their mixture leaves it.

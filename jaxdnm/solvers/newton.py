@@ -112,6 +112,9 @@ class NewtonMethod(Method):
     def _inspect(
         self, plan: Plan, trial: Trial, model: Model, inspection: Direction, active: Array
     ) -> Plan:
+        if (run := plan.memory.evidence.run) is not None:
+            wanted = active & run.was_cut_short(model.ruler)
+            inspection = model.reconsider(inspection, run.last, wanted)
         is_regular, ruling = self.verdict.inspect(plan.memory.evidence, trial, model, inspection)
         if not self.rescues:
             return _obey(plan, ruling).end(~is_regular, Cause.UNSURE)

@@ -134,6 +134,10 @@ class Model(abc.ABC):
     def sensitivity(self, direction: Direction) -> Array:
         """How much each entry of the residual changes when the point moves by its own length."""
 
+    def reconsider(self, inspection: Direction, run: Array, wanted: Array) -> Direction:
+        """The inspection, checked if `wanted` against a long step that gained next to nothing."""
+        return inspection
+
     @abc.abstractmethod
     def suspects(self, inspection: Direction, run: Array) -> Suspects:
         """`run` is the last step that gained next to nothing."""

@@ -19,6 +19,8 @@ from jaxdnm.solvers.precision import SLIGHT
 
 # So many samples all miss an entry's size tenfold about once in a million times.
 SECOND_SAMPLES = 6
+# An inspection that finds a condition below this has seen no flat direction.
+WELL_CONDITIONED = 10
 
 
 class _FlatKrylovHessian(KrylovHessian):
@@ -102,6 +104,16 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
             needless=found.needless & ~is_curved,
             products=found.products + is_scaled * scaling.SWEEPS * scaling.SAMPLES,
         )
+
+    def reconsider(self, inspection: Direction, run: Array, wanted: Array) -> Direction:
+        """By chance a generic vector has next to no part along a flat direction."""
+
+        def is_covered() -> Array:
+            curvature = jnp.abs(dot(run, self.derivative.apply(run)))
+            return curvature > self.precision.noise * self.stiff_stake(run, inspection.state)
+
+        wanted &= inspection.exact & (inspection.condition < WELL_CONDITIONED)
+        return inspection._replace(exact=when(wanted, is_covered, inspection.exact))
 
     def _look_again_for_rounding(self, found: Direction, active: Array) -> Direction:
         """Of many entries, the samples miss some by chance, and rounding would then lead a leap."""
