@@ -162,10 +162,11 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
         span = norm(self.ruler.magnitudes * self.scales) * self.ruler.lenient(weakest)
         # The scale of an unknown that has faded is no unit.
         span *= ~self._faded[jnp.argmax(jnp.abs(weakest) / self.ruler.units)]
-        # Nor can such scales tell whether a run was flat.
+        # In such scales, the rounding of the other unknowns would outweigh the whole of a run.
         ran_faded = self._faded[jnp.argmax(jnp.abs(run) / self.ruler.units)]
+        is_faded_run_flat = self._is_faint(jnp.where(self._faded, run, 0), inspection)
         return known._replace(
-            is_run_flat=known.is_run_flat | ran_faded,
+            is_run_flat=known.is_run_flat | (ran_faded & is_faded_run_flat),
             ways=jnp.stack([weakest, last, downhill, inward]),
             used=known.used + (known.flat[0] & self.coordinates.euclidean),
             flat=jnp.hstack([known.flat[0], are_flat, True]),
