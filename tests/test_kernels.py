@@ -152,3 +152,19 @@ def test_jacobi_svd_matches_lapack_at_any_rank(seed, n, lost):
     left, values, right = jax.jit(jacobi_svd)(a)
     assert_close((values, left * values @ right), (np.linalg.svdvals(a), a), 1e-13)
     assert_close((left.T @ left, right @ right.T), (np.eye(n), np.eye(n)), 1e-13)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex128, 1e-14), (np.complex64, 1e-5)])
+@pytest.mark.parametrize("product", [lambda a, v: a.T @ v, lambda a, v: v @ a])
+def test_a_large_complex_matrix_meets_a_vector_in_real_products(product, dtype, tolerance):
+    a, v = (dtype(random_matrix(0, *shape, dtype=complex)) for shape in ((90, 50), (90,)))
+    traced, values = trace(product, a, v)
+
+    def replayed(a, v):
+        return traced(values, a, v)
+
+    assert str(jax.make_jaxpr(replayed)(a, v)).count("dot_general") == 4
+    assert replayed(a, v).dtype == dtype
+    assert_close(replayed(a, v), product(a, v), tolerance)
+    slopes = jax.grad(lambda a, v: replayed(a, v)[0], (0, 1), holomorphic=True)(a, v)
+    assert_close(slopes, (np.outer(v, np.eye(50)[0]), a[:, 0]), tolerance)

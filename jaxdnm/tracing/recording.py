@@ -15,6 +15,7 @@ from jax.extend.core import Literal
 
 from jaxdnm.meshes import varying_axes
 from jaxdnm.tracing import replay, rules
+from jaxdnm.tracing.complex_products import in_real_parts
 from jaxdnm.tracing.keys import JAX_SOURCE, OWN_SOURCE, Identity, Key, key_of, source_file
 from jaxdnm.tracing.replay import Body, Step
 from jaxdnm.tracing.rewriting import cheaper_equivalent
@@ -93,6 +94,8 @@ class _Recorder:
             return self.interpret_jit(equation)
         if name == "custom_vjp_call" and self.bare:
             return replay.call, [self.nested(params["call_jaxpr"])], name
+        if name == "dot_general" and (product := in_real_parts(equation)):
+            return product, [], (name, product)
         if opened := _control_flow(name, params):
             return opened[0], list(map(self.nested, opened[1])), (name, opened[0])
         # A reduction holds its function twice: traced, and as a Python object that is ever new.
