@@ -288,31 +288,59 @@ def test_many_unknowns_in_mixed_units_are_all_fitted(dtype, tolerance):
         assert_close(found.point * units, truth, tolerance)
 
 
+def solve_in_mixed_units(seed, dtype, linear_solver):
+    """The solution of a random linear system, and its error with each unknown by its effect."""
+    rng = np.random.default_rng([0, seed])
+    units = 10 ** rng.uniform(-5, 5, 5)
+    rows = 10 ** (rng.choice([0, 1]) * rng.uniform(-5, 5, 5))
+    plain = rng.normal(size=(5, 5)) + rng.choice([0, 10, 1000]) * rng.normal(size=5)
+    start, a = rng.choice([0, 1]) * rng.normal(size=5), rows[:, None] * plain * units
+    b = a @ (rng.normal(size=5) / units * 10 ** rng.uniform(-3, 3))
+    start, a, b = map(dtype, (start, a, b))
+    found = solve_system(start, a, b, linear_solver)
+    truth = np.linalg.solve(a / rows[:, None] / units, b / rows)
+    return found, np.linalg.norm(found.point * units - truth) / np.linalg.norm(truth)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def solve_system(start, a, b, linear_solver):
+    solver = dnm.DampedNewton(linear_solver=linear_solver)
+    return dnm.find_zero(lambda x: a @ x - b, dnm.Euclidean(5), start, solver=solver)
+
+
 @both
 def test_a_linear_system_in_mixed_units_is_solved_or_refused(linear_solver):
-    solver = dnm.DampedNewton(linear_solver=linear_solver)
-
-    @jax.jit
-    def solve_system(start, a, b):
-        return dnm.find_zero(lambda x: a @ x - b, dnm.Euclidean(5), start, solver=solver)
-
     solved = 0
-    # In the last four, a rough Krylov step is negligible, and yet misses the weak unknowns.
-    for seed in (*range(200), 929, 4620, 7347, 14708):
-        rng = np.random.default_rng([0, seed])
-        units = 10 ** rng.uniform(-5, 5, 5)
-        rows = 10 ** (rng.choice([0, 1]) * rng.uniform(-5, 5, 5))
-        plain = rng.normal(size=(5, 5)) + rng.choice([0, 10, 1000]) * rng.normal(size=5)
-        start, a = rng.choice([0, 1]) * rng.normal(size=5), rows[:, None] * plain * units
-        b = a @ (rng.normal(size=5) / units * 10 ** rng.uniform(-3, 3))
-        start, a, b = map(np.float32, (start, a, b))
-        found = solve_system(start, a, b)
+    # In these, a rough Krylov step is negligible, and yet misses the weak unknowns.
+    rough = 929, 4620, 7347, 14708, 16783, 37347
+    # In these, the residual that hides them passes for rounding.
+    hidden = 18690, 20346, 21842, 28174, 30079
+    for seed in (*range(200), *rough, *hidden):
+        found, error = solve_in_mixed_units(seed, np.float32, linear_solver)
         if found.success:
-            truth = np.linalg.solve(a / rows[:, None] / units, b / rows)
-            error = np.linalg.norm(found.point * units - truth) / np.linalg.norm(truth)
             assert error < 0.02, seed
             solved += 1
-    assert solved > (170 if linear_solver == "dense" else 15)
+    assert solved > (170 if linear_solver == "dense" else 110)
+
+
+def test_a_weak_krylov_system_is_solved_to_its_rounding():
+    found, error = solve_in_mixed_units(4885, np.float64, "krylov")
+    assert found.success and error < 1e-7  # Equilibrated, its condition number is 2e8.
+
+
+@pytest.mark.parametrize("is_gradient", [False, True])
+def test_a_krylov_zero_in_mixed_units_is_found_in_units_of_its_own(is_gradient):
+    units, truth, noise = np.logspace(-4, 4, 12), np.linspace(1, 2, 12), random_matrix(0, 12, 12)
+    plain = np.diag(np.tile([4.0, -4], 6)) + (noise + is_gradient * noise.T) / 4
+    rows, dtype = (units, np.float64) if is_gradient else (units**0.25, np.float32)
+    a, b = dtype(rows[:, None] * plain * units), dtype(rows * (plain @ truth))
+    entry, function = dnm.find_zero, lambda x: a @ x - b
+    if is_gradient:
+        entry, function = dnm.find_stationary, lambda x: x @ a @ x / 2 - b @ x
+    solver = dnm.DampedNewton(linear_solver="krylov")
+    found = entry(function, dnm.Euclidean(12), np.zeros(12, dtype), solver=solver)
+    assert found.success, found.message
+    assert_close(found.point * units, truth, 1e-4)
 
 
 @both
@@ -327,7 +355,7 @@ def test_honest_singular_zeros_succeed(linear_solver, dtype):
     field, solver = family(*fields), dnm.DampedNewton(linear_solver=linear_solver)
     find = jax.jit(lambda i, x: dnm.find_zero(field, dnm.Euclidean(3), x, (i,), solver=solver))
     for which, known in enumerate(fields):
-        for start in 2 * random_matrix(1, 10, 3):
+        for start in 2 * random_matrix(1, 100, 3):
             found = find(which, dtype(start))
             assert found.success, (which, start, found.message)
             assert np.max(np.abs(known(found.point))) < 200 * np.finfo(dtype).eps ** 0.9

@@ -44,6 +44,22 @@ def sampled_scales(apply: Callable[[Array], Array], like: Array, pool: Pool) -> 
     return repeat(SWEEPS, sweep, jnp.ones_like(like))
 
 
+def sampled_row_and_column_scales(
+    apply: Callable[[Array], Array], adjoint: Callable[[Array], Array], like: Array
+) -> tuple[Array, Array]:
+    """Scales that leave all rows and columns of about one size, from twice as many products."""
+    samples = generic_array((SAMPLES, len(like)), like.dtype)
+
+    def sizes(operator: Callable[[Array], Array], scales: Array) -> Array:
+        return nonzero(jnp.max(jnp.abs(jax.vmap(operator)(samples / scales)), axis=0))
+
+    def sweep(scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = sizes(apply, scales[1])
+        return rows, sizes(adjoint, rows)
+
+    return repeat(SWEEPS, sweep, (jnp.ones_like(like),) * 2)
+
+
 def scaled_inverse(matrix: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
     """The inverse, and an estimate of the condition number that is left after scaling."""
     scaled = inverse(matrix / rows[:, None] / columns)

@@ -46,6 +46,13 @@ class Coordinates(abc.ABC):
     def __init__(self, manifold: Any) -> None:
         self.manifold = manifold
 
+    @property
+    def has_phase(self) -> bool:
+        """Whether x ↦ e^(iθ) x is one way to move among others, and keeps the metric."""
+        manifold = self.manifold
+        is_complex_frame = manifold._field == "complex" and manifold._is_compact
+        return is_complex_frame and not manifold._is_quotient and manifold.dim > 1
+
     @abc.abstractmethod
     def to_local(self, frame: Frame, v: Tangent) -> Array:
         """The coordinates of the tangent part of `v`."""

@@ -14,6 +14,7 @@ from jaxdnm.solvers.models.dense_squares import DenseSquares
 from jaxdnm.solvers.models.krylov import KrylovHessian, UnaidedKrylovHessian
 from jaxdnm.solvers.models.krylov_jacobian import KrylovJacobian
 from jaxdnm.solvers.models.krylov_squares import FOR_SQUARES
+from jaxdnm.solvers.models.scaled_jacobian import ScaledKrylovJacobian, UnscaledKrylovJacobian
 from jaxdnm.solvers.models.scaled_krylov import ScaledKrylovHessian, UnscaledKrylovHessian
 from jaxdnm.solvers.newton import NewtonMethod, Parts
 from jaxdnm.solvers.published import PublishedDampedNewton, checked_sigma
@@ -76,6 +77,9 @@ class DampedNewton(Solver):
         else:
             # Steepest descent leads into minima of the residual that Newton's path would pass.
             search = BentPath(coordinates, self.sigma, eager=False, bends=rescues)
-            parts = Parts(Residual(coordinates), DenseJacobian, KrylovJacobian, search)
+            jacobian = KrylovJacobian
+            if coordinates.euclidean and not problem.is_preconditioned:
+                jacobian = ScaledKrylovJacobian if rescues else UnscaledKrylovJacobian
+            parts = Parts(Residual(coordinates), DenseJacobian, jacobian, search)
         method = NewtonMethod if problem.box is None else BoundedMethod
         return method(problem, tol, parts, not self.retraction, rescues)

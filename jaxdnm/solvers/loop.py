@@ -83,10 +83,10 @@ class Solver(abc.ABC):
     def _method(self, problem: Problem, tol: Tolerance, rescues: bool) -> Method:
         """The method, with or without the parts that few solves need and that are slow to compile.
 
-        Those `rescues` are scrutiny, the test of the derivative's drift, the preconditioner of
-        a minimum and the bend of a zero. Without them the method ends as `UNSURE` where it would
-        have used one, and the entry point runs it again with them. A strongly convex problem
-        has none.
+        Those `rescues` are scrutiny, the test of the derivative's drift, the scaling of Krylov
+        solves, the preconditioner of a minimum and the bend of a zero. Without them the method
+        ends as `UNSURE` where it would have used one, and the entry point runs it again with
+        them. A strongly convex problem has none.
         """
 
 

@@ -91,8 +91,9 @@ class NewtonMethod(Method):
         inspecting = (evidence.stage != Stage.SEARCHING) & (not self.problem.is_strongly_convex)
         region = self.search.region(search, ruler)
         direction = model.solve(inspecting, region, self.tol.value, active)
-        plan = with_memory(
-            plan._replace(products=plan.products + direction.products), model=direction.state
+        plan = with_memory(plan, model=direction.state)._replace(
+            products=plan.products + direction.products,
+            evaluations=plan.evaluations + model.evaluations,
         )
 
         if model.ruler is not ruler:
@@ -105,6 +106,8 @@ class NewtonMethod(Method):
         # In new units the search may find more to do.
         resumes = direction.retry & self.coordinates.has_euclidean_part
         anew = with_memory(plan, evidence=evidence.at(resumes, Stage.SEARCHING))
+        if model.restarts_search:
+            anew = with_memory(anew, search=self.search.start(direction.step))
         following = select(direction.retry, self._stay_for_rescue(anew), following)
         # A point that has arrived may be a solution, though its derivative is not finite.
         return following.end(~direction.finite & ~inspecting, Cause.NONFINITE_DERIVATIVE)

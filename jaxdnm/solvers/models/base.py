@@ -72,6 +72,10 @@ class Model(abc.ABC):
     swerves: ClassVar[bool] = False
     # Whether it does next to no work unless it is active.
     rests_when_idle: ClassVar[bool] = False
+    # Whether a `retry` voids what the search has learnt.
+    restarts_search: ClassVar[bool] = False
+    # How often `solve` read the function at other points.
+    evaluations: Array | int = 0
 
     def __init__(self, problem: Problem, trial: Trial, ruler: Ruler, state: Any) -> None:
         self.problem, self.coordinates, self.ruler = problem, problem.coordinates, ruler

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdnm.control import when
 from jaxdnm.linalg import krylov
 from jaxdnm.linalg.basic import dot, generic_array, nonzero, norm, sums
 from jaxdnm.problem import Problem
+from jaxdnm.solvers.models import phase
 from jaxdnm.solvers.models.base import Direction, Model, Region, Suspects
 from jaxdnm.solvers.operators import KrylovSystem
 from jaxdnm.solvers.precision import Ruler
@@ -29,6 +31,7 @@ class KrylovState(NamedTuple):
     # Only where unknowns come in any units:
     peak: Any = None  # The most that each entry of the residual has felt a move.
     scales: Any = None
+    was_slow: Any = None  # Scaling has been asked for once, which is enough.
     # Only on a curved manifold: the residual's relative noise.
     coarseness: Any = None
 
@@ -86,8 +89,7 @@ class Krylov(Model):
         # At the start nothing is known of the derivative, and the residual gives a scale.
         self.system = system = self._system(jnp.where(known > 0, known, size / self.unit), active)
         tolerance = jnp.where(inspecting, system.probe_tolerance, self._tolerance(enough))
-        generic = self.free_part(self.coordinates.generic_tangent(self.iterate.frame) * self.scales)
-        b = jnp.where(inspecting, generic, -residual)
+        b = jnp.where(inspecting, self._generic_side(active & inspecting), -residual)
         limits = krylov.Limits(tolerance, system.max_products, active)
         result, step, image, witness, gave_up = self._iterate(b, limits, inspecting, region)
 
@@ -101,7 +103,6 @@ class Krylov(Model):
             hides = jnp.any(jnp.abs(result.residual) > share * sensitivity)
             exact &= inspecting | (length > precision.short) | ~hides
             is_rounding = jnp.all(jnp.abs(residual) <= precision.noise * sensitivity)
-        condition = norm(step * self.scales) * seen / system.dim**0.5
         return Direction(
             step=step,
             image=image,
@@ -113,8 +114,15 @@ class Krylov(Model):
             products=result.products + self.products + system.setup_products,
             state=self.state.slowed_if(gave_up)._replace(operator_norm=seen),
             witness=witness,
-            condition=condition,
+            condition=self._condition(step, seen),
         )
+
+    def _condition(self, step: Array, operator_norm: Array) -> Array:
+        return norm(step * self.scales) * operator_norm / self.system.dim**0.5
+
+    def _generic_side(self, wanted: Array) -> Array:
+        """The right-hand side of an inspection."""
+        return self.free_part(self.coordinates.generic_tangent(self.iterate.frame) * self.scales)
 
     def _tolerance(self, enough: Array) -> Array:
         """The square of the last step's gain, which keeps convergence quadratic.
@@ -191,6 +199,19 @@ class KrylovHessian(Krylov):
         return KrylovSystem(
             self.problem, self.iterate.frame, self.derivative, typical, shift, wanted
         )
+
+    def _generic_side(self, wanted: Array) -> Array:
+        generic = super()._generic_side(wanted)
+        if not self.coordinates.has_phase:
+            return generic
+        self.evaluations = wanted * jnp.int32(phase.TURNS)
+        is_ignored = when(
+            wanted,
+            lambda: phase.ignores_phase(self.problem, self.iterate, self.state.operator_norm),
+            jnp.asarray(False),
+        )
+        across = phase.across_phase(self.coordinates, self.iterate.frame, generic)
+        return jnp.where(is_ignored, across, generic)
 
     def _iterate(
         self, b: Array, limits: krylov.Limits, inspecting: Array, region: Region

@@ -14,27 +14,37 @@ from jaxdnm.solvers.operators import KrylovSystem
 ROUNDING_SAMPLES = 3
 
 
+def solved_by(system: KrylovSystem, b: Array, limits: krylov.Limits, inspecting: Array) -> Solved:
+    result = system.solve(b, limits)
+    step = jnp.where(inspecting & (result.operator_norm == 0), b, result.solution)
+    return Solved(result, step, b - result.residual, b, jnp.asarray(False))
+
+
 class KrylovJacobian(Krylov):
     """For a zero: MINRES or GMRES."""
 
     order = 1
+    # After a weak inspection, the most that is left of any equation, as a share of its terms.
+    _unmet: Array
 
     def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
         found = super().solve(inspecting, region, enough, active)
         if not self.coordinates.euclidean:
             return found
-        found = found._replace(exact=found.exact & ~(inspecting & self._has_left_a_step()))
         # With so weak a Jacobian, a rough last step may have missed whole unknowns.
-        is_weak = active & inspecting & found.exact & ~(found.condition * self.precision.root < 1)
+        is_weak = active & inspecting & ~(found.exact & (found.condition * self.precision.root < 1))
+        self._unmet = when(is_weak, self._unmet_share, jnp.zeros_like(found.condition))
         return found._replace(
-            is_suspect=when(is_weak, self._has_a_real_residual, jnp.asarray(False)),
+            exact=found.exact & ~(inspecting & self._has_left_a_step()),
+            is_suspect=self._unmet > self.precision.negligible,
             products=found.products + is_weak * jnp.int32(ROUNDING_SAMPLES),
         )
 
-    def _has_a_real_residual(self) -> Array:
+    def _unmet_share(self) -> Array:
         """By the point's own magnitudes, which its units can far exceed."""
         terms = self._sample_sensitivity(ROUNDING_SAMPLES, self.ruler.magnitudes)
-        return jnp.any(jnp.abs(self.iterate.residual) > self.precision.negligible * terms)
+        sizes = jnp.abs(self.iterate.residual)
+        return jnp.max(jnp.where(sizes == 0, 0, sizes / terms))
 
     def _system(self, typical: Array, active: Array) -> KrylovSystem:
         return KrylovSystem(self.problem, self.iterate.frame, self.derivative, typical)
@@ -42,9 +52,7 @@ class KrylovJacobian(Krylov):
     def _iterate(
         self, b: Array, limits: krylov.Limits, inspecting: Array, region: Region
     ) -> Solved:
-        result = self.system.solve(b, limits)
-        step = jnp.where(inspecting & (result.operator_norm == 0), b, result.solution)
-        return Solved(result, step, b - result.residual, b, jnp.asarray(False))
+        return solved_by(self.system, b, limits, inspecting)
 
     def polish(self, rounding: Array) -> Array:
         tolerance = norm(rounding) / nonzero(self.iterate.residual_norm)

@@ -109,8 +109,8 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
         """By chance a generic vector has next to no part along a flat direction."""
 
         def is_covered() -> Array:
-            curvature = jnp.abs(dot(run, self.derivative.apply(run)))
-            return curvature > self.precision.noise * self.stiff_stake(run, inspection.state)
+            along_run = inspection._replace(step=run, image=self.derivative.apply(run))
+            return self._curves(along_run, self.precision.noise)
 
         wanted &= inspection.exact & (inspection.condition < WELL_CONDITIONED)
         return inspection._replace(exact=when(wanted, is_covered, inspection.exact))
