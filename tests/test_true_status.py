@@ -227,6 +227,7 @@ def test_a_long_step_does_not_lead_astray():
         # The valley is a million times as long as the point, or curves, and only its slope shows.
         ("Lines with an offset", np.float32, "dense", [202, 203]),
         ("Curves: decay", np.float32, "dense", [105, 203]),
+        ("Curves: decay", np.float32, "krylov", [9002]),
         # In the user's units, conjugate gradients never feel the weak unknowns.
         ("Lines with an offset", np.float32, "krylov", [0, 1]),
         ("Regressions in mixed units", np.float64, "krylov", [0]),

@@ -29,8 +29,9 @@ class Profile(NamedTuple):
     slopes: Array
     is_level: Array  # The readings are equal to their last digits, whatever the model allows.
     ledge: Array  # The distance to a steep slope that level ground leads onto, or zero.
-    is_tilted: Array  # The objective's slope has one sign on all the near rungs of both sides.
     is_boxed_in: Array  # Bounds end the line on both sides, before the merit changes.
+    # The objective's slope has one sign on all the near rungs of both sides.
+    is_tilted: Array | bool = False
 
     @property
     def onset(self) -> Array:
@@ -141,18 +142,19 @@ class Ladder:
         is_clear = (jnp.arange(RUNGS + 2) < RUNGS - 1) | (sides != inward)
         ledge = self._find_ledge(way, distances, rise, pulls * is_clear)
         rise, bowl = jnp.where(counts, rise, 0), jnp.sum(changes, axis=0)
-        is_tilted = self._is_tilted(way, slopes[:, : RUNGS // 2], pulls[:, : RUNGS // 2])
-        return Profile(
-            distances, rise, bowl, slopes[:, :RUNGS], is_level, ledge, is_tilted, is_boxed_in
-        )
+        line = Profile(distances, rise, bowl, slopes[:, :RUNGS], is_level, ledge, is_boxed_in)
+        return line._replace(is_tilted=self._is_tilted(way, line, pulls))
 
-    def _is_tilted(self, way: Array, slopes: Array, pulls: Array) -> Array:
+    def _is_tilted(self, way: Array, line: Profile, pulls: Array) -> Array:
         """Most rounding would scatter the signs, so this shows a slope below the model's bounds."""
         if not self.merit.is_objective:
             return jnp.asarray(False)
-        # A sum of squares has the same terms all along a valley, and rounds them the same way.
+        slopes, pulls = line.slopes[:, : RUNGS // 2], pulls[:, : RUNGS // 2]
+        # A sum of squares has the same terms all along a straight valley, and rounds them alike.
         terms = jnp.sqrt(jnp.abs(self.height)) * jnp.sqrt(self.stiff_stake(way))
-        bias = self.precision.rounding * terms + self.precision.noise * pulls + self.leftover
+        bias = self.precision.rounding * terms + self.precision.noise * pulls
+        # A line that rises has left the valley, so any steady slope puts its bottom elsewhere.
+        bias = jnp.where(line.rises, 0, bias) + self.leftover
         return jnp.all(slopes > bias) | jnp.all(slopes < -bias)
 
     def _find_ledge(self, way: Array, distances: Array, rise: Array, pulls: Array) -> Array:

@@ -1,0 +1,53 @@
+"""A curved valley of minima is told from one that falls ever so slowly."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdnm as dnm
+from tests.helpers import assert_close, family, random_matrix
+
+pytestmark = [
+    pytest.mark.numerics,
+    pytest.mark.parametrize("linear_solver", ["dense", "krylov"]),
+    pytest.mark.parametrize("dtype", [np.float64, np.float32]),
+]
+
+T, TRUTH = np.linspace(0.5, 10, 20), np.array([1, 2, 0.5])
+DECAY = TRUTH[0] + TRUTH[1] * np.exp(-TRUTH[2] * T)
+curve = family(
+    lambda w: w[0] + w[1] * jnp.exp(-w[2] * T.astype(w.dtype)),
+    lambda w: w[0] * w[1] + w[2] * T.astype(w.dtype),
+)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def fit(which, start, y, linear_solver):
+    def cost(w):
+        return jnp.sum((curve(w, which) - y) ** 2) / 2
+
+    solver = dnm.DampedNewton(linear_solver=linear_solver)
+    return dnm.minimize(cost, dnm.Euclidean(3), start, solver=solver)
+
+
+def test_two_huge_terms_that_cancel_to_a_line_are_no_fit_of_a_decay(dtype, linear_solver):
+    """Along this valley the cost is that of the best line, plus a constant over the amplitude."""
+    slope, level = np.polyfit(T, DECAY, 1)
+    sizes = np.geomspace(0.02, 0.12, 20) / np.finfo(dtype).eps ** 0.5
+    for amplitude in (*sizes, *-sizes):
+        start = dtype([level - amplitude, amplitude, -slope / amplitude])
+        found = fit(0, start, dtype(DECAY), linear_solver)
+        assert not found.success or np.allclose(found.point, TRUTH, rtol=1e-3), found.point
+
+
+def test_a_line_whose_level_is_a_product_is_fitted(dtype, linear_solver):
+    starts, noises = 10 ** (random_matrix(0, 40, 3) / 2), random_matrix(1, 40, len(T))
+    for start, noise, size in zip(starts, noises, np.geomspace(1e-4, 1, 40), strict=True):
+        y = 3 + T / 2 + size * noise
+        found = fit(1, dtype(start), dtype(y), linear_solver)
+        assert found.success, (start, found.message)
+        a, b, slope = found.point
+        assert_close(np.array([slope, a * b]), np.polyfit(T, y, 1), np.finfo(dtype).eps ** 0.6)
