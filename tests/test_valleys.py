@@ -51,3 +51,24 @@ def test_a_line_whose_level_is_a_product_is_fitted(dtype, linear_solver):
         assert found.success, (start, found.message)
         a, b, slope = found.point
         assert_close(np.array([slope, a * b]), np.polyfit(T, y, 1), np.finfo(dtype).eps ** 0.6)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def descend(which, start, constant, linear_solver):
+    valley = family(
+        lambda v: (v @ v - 2) ** 2,
+        lambda v: (v[1] - v[0] ** 2) ** 2 + jnp.sum((v[2:] - 1) ** 2),
+    )
+    solver = dnm.DampedNewton(linear_solver=linear_solver)
+    return dnm.minimize(
+        lambda v: valley(v, which) + constant, dnm.Euclidean(6), start, solver=solver
+    )
+
+
+def test_a_curved_valley_of_minima_under_a_constant_succeeds(dtype, linear_solver):
+    """A chord of the valley climbs on one side, and on the other comes down into it again."""
+    for start in dtype(2 * random_matrix(1, 60, 6)):
+        ring, parabola = (descend(which, start, dtype(3), linear_solver) for which in range(2))
+        assert ring.success and parabola.success, (start, ring.message, parabola.message)
+        x, y = parabola.point[:2]
+        assert_close(np.array([ring.point @ ring.point, x**2 - y]), np.array([2.0, 0]), 1e-5)

@@ -10,7 +10,7 @@ from jaxdnm.control import repeat, select
 from jaxdnm.linalg.basic import dot, nonzero, norm
 from jaxdnm.solvers.merit import Merit
 from jaxdnm.solvers.models.base import Direction, Model
-from jaxdnm.solvers.precision import Precision
+from jaxdnm.solvers.precision import SLIGHT, Precision
 
 # From half the digits to the point's own length, each rung is about five times the last.
 RUNGS = 12
@@ -46,6 +46,12 @@ class Profile(NamedTuple):
     def rises(self) -> Array:
         """Whether the first change is a rise on both sides."""
         return jnp.all(self.signs > 0)
+
+    @property
+    def is_centred(self) -> Array:
+        """Whether the slopes on the near rungs of both sides are alike, and lead up and away."""
+        ahead, behind = self.slopes[:, : RUNGS // 3]
+        return jnp.all(jnp.abs(ahead + behind) < SLIGHT * (ahead - behind))
 
     def falls(self, height: Array) -> Array:
         """Whether the merit falls on a side, past no rise but a slight one that `height` hides."""

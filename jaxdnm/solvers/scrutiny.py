@@ -242,7 +242,10 @@ class Scrutiny:
             flat |= (curvature < self.ladder.trifle) | self.ladder.is_exact_fit
         # Where the model's curvature shows at once, the shape further out does not matter.
         is_prompt = line.distances[0, jnp.max(line.onset)] <= self.precision.small
-        is_confirmed = line.rises & ((~flat & settled) | self.model.problem.has_walls) & is_prompt
+        is_curved = ~flat & settled
+        is_confirmed = (is_curved | self.model.problem.has_walls) & is_prompt
+        # Under a constant only the slopes show it, and a chord of a curved valley is lopsided.
+        is_confirmed = line.rises & (is_confirmed | (is_curved & line.is_centred))
         is_wall = (self._is_lopsided(line) | self._is_sudden(line)) & ~is_confirmed
         side = jnp.argmax(jnp.max(line.rise, axis=1))
         may_be_hinge = self.arrived & is_wall & jnp.all(line.slopes[1 - side, : RUNGS // 2] == 0)
