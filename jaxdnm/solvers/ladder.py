@@ -138,7 +138,8 @@ class Ladder:
             rise, changes, slopes, pulls = _mirrored(is_beyond, rise, changes, slopes, pulls)
             is_boxed_in = jnp.all(is_beyond[:, RUNGS - 1]) & jnp.all(rise == 0)
         # The far rungs count only where all else is level, to tell a symmetry from a wide plateau.
-        far_counts = jnp.all(rise[:, :RUNGS] == 0) & (sides != inward)
+        # Past the origin, where a symmetry of scale ends, only a fall does.
+        far_counts = jnp.all(rise[:, :RUNGS] == 0) & ((sides != inward) | (rise < 0))
         counts = (jnp.arange(RUNGS + 2) < RUNGS) | far_counts
         last_digits = self.precision.rounding * jnp.abs(self.height) + CLEARLY * jitter
         is_level = jnp.all(~counts | (rise == 0)) & jnp.all(
@@ -161,7 +162,11 @@ class Ladder:
         bias = self.precision.rounding * terms + self.precision.noise * pulls
         # A line that rises has left the valley, so any steady slope puts its bottom elsewhere.
         bias = jnp.where(line.rises, 0, bias) + self.leftover
-        return jnp.all(slopes > bias) | jnp.all(slopes < -bias)
+        # A sharp bend soon outweighs that slope, but noise would not give four readings alike.
+        nearest = slopes[:, :2] * jnp.sign(slopes[0, 0])
+        least = jnp.maximum(jnp.max(nearest) / 2, self.precision.eps * self.scale)
+        is_steady = line.rises & jnp.all(nearest > least + self.leftover)
+        return jnp.all(slopes > bias) | jnp.all(slopes < -bias) | is_steady
 
     def _find_ledge(self, way: Array, distances: Array, rise: Array, pulls: Array) -> Array:
         next_to_none = self.precision.rounding * pulls * jnp.minimum(jnp.abs(distances), 1)
@@ -229,7 +234,10 @@ class Ladder:
             CLEARLY * jnp.abs(by_slopes) > sizes
         )
         is_borne_out &= (jnp.arange(RUNGS + 2) < RUNGS) | (sizes > precision.eps * scale)
-        shows &= is_borne_out | (sizes > precision.noise * scale)
+        # A far rung can land beyond a cliff, where there is no slope either.
+        is_drop = -changes > CLEARLY * self._noise_along(way, distances)
+        is_drop &= (jnp.arange(RUNGS + 2) >= RUNGS) & self.problem.coordinates.euclidean
+        shows &= is_borne_out | is_drop | (sizes > precision.noise * scale)
         # Under a large constant only the slopes show a change.
         is_hidden = (sizes <= noise) & (jnp.abs(by_slopes) <= noise)
         slope_noise = self._slope_noise(way, distances, slopes, is_hidden)
@@ -263,12 +271,14 @@ class Ladder:
         """The distances to `span` on both sides, and the objective's changes beyond rounding."""
         distances = jnp.array([1, -1], way.dtype) * span / self.ruler.lenient(way)
         changes = lax.map(lambda distance: self._read(way, distance)[0], distances)
+        shows = jnp.abs(changes) > self._noise_along(way, distances)
+        return distances, jnp.where(shows, changes, 0)
+
+    def _noise_along(self, way: Array, distances: Array) -> Array:
         wall, height = self._wall(way, distances), jnp.abs(self.height)
         # The terms of a sum of squares are rounded at the size of the wall.
         noise = self.precision.rounding * (height + jnp.sqrt(height) * jnp.sqrt(wall))
-        noise += self._leftover_at(distances)
-        shows = jnp.abs(changes) > noise + self.precision.eps**1.5 * wall
-        return distances, jnp.where(shows, changes, 0)
+        return noise + self._leftover_at(distances) + self.precision.eps**1.5 * wall
 
     def ends_sharply(self, way: Array, line: Profile, side: Array) -> Array:
         """Whether flatness ends on this side in a real slope, not a tail that rounding cut."""

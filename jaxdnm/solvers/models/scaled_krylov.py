@@ -51,16 +51,23 @@ class _FlatKrylovHessian(KrylovHessian):
         doubling = self.iterate.value / jnp.abs(self.iterate.residual)
         self.ruler = refined(self.ruler, self.trial, jnp.where(is_fading, doubling, jnp.inf))
         is_judged = inspecting & (enough == 0)
+        has_drifted = when(active & is_judged, self._has_drifted, jnp.asarray(False))
         wants_scales = is_judged & (is_weak | has_faded)
         wants_scales |= ~found.exact & (found.products >= self.system.max_products)
         retry = found.retry | (wants_scales & (is_slow is None or ~is_slow))
         return found._replace(
             # Scaling makes an unknown that has all but faded away look as sound as the rest.
-            exact=found.exact & ~(is_judged & has_faded),
+            exact=found.exact & ~(is_judged & has_faded) & ~has_drifted,
             retry=retry,
-            products=found.products + 1,
+            products=found.products + 1 + is_judged,
             state=found.state.slowed_if(retry)._replace(operator_norm=operator_norm, peak=peak),
         )
+
+    def _has_drifted(self) -> Array:
+        """Whether the last step, short as it was, changed the curvature, as at an inflection."""
+        move = self.trial.move
+        before, after = (dot(move.step, v) for v in (move.image, self.derivative.apply(move.step)))
+        return move.is_whole_newton & (jnp.abs(after - before) > SLIGHT * jnp.abs(before))
 
     def _is_more_than_small(self, error: Array, floor: Array | float) -> Array:
         """Beside the point, each unknown by its effect. `floor` is as for `Ruler.strict`."""
@@ -104,6 +111,12 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
             needless=found.needless & ~is_curved,
             products=found.products + is_scaled * scaling.SWEEPS * scaling.SAMPLES,
         )
+
+    def _generic_side(self, wanted: Array) -> Array:
+        """Scaling hides a weak axis among the rest, so the probes must lean well along each."""
+        generic = super()._generic_side(wanted)
+        signs = self.coordinates.tangent_part(self.iterate.frame, jnp.sign(generic))
+        return generic + self.tight * self.free_part(signs * self.scales)
 
     def reconsider(self, inspection: Direction, run: Array, wanted: Array) -> Direction:
         """By chance a generic vector has next to no part along a flat direction."""
