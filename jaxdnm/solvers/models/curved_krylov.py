@@ -42,6 +42,12 @@ class CurvedKrylovHessian(KrylovHessian):
             products=found.products + has_dropped,
         )
 
+    def _tolerance(self, enough: Array) -> Array:
+        """Just above the noise, even the loosest usual solve would leap along a symmetry."""
+        noise = self.coarseness * jnp.min(self._sensitivity(self.state.operator_norm))
+        least = jnp.minimum(2 * noise / self.iterate.residual_norm, 2 * FORCING)
+        return jnp.maximum(super()._tolerance(enough), least)
+
     @classmethod
     def slight_stake(cls, step: Array, state: KrylovState) -> Array:
         """Noise ends a runaway before its gains are small, so those near the noise count too."""
