@@ -160,12 +160,13 @@ class Ladder:
         # A sum of squares has the same terms all along a straight valley, and rounds them alike.
         terms = jnp.sqrt(jnp.abs(self.height)) * jnp.sqrt(self.stiff_stake(way))
         bias = self.precision.rounding * terms + self.precision.noise * pulls
-        # A line that rises has left the valley, so any steady slope puts its bottom elsewhere.
-        bias = jnp.where(line.rises, 0, bias) + self.leftover
+        # In flat space, a line that rises has left a curved valley, whose slope is no such bias.
+        has_left = line.rises & self.problem.coordinates.has_euclidean_part
+        bias = jnp.where(has_left, 0, bias) + self.leftover
         # A sharp bend soon outweighs that slope, but noise would not give four readings alike.
         nearest = slopes[:, :2] * jnp.sign(slopes[0, 0])
         least = jnp.maximum(jnp.max(nearest) / 2, self.precision.eps * self.scale)
-        is_steady = line.rises & jnp.all(nearest > least + self.leftover)
+        is_steady = has_left & jnp.all(nearest > least + self.leftover)
         return jnp.all(slopes > bias) | jnp.all(slopes < -bias) | is_steady
 
     def _find_ledge(self, way: Array, distances: Array, rise: Array, pulls: Array) -> Array:

@@ -280,10 +280,7 @@ class Verdict:
         seen = dot(self._carry(trial, witness), trial.reached.residual)
         # With `tol`, the point need not lie between the probes.
         seen -= jnp.where(self.tol.given, dot(witness, trial.origin.residual), 0)
-        # In flat space, scaling lets stiff unknowns drown most of what an inflection shows.
-        is_scaled = self.merit.is_objective and self.coordinates.has_euclidean_part
-        error = jnp.abs(seen / (move.size * dot(witness, move.image)) - 1)
-        agrees = trial.finite & (error < (SLIGHT if is_scaled else 1 / 2))
+        agrees = trial.finite & (jnp.abs(seen / (move.size * dot(witness, move.image)) - 1) < 1 / 2)
         if trial.clipped is not None:
             # No better point lies beyond a bound.
             agrees |= jnp.any(trial.clipped != move.size * move.step)

@@ -112,12 +112,6 @@ class ScaledKrylovHessian(_FlatKrylovHessian):
             products=found.products + is_scaled * scaling.SWEEPS * scaling.SAMPLES,
         )
 
-    def _generic_side(self, wanted: Array) -> Array:
-        """Scaling hides a weak axis among the rest, so the probes must lean well along each."""
-        generic = super()._generic_side(wanted)
-        signs = self.coordinates.tangent_part(self.iterate.frame, jnp.sign(generic))
-        return generic + self.tight * self.free_part(signs * self.scales)
-
     def reconsider(self, inspection: Direction, run: Array, wanted: Array) -> Direction:
         """By chance a generic vector has next to no part along a flat direction."""
 
