@@ -27,11 +27,10 @@ class Profile(NamedTuple):
     rise: Array  # Zero where rounding can explain the change.
     bowl: Array  # The sum of both sides' changes as they were read, in which a tilt cancels.
     slopes: Array
+    pulls: Array  # The steepest slope there, along any axis.
     is_level: Array  # The readings are equal to their last digits, whatever the model allows.
     ledge: Array  # The distance to a steep slope that level ground leads onto, or zero.
     is_boxed_in: Array  # Bounds end the line on both sides, before the merit changes.
-    # The objective's slope has one sign on all the near rungs of both sides.
-    is_tilted: Array | bool = False
 
     @property
     def onset(self) -> Array:
@@ -149,14 +148,17 @@ class Ladder:
         is_clear = (jnp.arange(RUNGS + 2) < RUNGS - 1) | (sides != inward)
         ledge = self._find_ledge(way, distances, rise, pulls * is_clear)
         rise, bowl = jnp.where(counts, rise, 0), jnp.sum(changes, axis=0)
-        line = Profile(distances, rise, bowl, slopes[:, :RUNGS], is_level, ledge, is_boxed_in)
-        return line._replace(is_tilted=self._is_tilted(way, line, pulls))
+        slopes, pulls = slopes[:, :RUNGS], pulls[:, :RUNGS]
+        return Profile(distances, rise, bowl, slopes, pulls, is_level, ledge, is_boxed_in)
 
-    def _is_tilted(self, way: Array, line: Profile, pulls: Array) -> Array:
-        """Most rounding would scatter the signs, so this shows a slope below the model's bounds."""
+    def is_tilted(self, way: Array, line: Profile) -> Array:
+        """Whether the objective's slope keeps its sign on the near rungs, or holds on the nearest.
+
+        Most rounding would scatter the signs, so this shows a slope below the model's bounds.
+        """
         if not self.merit.is_objective:
             return jnp.asarray(False)
-        slopes, pulls = line.slopes[:, : RUNGS // 2], pulls[:, : RUNGS // 2]
+        slopes, pulls = line.slopes[:, : RUNGS // 2], line.pulls[:, : RUNGS // 2]
         # A sum of squares has the same terms all along a straight valley, and rounds them alike.
         terms = jnp.sqrt(jnp.abs(self.height)) * jnp.sqrt(self.stiff_stake(way))
         bias = self.precision.rounding * terms + self.precision.noise * pulls

@@ -218,7 +218,8 @@ class Scrutiny:
         is_clear = ~falls & ~is_stranded
         # In a faint bowl, the side on which the bottom lies may show no change.
         is_bowl = line.rises | (jnp.any(line.signs > 0) & ~is_wall & is_clear)
-        is_lost = ~settled & ((is_bowl & self._is_vague(line)) | (line.is_tilted & is_clear))
+        is_tilted = self.ladder.is_tilted(way, line) & is_clear
+        is_lost = ~settled & ((is_bowl & self._is_vague(line)) | is_tilted)
         cause = jnp.where(
             is_lost,
             Cause.ILL_CONDITIONED,

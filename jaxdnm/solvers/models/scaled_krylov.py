@@ -51,7 +51,8 @@ class _FlatKrylovHessian(KrylovHessian):
         doubling = self.iterate.value / jnp.abs(self.iterate.residual)
         self.ruler = refined(self.ruler, self.trial, jnp.where(is_fading, doubling, jnp.inf))
         is_judged = inspecting & (enough == 0)
-        has_drifted = when(active & is_judged, self._has_drifted, jnp.asarray(False))
+        may_drift = active & is_judged & self.trial.move.is_whole_newton
+        has_drifted = when(may_drift, self._has_drifted, jnp.asarray(False))
         wants_scales = is_judged & (is_weak | has_faded)
         wants_scales |= ~found.exact & (found.products >= self.system.max_products)
         retry = found.retry | (wants_scales & (is_slow is None or ~is_slow))
@@ -59,7 +60,7 @@ class _FlatKrylovHessian(KrylovHessian):
             # Scaling makes an unknown that has all but faded away look as sound as the rest.
             exact=found.exact & ~(is_judged & has_faded) & ~has_drifted,
             retry=retry,
-            products=found.products + 1 + is_judged,
+            products=found.products + 1 + may_drift,
             state=found.state.slowed_if(retry)._replace(operator_norm=operator_norm, peak=peak),
         )
 
@@ -67,7 +68,7 @@ class _FlatKrylovHessian(KrylovHessian):
         """Whether the last step, short as it was, changed the curvature, as at an inflection."""
         move = self.trial.move
         before, after = (dot(move.step, v) for v in (move.image, self.derivative.apply(move.step)))
-        return move.is_whole_newton & (jnp.abs(after - before) > SLIGHT * jnp.abs(before))
+        return jnp.abs(after - before) > SLIGHT * jnp.abs(before)
 
     def _is_more_than_small(self, error: Array, floor: Array | float) -> Array:
         """Beside the point, each unknown by its effect. `floor` is as for `Ruler.strict`."""
