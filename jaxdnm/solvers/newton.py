@@ -48,7 +48,8 @@ class NewtonMethod(Method):
         model, search = self._model_class(frame), self.search.start(like)
         if model.swerves:
             search = search._replace(swerve=jnp.zeros_like(like))
-        return Memory(model.initial_state(like), search, self.verdict.start(frame))
+        evidence = self.verdict.start(frame, model.leaps_blindly)
+        return Memory(model.initial_state(like), search, evidence)
 
     def displacement(self, plan: Plan) -> Array:
         straight, swerve, move = super().displacement(plan), plan.memory.search.swerve, plan.move

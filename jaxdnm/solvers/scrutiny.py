@@ -15,14 +15,14 @@ ladder of distances to both sides. What it first does on each side tells the sto
 None of that can vouch for a point so near its manifold's edge that rounding moves it visibly.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm.control import select, when, while_loop
-from jaxdnm.linalg.basic import dot, generic_array, nonzero, norm
+from jaxdnm.linalg.basic import dot, generic_array, nonzero, norm, norms
 from jaxdnm.solution import Cause
 from jaxdnm.solvers.ladder import CLEARLY, READINGS, RUNGS, Ladder, Profile
 from jaxdnm.solvers.merit import Merit
@@ -44,6 +44,9 @@ class Run(NamedTuple):
 
     distance: Array  # The total length of those that were not converging, relative to the point.
     last: Array
+    # Only in flat space, if the model leaps blindly:
+    start_length: Any = None  # That of the solve's first point.
+    has_leapt: Any = None
 
     @property
     def is_long(self) -> Array:
@@ -52,6 +55,11 @@ class Run(NamedTuple):
     def was_cut_short(self, ruler: Ruler) -> Array:
         """Whether it ended on a long step, and not in steps that shrank."""
         return self.is_long & (ruler.lenient(self.last) > Precision(self.distance).short / 2)
+
+    def may_end_in_rounding(self, ruler: Ruler) -> Array:
+        """A blind leap can seem to converge, and then adds nothing to the distance."""
+        was_cut_short = self.was_cut_short(ruler)
+        return was_cut_short if self.has_leapt is None else was_cut_short | self.has_leapt
 
 
 class Finding(NamedTuple):
@@ -119,7 +127,7 @@ class Scrutiny:
         if self.merit.is_objective:
             return found
         passes = active & self.arrived & (cause == Cause.CONVERGED)
-        return when(passes, lambda: self._demand_a_zero(found), found)
+        return when(passes, lambda: self._demand_a_zero(found, run), found)
 
     def _refuse_if_coarse(self, found: Finding, first: Array, active: Array) -> Finding:
         """A matrix that is nearly singular to rounding makes noise of the readings."""
@@ -140,7 +148,7 @@ class Scrutiny:
             fall=jnp.where(is_coarse & ~is_fall_real, 0, found.fall),
         )
 
-    def _demand_a_zero(self, found: Finding) -> Finding:
+    def _demand_a_zero(self, found: Finding, run: Run) -> Finding:
         """A unit far above its coordinate lets a real residual pass for rounding, so measure that.
 
         It is what the derivative fails to predict of a negligible move. A negligible step must
@@ -148,22 +156,45 @@ class Scrutiny:
         """
         model, origin = self.model, self.model.iterate
 
-        def surprise(move: Array) -> Array:
+        def respond(move: Array) -> tuple[Array, Array]:
             frame, _ = model.problem.walk(origin.frame, move, geodesic=False)
             change = model.problem.visit(frame).residual - origin.residual
-            return jnp.abs(change - model.derivative.apply(move))
+            predicted = model.derivative.apply(move)
+            return jnp.abs(predicted), jnp.abs(change - predicted)
 
         moves = generic_array((SAMPLES, len(origin.residual)), origin.residual.dtype)
-        surprises = lax.map(surprise, moves * self.precision.negligible * model.ruler.units)
-        rounding = jnp.max(surprises, axis=0)
-        step, weights = model.polish(rounding), nonzero(self.ladder.sensitivity)
+        responses = lax.map(respond, moves * self.precision.negligible * model.ruler.units)
+        felt, rounding = (jnp.max(sizes, axis=0) for sizes in responses)
+        # The model's few samples can miss an equation's size, which would then outweigh the rest.
+        weights = nonzero(jnp.maximum(self.ladder.sensitivity, felt / self.precision.negligible))
+        # The polish weighs all equations alike, so it must do as well as the weakest needs.
+        step = model.polish(rounding * jnp.minimum(MARGIN * jnp.min(weights) / weights, 1))
         step = jnp.where(model.ruler.lenient(step) <= self.precision.negligible, step, 0)
         left = origin.residual + model.derivative.apply(step)
         is_real = norm(left / weights) > MARGIN * norm(rounding / weights)
-        return found._replace(
-            cause=jnp.where(is_real, Cause.ILL_CONDITIONED, found.cause),
-            evaluations=found.evaluations + SAMPLES,
-        )
+        cause = jnp.where(is_real, Cause.ILL_CONDITIONED, found.cause)
+        if run.start_length is not None:
+            cause = jnp.where(self._has_leapt_blindly(run, weights), Cause.RUNAWAY, cause)
+        return found._replace(cause=cause, evaluations=found.evaluations + SAMPLES)
+
+    def _has_leapt_blindly(self, run: Run, weights: Array) -> Array:
+        """Whether nearly all of the point comes from steps whose terms cancel in the equations.
+
+        Equations that contradict each other lead to such steps, whose rounding then hides that.
+        """
+        model, precision = self.model, self.precision
+        position = model.coordinates.position(model.iterate.frame)
+        ways = jnp.stack([run.last, position])
+        scrambled = ways * generic_array(position.shape, position.dtype)
+        images = lax.map(model.derivative.apply, jnp.vstack([ways, scrambled]))
+        # Squares would let one equation that the step hardly touches speak for all.
+        effects = jnp.sum(jnp.abs(images) / weights, axis=1)
+        # A fine grid's terms cancel too, so a regular inspection earns the benefit of the doubt.
+        lost = jnp.where(self.inspection.exact, precision.eps, precision.rounding)
+        step_cancels, point_cancels = precision.small * effects[:2] < lost * effects[2:]
+        step, before, after = norms(run.last, position - run.last, position)
+        in_several = point_cancels & (run.start_length < precision.short * after)
+        return step_cancels & ((before < precision.short * step) | in_several)
 
     def _suspects(self, run: Run) -> Suspects:
         """The model's; in flat space also the ray that most runaways follow, and faint axes."""

@@ -92,10 +92,12 @@ class Verdict:
         self.problem, self.coordinates, self.rescues = problem, problem.coordinates, rescues
         self.merit, self.tol, self.precision = merit, tol, Precision(tol.value)
 
-    def start(self, frame: Frame) -> Evidence:
+    def start(self, frame: Frame, leaps_blindly: bool = False) -> Evidence:
         ruler, count = Ruler.at(self.coordinates, frame), jnp.int32(0)
         zeros, zero = jnp.zeros_like(ruler.magnitudes), jnp.zeros((), ruler.magnitudes.dtype)
         run = Run(zero, zeros) if self.rescues else None
+        if leaps_blindly and self.rescues and self.coordinates.euclidean:
+            run = Run(zero, zeros, norm(ruler.magnitudes), jnp.asarray(False))
         witness = None if self.merit.is_objective else zeros
         return Evidence(count, ruler.extent, zero + jnp.inf, count, run, witness)
 
@@ -188,9 +190,14 @@ class Verdict:
         is_abrupt = length < SLIGHT**2 * ruler.lenient(run.last)
         # An escape is straight, and so shows only a slight part of a curved valley's fall.
         added = jnp.where(trial.move.kind == Kind.ESCAPE, length / SLIGHT, length * ~converges)
-        longer = Run(run.distance + added, jnp.where(is_abrupt, run.last, step))
-        gains_nothing = self.merit.stake(trial) <= slight_stake
-        return select(gains_nothing, longer, run)
+        last = jnp.where(is_abrupt, run.last, step)
+        longer = run._replace(distance=run.distance + added, last=last)
+        stake, precision = self.merit.stake(trial), self.precision
+        if run.has_leapt is not None:
+            # The step's own rounding is more than a small part of what it set out to gain.
+            is_leap = precision.small * stake < precision.eps * slight_stake / precision.small
+            longer = longer._replace(has_leapt=run.has_leapt | is_leap)
+        return select(stake <= slight_stake, longer, run)
 
     def _drift(self, trial: Trial, wanted: Array) -> Array:
         """How much the derivative along the step has changed, relative to what it was."""
@@ -246,7 +253,7 @@ class Verdict:
         # Where rounding has cut a runaway short, it can leave a solution of its own making.
         may_be_rounding = found.condition * precision.rounding > precision.small
         is_regular &= ~may_be_rounding | (
-            evidence.run is not None and ~evidence.run.was_cut_short(ruler)
+            evidence.run is not None and ~evidence.run.may_end_in_rounding(ruler)
         )
 
         # The probes go far beyond rounding, but no further than the error that we allow.

@@ -74,6 +74,8 @@ class Model(abc.ABC):
     rests_when_idle: ClassVar[bool] = False
     # Whether a `retry` voids what the search has learnt.
     restarts_search: ClassVar[bool] = False
+    # Whether a step can run along a null direction until rounding hides the residual.
+    leaps_blindly: ClassVar[bool] = False
     # How often `solve` read the function at other points.
     evaluations: Array | int = 0
 

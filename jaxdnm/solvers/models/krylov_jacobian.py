@@ -23,7 +23,7 @@ def solved_by(system: KrylovSystem, b: Array, limits: krylov.Limits, inspecting:
 class KrylovJacobian(Krylov):
     """For a zero: MINRES or GMRES."""
 
-    order = 1
+    order, leaps_blindly = 1, True
     # After a weak inspection, the most that is left of any equation, as a share of its terms.
     _unmet: Array
 
@@ -57,7 +57,7 @@ class KrylovJacobian(Krylov):
     def polish(self, rounding: Array) -> Array:
         tolerance = norm(rounding) / nonzero(self.iterate.residual_norm)
         limits = krylov.Limits(tolerance, self.system.max_products, tolerance < 1)
-        return self.system.solve(-self.iterate.residual, limits).solution
+        return self.system.solve_surely(-self.iterate.residual, limits).solution
 
     def bend(self, newton: Direction, region: Region, active: Array) -> Direction:
         """Conjugate gradients on the normal equations, stopped at the radius."""
