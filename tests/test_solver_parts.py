@@ -12,12 +12,13 @@ from jaxdnm.problem import Problem, evaluator
 from jaxdnm.solution import Cause
 from jaxdnm.solvers.loop import Tolerance
 from jaxdnm.solvers.merit import Objective, Progress, Residual
-from jaxdnm.solvers.models.base import Region
+from jaxdnm.solvers.models.base import Region, Stakes
 from jaxdnm.solvers.models.dense import DenseHessian, DenseJacobian
 from jaxdnm.solvers.models.krylov import KrylovHessian
 from jaxdnm.solvers.models.krylov_jacobian import TightKrylovJacobian
 from jaxdnm.solvers.precision import Ruler
-from jaxdnm.solvers.scrutiny import Run, Scrutiny
+from jaxdnm.solvers.run import Run
+from jaxdnm.solvers.scrutiny import Scrutiny
 from jaxdnm.solvers.search import Armijo, BentPath
 from jaxdnm.solvers.trial import Kind, Move, Trial
 from jaxdnm.solvers.verdict import Stage, Verdict
@@ -146,7 +147,8 @@ def test_arrival_needs_a_negligible_step_or_proof_of_rounding(field, x, step, st
     problem = pose(field, 1, "zero")
     verdict = Verdict(problem, Residual(problem.coordinates), NO_TOLERANCE, rescues=True)
     evidence = verdict.start(jnp.ones(1))._replace(last_length=jnp.asarray(1e-7))
-    assessment = verdict.assess(evidence, attempt(problem, [x], [step]), NO, jnp.asarray(0.0))
+    no_stakes = Stakes(*jnp.zeros(2))
+    assessment = verdict.assess(evidence, attempt(problem, [x], [step]), NO, no_stakes)
     assert assessment.evidence.stage == stage
 
 

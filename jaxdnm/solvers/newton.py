@@ -63,8 +63,8 @@ class NewtonMethod(Method):
         sufficient = self.search.accepts(
             trial, progress, self.verdict.ruler(evidence, trial.origin)
         )
-        slight_stake = self._model_class(trial.origin.frame).slight_stake(trial.step, state)
-        assessment = self.verdict.assess(evidence, trial, sufficient, slight_stake)
+        stakes = self._model_class(trial.origin.frame).stakes(trial.step, state)
+        assessment = self.verdict.assess(evidence, trial, sufficient, stakes)
         accepted = assessment.accepted & trial.finite & ~trial.move.stays & ~trial.move.probes
         learnt = Memory(
             state, self.search.learn(search, trial, progress, length), assessment.evidence, pins

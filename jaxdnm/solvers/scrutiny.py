@@ -15,51 +15,28 @@ ladder of distances to both sides. What it first does on each side tells the sto
 None of that can vouch for a point so near its manifold's edge that rounding moves it visibly.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm.control import select, when, while_loop
-from jaxdnm.linalg.basic import dot, generic_array, nonzero, norm, norms
+from jaxdnm.linalg.basic import dot, generic_array, norm
 from jaxdnm.solution import Cause
 from jaxdnm.solvers.ladder import CLEARLY, READINGS, RUNGS, Ladder, Profile
 from jaxdnm.solvers.merit import Merit
 from jaxdnm.solvers.models.base import Direction, Model, Suspects
-from jaxdnm.solvers.precision import SLIGHT, Precision, Ruler
+from jaxdnm.solvers.precision import SLIGHT
+from jaxdnm.solvers.run import Run
+from jaxdnm.solvers.true_zero import SAMPLES, objection_to_zero
 
-# A residual may be this many times the rounding that a few samples show.
-MARGIN = 4
+# A bound on how far rounding moves a point may be this many times `small`.
+NOISE_MARGIN = 4
 # Each costs a ladder, and one faded unknown is enough to show a plateau.
 FAINT_AXES = 3
-# Random moves whose surprises measure a residual's rounding.
-SAMPLES = 12
 # An error that is itself read from noise must be this many times `small` to count.
 BLUR_MARGIN = 2
-
-
-class Run(NamedTuple):
-    """The steps that gained next to nothing for their length."""
-
-    distance: Array  # The total length of those that were not converging, relative to the point.
-    last: Array
-    # Only in flat space, if the model leaps blindly:
-    start_length: Any = None  # That of the solve's first point.
-    has_leapt: Any = None
-
-    @property
-    def is_long(self) -> Array:
-        return self.distance > Precision(self.distance).short
-
-    def was_cut_short(self, ruler: Ruler) -> Array:
-        """Whether it ended on a long step, and not in steps that shrank."""
-        return self.is_long & (ruler.lenient(self.last) > Precision(self.distance).short / 2)
-
-    def may_end_in_rounding(self, ruler: Ruler) -> Array:
-        """A blind leap can seem to converge, and then adds nothing to the distance."""
-        was_cut_short = self.was_cut_short(ruler)
-        return was_cut_short if self.has_leapt is None else was_cut_short | self.has_leapt
 
 
 class Finding(NamedTuple):
@@ -139,7 +116,7 @@ class Scrutiny:
         in_doubt = active & found.is_level & (noise > self.precision.small)
         error = when(in_doubt, lambda: self.model.error_beside(first), jnp.zeros_like(noise))
         is_blurred |= error > BLUR_MARGIN * self.precision.small
-        is_coarse = self.arrived & (~(noise <= MARGIN * self.precision.small) | is_blurred)
+        is_coarse = self.arrived & (~(noise <= NOISE_MARGIN * self.precision.small) | is_blurred)
         is_fall_real = found.fall > noise**self.merit.order * self.ladder.scale
         return found._replace(
             cause=jnp.where(
@@ -149,52 +126,8 @@ class Scrutiny:
         )
 
     def _demand_a_zero(self, found: Finding, run: Run) -> Finding:
-        """A unit far above its coordinate lets a real residual pass for rounding, so measure that.
-
-        It is what the derivative fails to predict of a negligible move. A negligible step must
-        leave no more than that.
-        """
-        model, origin = self.model, self.model.iterate
-
-        def respond(move: Array) -> tuple[Array, Array]:
-            frame, _ = model.problem.walk(origin.frame, move, geodesic=False)
-            change = model.problem.visit(frame).residual - origin.residual
-            predicted = model.derivative.apply(move)
-            return jnp.abs(predicted), jnp.abs(change - predicted)
-
-        moves = generic_array((SAMPLES, len(origin.residual)), origin.residual.dtype)
-        responses = lax.map(respond, moves * self.precision.negligible * model.ruler.units)
-        felt, rounding = (jnp.max(sizes, axis=0) for sizes in responses)
-        # The model's few samples can miss an equation's size, which would then outweigh the rest.
-        weights = nonzero(jnp.maximum(self.ladder.sensitivity, felt / self.precision.negligible))
-        # The polish weighs all equations alike, so it must do as well as the weakest needs.
-        step = model.polish(rounding * jnp.minimum(MARGIN * jnp.min(weights) / weights, 1))
-        step = jnp.where(model.ruler.lenient(step) <= self.precision.negligible, step, 0)
-        left = origin.residual + model.derivative.apply(step)
-        is_real = norm(left / weights) > MARGIN * norm(rounding / weights)
-        cause = jnp.where(is_real, Cause.ILL_CONDITIONED, found.cause)
-        if run.start_length is not None:
-            cause = jnp.where(self._has_leapt_blindly(run, weights), Cause.RUNAWAY, cause)
+        cause = objection_to_zero(self.model, self.inspection, self.ladder.sensitivity, run)
         return found._replace(cause=cause, evaluations=found.evaluations + SAMPLES)
-
-    def _has_leapt_blindly(self, run: Run, weights: Array) -> Array:
-        """Whether nearly all of the point comes from steps whose terms cancel in the equations.
-
-        Equations that contradict each other lead to such steps, whose rounding then hides that.
-        """
-        model, precision = self.model, self.precision
-        position = model.coordinates.position(model.iterate.frame)
-        ways = jnp.stack([run.last, position])
-        scrambled = ways * generic_array(position.shape, position.dtype)
-        images = lax.map(model.derivative.apply, jnp.vstack([ways, scrambled]))
-        # Squares would let one equation that the step hardly touches speak for all.
-        effects = jnp.sum(jnp.abs(images) / weights, axis=1)
-        # A fine grid's terms cancel too, so a regular inspection earns the benefit of the doubt.
-        lost = jnp.where(self.inspection.exact, precision.eps, precision.rounding)
-        step_cancels, point_cancels = precision.small * effects[:2] < lost * effects[2:]
-        step, before, after = norms(run.last, position - run.last, position)
-        in_several = point_cancels & (run.start_length < precision.short * after)
-        return step_cancels & ((before < precision.short * step) | in_several)
 
     def _suspects(self, run: Run) -> Suspects:
         """The model's; in flat space also the ray that most runaways follow, and faint axes."""

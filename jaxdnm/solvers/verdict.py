@@ -26,9 +26,9 @@ from jaxdnm.problem import Iterate, Problem
 from jaxdnm.solution import Cause
 from jaxdnm.solvers.loop import Tolerance
 from jaxdnm.solvers.merit import Merit
-from jaxdnm.solvers.models.base import Direction, Model
+from jaxdnm.solvers.models.base import Direction, Model, Stakes
 from jaxdnm.solvers.precision import SLIGHT, Precision, Ruler
-from jaxdnm.solvers.scrutiny import Run
+from jaxdnm.solvers.run import Leaps, Run
 from jaxdnm.solvers.trial import Kind, Move, Trial
 
 # Near a multiple zero, a whole Newton step leaves between 1/4 and 1/e of the residual.
@@ -97,7 +97,7 @@ class Verdict:
         zeros, zero = jnp.zeros_like(ruler.magnitudes), jnp.zeros((), ruler.magnitudes.dtype)
         run = Run(zero, zeros) if self.rescues else None
         if leaps_blindly and self.rescues and self.coordinates.euclidean:
-            run = Run(zero, zeros, norm(ruler.magnitudes), jnp.asarray(False))
+            run = Run(zero, zeros, Leaps(norm(ruler.magnitudes), jnp.asarray(False)))
         witness = None if self.merit.is_objective else zeros
         return Evidence(count, ruler.extent, zero + jnp.inf, count, run, witness)
 
@@ -107,9 +107,9 @@ class Verdict:
     # 1. Arrival
 
     def assess(
-        self, evidence: Evidence, trial: Trial, sufficient: Array, slight_stake: Array
+        self, evidence: Evidence, trial: Trial, sufficient: Array, stakes: Stakes
     ) -> Assessment:
-        """What a step has shown. `slight_stake` is the model's, for that step.
+        """What a step has shown. `stakes` are the model's, for that step.
 
         The search has said whether the merit fell. Near a solution rounding can hide that,
         so a whole Newton step is also accepted in these cases:
@@ -154,7 +154,7 @@ class Verdict:
             last_length=taken,
             # A short step that changed the derivative counts as much as three.
             creeping=jnp.where(is_creeping, evidence.creeping + jnp.where(is_in_doubt, 3, 1), 0),
-            run=self._extend_run(evidence.run, trial, slight_stake, converges, ruler),
+            run=self._extend_run(evidence.run, trial, stakes, converges, ruler),
         )
         moved = moved.at(move.kind == Kind.ESCAPE, Stage.SEARCHING)
         may_rest = ~self._lacks_digits(trial, ruler)
@@ -178,7 +178,7 @@ class Verdict:
         return gains & (collapse < 1) & (ruler.strict(step, collapse) > self.precision.negligible)
 
     def _extend_run(
-        self, run: Run | None, trial: Trial, slight_stake: Array, converges: Array, ruler: Ruler
+        self, run: Run | None, trial: Trial, stakes: Stakes, converges: Array, ruler: Ruler
     ) -> Run | None:
         """A step joins the run if it gains next to nothing, for a step of its length."""
         if run is None:
@@ -192,12 +192,10 @@ class Verdict:
         added = jnp.where(trial.move.kind == Kind.ESCAPE, length / SLIGHT, length * ~converges)
         last = jnp.where(is_abrupt, run.last, step)
         longer = run._replace(distance=run.distance + added, last=last)
-        stake, precision = self.merit.stake(trial), self.precision
-        if run.has_leapt is not None:
-            # The step's own rounding is more than a small part of what it set out to gain.
-            is_leap = precision.small * stake < precision.eps * slight_stake / precision.small
-            longer = longer._replace(has_leapt=run.has_leapt | is_leap)
-        return select(stake <= slight_stake, longer, run)
+        stake = self.merit.stake(trial)
+        if run.leaps is not None:
+            longer = longer._replace(leaps=run.leaps.after(stake, stakes.stiff))
+        return select(stake <= stakes.slight, longer, run)
 
     def _drift(self, trial: Trial, wanted: Array) -> Array:
         """How much the derivative along the step has changed, relative to what it was."""

@@ -58,6 +58,13 @@ class Suspects(NamedTuple):
     spans: Any = None  # How far each must also be read, in lenient units, if the model knows.
 
 
+class Stakes(NamedTuple):
+    """Gains in the merit to hold a step's own against."""
+
+    stiff: Array  # That of so long a step in a stiff direction.
+    slight: Array  # Next to nothing, for so long a step.
+
+
 class Model(abc.ABC):
     """The model at the point that `trial` reached. `state` is what the last model left.
 
@@ -132,9 +139,9 @@ class Model(abc.ABC):
         return cls.length(step, state) ** cls.order
 
     @classmethod
-    def slight_stake(cls, step: Array, state: Any) -> Array:
-        """A gain that is next to nothing, for so long a step."""
-        return Precision(step).small * cls.stiff_stake(step, state)
+    def stakes(cls, step: Array, state: Any) -> Stakes:
+        stiff = cls.stiff_stake(step, state)
+        return Stakes(stiff, Precision(step).small * stiff)
 
     @abc.abstractmethod
     def sensitivity(self, direction: Direction) -> Array:

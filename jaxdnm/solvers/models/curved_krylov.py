@@ -10,7 +10,7 @@ from jax import Array
 from jaxdnm.control import when
 from jaxdnm.linalg import krylov
 from jaxdnm.linalg.basic import dot, nonzero, norm, norms
-from jaxdnm.solvers.models.base import Direction, Region
+from jaxdnm.solvers.models.base import Direction, Region, Stakes
 from jaxdnm.solvers.models.krylov import FORCING, KrylovHessian, KrylovState
 from jaxdnm.solvers.precision import SLIGHT, Precision
 
@@ -49,10 +49,11 @@ class CurvedKrylovHessian(KrylovHessian):
         return jnp.maximum(super()._tolerance(enough), least)
 
     @classmethod
-    def slight_stake(cls, step: Array, state: KrylovState) -> Array:
+    def stakes(cls, step: Array, state: KrylovState) -> Stakes:
         """Noise ends a runaway before its gains are small, so those near the noise count too."""
         share = jnp.maximum(Precision(step).small, state.coarseness / SLIGHT)
-        return share * cls.stiff_stake(step, state)
+        stiff = cls.stiff_stake(step, state)
+        return Stakes(stiff, share * stiff)
 
     def grain(self) -> Array:
         return self._grain
