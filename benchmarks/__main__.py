@@ -5,7 +5,7 @@ import importlib
 
 import jax
 
-from benchmarks.timing import machine
+from benchmarks.runners.timing import machine
 
 PARTS = ("cold", "speed", "gradients", "growth", "robustness", "sweep", "paper")
 PARTS += ("fits", "robustness_fits", "sweep_fits", "geometries")
@@ -25,7 +25,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(machine())
     for part in options.parts or PARTS:
-        importlib.import_module(f"benchmarks.{part}").main(options)
+        importlib.import_module(f"benchmarks.runners.{part}").main(options)
 
 
 if __name__ == "__main__":

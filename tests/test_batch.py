@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxdnm as dnm
-from benchmarks.problems import student_t, student_t_samples
+from benchmarks.problems.spd import student_t, student_t_samples
 from tests.helpers import assert_close, barrier, compilations, output_of, run_python, start_python
 
 FACTOR = 2.0
@@ -155,7 +155,7 @@ def test_ten_thousand_solves_under_vmap_do_not_deadlock():
         import jax, numpy as np
         jax.config.update("jax_enable_x64", True)
         import jaxdnm as dnm
-        from benchmarks.problems import f1
+        from benchmarks.problems.spd import f1
         b = np.logspace(-3, 3, 10_000)
         found = jax.vmap(lambda b: dnm.minimize(f1, dnm.SPD(3), np.eye(3), (1.0, b)))(b)
         np.testing.assert_allclose(found.point / b[:, None, None] - np.eye(3), 0, atol=1e-10)
@@ -169,12 +169,13 @@ def test_chunks_that_each_take_an_svd_do_not_deadlock():
         import jax.numpy as jnp
         import numpy as np
         import jaxdnm as dnm
-        from benchmarks import sweep
+        from benchmarks.problems import families
         mats = np.random.default_rng(0).normal(size=(4000, 40, 40)).astype(np.float32)
         values = dnm.batch_map(lambda a: jnp.linalg.svd(a)[1], mats, chunk_size=64)
         assert np.allclose(values[-1], np.linalg.svd(mats[-1])[1], atol=1e-4)
         dense = dnm.DampedNewton(linear_solver="dense")
-        print(sweep.run(sweep.rayleigh_family(15), np.float32, 2000, solver=dense).solved.mean())
+        family = families.rayleigh_family(15)
+        print(families.run(family, np.float32, 2000, solver=dense).solved.mean())
     """
     assert float(run_python(code)) > 0.99
 
@@ -183,7 +184,7 @@ def test_a_solve_at_n_1000_needs_under_two_gigabytes():
     code = """
         import jax
         jax.config.update("jax_enable_x64", True)
-        from benchmarks.growth import large_solve
+        from benchmarks.runners.growth import large_solve
         print(large_solve()[0])
     """
     assert int(run_python(code)) < 2e9

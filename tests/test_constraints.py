@@ -9,7 +9,7 @@ import scipy.optimize
 from hypothesis import given
 
 import jaxdnm as dnm
-from benchmarks import constrained, sweep, sweep_fits
+from benchmarks.problems import constrained, families, fit_families
 from tests.helpers import assert_close, assert_solved, random_matrix, seeds
 
 PLANE = dnm.Euclidean(2)
@@ -34,7 +34,7 @@ def test_bounded_regressions_are_scipys(seed):
     design, y = random_matrix(seed, 12, 5) + seed % 3, 3 * random_matrix(seed + 1, 12)
     bounds = np.array([0, -0.3, -np.inf, 0.1, -np.inf]), np.array([np.inf, 0.3, 0, 0.2, np.inf])
     found = dnm.least_squares(
-        sweep_fits.misfit, dnm.Euclidean(5), np.ones(5), (design, y), bounds=bounds
+        fit_families.misfit, dnm.Euclidean(5), np.ones(5), (design, y), bounds=bounds
     )
     assert_solved(found, scipy.optimize.lsq_linear(design, y, bounds, "bvls", 1e-14).x, 1e-9)
 
@@ -139,8 +139,8 @@ def test_classic_problems_end_in_success_just_if_solved(number):
 
 @pytest.mark.numerics
 def test_random_polyhedra_are_solved_or_called_infeasible():
-    family = sweep_fits.FAMILIES["Polyhedra, often empty or degenerate"]
-    outcome = sweep.run(family, np.float64, 130)
+    family = fit_families.FAMILIES["Polyhedra, often empty or degenerate"]
+    outcome = families.run(family, np.float64, 130)
     assert not outcome.false.any() and outcome.solved[outcome.plain].all()
     assert np.sum(outcome.solutions.status == dnm.Status.INFEASIBLE) > 10
 

@@ -7,8 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdnm as dnm
-from benchmarks import oracles, robustness, systems
-from benchmarks.problems import f1, f2, fmri_signals, student_t, with_eigenvalues
+from benchmarks.judges import oracles
+from benchmarks.problems import systems
+from benchmarks.problems.spd import f1, f2, fmri_signals, student_t, with_eigenvalues
+from benchmarks.runners import robustness
 from jaxdnm import Status
 from tests.helpers import assert_close, assert_solved, barrier, family, random_definite, seeds
 

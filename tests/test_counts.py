@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxdnm as dnm
-from benchmarks import oracles
-from benchmarks.problems import student_t_samples
+from benchmarks.judges import oracles
+from benchmarks.problems.spd import student_t_samples
 from jaxdnm.estimators.padding import capacity_for
 from tests.helpers import compilations, random_definite
 

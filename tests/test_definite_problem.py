@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxdnm as dnm
-from benchmarks.problems import with_eigenvalues
+from benchmarks.problems.spd import with_eigenvalues
 from jaxdnm.definite_problem import DefiniteProblem
 from jaxdnm.linalg.definite import Definite
 from jaxdnm.problem import Problem, evaluator

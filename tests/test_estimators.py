@@ -8,8 +8,8 @@ from pyriemann.geometry.mean import mean_riemann
 from pyriemann.geometry.median import median_riemann
 
 import jaxdnm as dnm
-from benchmarks import oracles
-from benchmarks.problems import fmri_signals, load
+from benchmarks.judges import oracles
+from benchmarks.problems.spd import fmri_signals, load
 from tests.helpers import assert_close, assert_solved, random_definite, random_matrix, seeds
 
 

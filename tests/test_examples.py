@@ -7,7 +7,8 @@ import pytest
 from matplotlib import pyplot
 
 import jaxdnm as dnm
-from benchmarks import oracles, scans
+from benchmarks.judges import oracles
+from benchmarks.problems import scans
 from tests.helpers import ROOT, assert_close, barrier
 
 

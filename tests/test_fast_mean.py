@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdnm as dnm
-from benchmarks import oracles
+from benchmarks.judges import oracles
 from jaxdnm.linalg import lanes
 from tests.helpers import assert_close, assert_solved, random_definite, random_matrix, seeds
 

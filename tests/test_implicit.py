@@ -5,8 +5,8 @@ import optax
 import pytest
 
 import jaxdnm as dnm
-from benchmarks.problems import f1, load
-from benchmarks.systems import continuous_riccati, control_problem
+from benchmarks.problems.spd import f1, load
+from benchmarks.problems.systems import continuous_riccati, control_problem
 from jaxdnm.arrays import flatten
 from tests.helpers import assert_close, random_definite, random_matrix
 from tests.user_manifolds import Simplex

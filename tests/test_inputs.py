@@ -7,7 +7,7 @@ import pandas
 import pytest
 
 import jaxdnm as dnm
-from benchmarks.problems import load
+from benchmarks.problems.spd import load
 from tests.helpers import assert_close, assert_solved, barrier, random_matrix
 
 PAIR = np.array([np.eye(2), np.diag([4.0, 9.0])])

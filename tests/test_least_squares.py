@@ -10,12 +10,12 @@ import scipy.optimize
 from hypothesis import given
 
 import jaxdnm as dnm
-from benchmarks import pose_graphs, regressions, sweep, sweep_fits
+from benchmarks.problems import families, fit_families, pose_graphs, regressions
 from tests.helpers import assert_close, assert_solved, random_matrix, reverse_cube, seeds
 
 PLANE = dnm.Euclidean(2)
 T = np.linspace(0, 2, 21)
-misfit = sweep_fits.misfit
+misfit = fit_families.misfit
 
 
 def line(t):
@@ -98,7 +98,7 @@ def test_hard_regressions_get_six_digits_from_every_start(index):
 @pytest.mark.numerics
 def test_random_fits_claim_no_false_success(name, dtype, linear_solver):
     solver = dnm.DampedNewton(linear_solver=linear_solver)
-    outcome = sweep.run(sweep_fits.FAMILIES[name], dtype, 260, solver=solver)
+    outcome = families.run(fit_families.FAMILIES[name], dtype, 260, solver=solver)
     assert not outcome.false.any() and outcome.solved[outcome.plain].all()
 
 

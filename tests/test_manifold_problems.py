@@ -5,8 +5,8 @@ import pytest
 import scipy.special
 
 import jaxdnm as dnm
-from benchmarks import oracles
-from benchmarks.problems import load, with_eigenvalues
+from benchmarks.judges import oracles
+from benchmarks.problems.spd import load, with_eigenvalues
 from tests.helpers import assert_close, assert_solved, random_definite, random_matrix
 from tests.user_manifolds import Oblique, Simplex
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxdnm as dnm
-from benchmarks.problems import student_t, student_t_samples
+from benchmarks.problems.spd import student_t, student_t_samples
 from jaxdnm.tracing import cache
 from tests.helpers import assert_solved, random_definite
 

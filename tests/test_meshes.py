@@ -10,8 +10,8 @@ import pytest
 from jax.sharding import AxisType
 
 import jaxdnm as dnm
-from benchmarks import oracles
-from benchmarks.problems import student_t, student_t_samples
+from benchmarks.judges import oracles
+from benchmarks.problems.spd import student_t, student_t_samples
 from tests.helpers import assert_close, assert_solved, random_definite, random_matrix, reverse_cube
 
 ROWS, WHOLE = jax.P("rows"), jax.P()

@@ -13,7 +13,8 @@ from pyriemann.geometry import distance, mean
 from sklearn.model_selection import cross_val_score
 
 import jaxdnm as dnm
-from benchmarks import oracles, problems
+from benchmarks.judges import oracles
+from benchmarks.problems import spd
 from tests.helpers import (
     assert_close,
     assert_solved,
@@ -30,7 +31,7 @@ MEANS = {
     BURES: functools.partial(mean.mean_wasserstein, tol=1e-12, maxiter=500),
 }
 each_metric = pytest.mark.parametrize("metric", [LOG, BURES])
-EMG = problems.load("emg")
+EMG = spd.load("emg")
 
 
 @each_metric

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxdnm as dnm
-from benchmarks import paper, robustness
-from benchmarks.problems import PAPER_PROBLEMS, f1, paper_start, with_eigenvalues
+from benchmarks.problems.spd import PAPER_PROBLEMS, f1, paper_start, with_eigenvalues
+from benchmarks.runners import paper, robustness
 from tests.helpers import assert_close, assert_solved
 
 PUBLISHED = dnm.DampedNewton.published()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxdnm as dnm
-from benchmarks import regressions, sweep
+from benchmarks.problems import families, regressions
 from tests.helpers import assert_close, assert_solved, compilations, family, random_matrix
 
 pytestmark = pytest.mark.numerics
@@ -25,7 +25,7 @@ both = pytest.mark.parametrize("linear_solver", ["dense", "krylov"])
 def test_a_line_with_a_large_offset_is_right_or_asks_for_centring(t, dtype):
     def fit(t):
         args = np.c_[np.ones(len(t)), t].astype(dtype), np.arange(len(t), dtype=dtype)
-        return dnm.minimize(sweep.half_squares, PLANE, np.zeros(2, dtype), args)
+        return dnm.minimize(families.half_squares, PLANE, np.zeros(2, dtype), args)
 
     found, slope = fit(t), 1 / (t[1] - t[0])
     if found.success:
@@ -37,7 +37,7 @@ def test_a_line_with_a_large_offset_is_right_or_asks_for_centring(t, dtype):
 
 def separated(w):
     design, y = np.c_[np.ones(4), [1, 2, 2, 3]], np.array([0, 0, 1, 1])
-    return sweep.logistic(w, design.astype(w.dtype), y.astype(w.dtype))
+    return families.logistic(w, design.astype(w.dtype), y.astype(w.dtype))
 
 
 def saturation(w):
@@ -158,12 +158,12 @@ def test_tylers_shape_of_samples_crowded_on_a_line_is_no_success(on_line):
     [
         (0, dnm.tyler_scatter),
         (1, lambda x: dnm.student_t_scatter(x, 1.0)),
-        (0, lambda x: dnm.minimize(sweep.tyler, dnm.SPD(6), np.eye(6, dtype=x.dtype), (x,))),
+        (0, lambda x: dnm.minimize(families.tyler, dnm.SPD(6), np.eye(6, dtype=x.dtype), (x,))),
     ],
     ids=["tyler_scatter", "student_t_scatter", "minimize"],
 )
 def test_a_scatter_that_collapses_to_rounding_is_no_success(dof, fit):
-    problems, fit, solved = sweep.scatter_family(None, dof, 6), jax.jit(fit), []
+    problems, fit, solved = families.scatter_family(None, dof, 6), jax.jit(fit), []
     for seed in range(250):
         _, (x,), exists = problems.draw(np.random.default_rng(seed), None)
         found = fit(np.float32(x))
@@ -177,7 +177,7 @@ def test_a_scatter_that_collapses_to_rounding_is_no_success(dof, fit):
 @pytest.mark.parametrize("tol", [None, 1e-8])
 def test_a_maximum_at_a_kink_is_left(tol):
     poles = np.array([[0.0, 0, 1], [0, 0, -1]])
-    found = dnm.minimize(sweep.spread_on_sphere, dnm.Sphere(3), poles[0], (poles,), tol=tol)
+    found = dnm.minimize(families.spread_on_sphere, dnm.Sphere(3), poles[0], (poles,), tol=tol)
     assert found.success
     assert_close((found.point[2], found.value), (0.0, np.pi**2 / 2), 1e-8)
 
@@ -194,7 +194,7 @@ def test_a_long_step_does_not_lead_astray():
 
     def decay(w):
         t = np.array([1.0, 2, 4])
-        return sweep.decay(jnp, w, t) - 1 - 2 * np.exp(-0.02 * t)
+        return families.decay(jnp, w, t) - 1 - 2 * np.exp(-0.02 * t)
 
     assert_solved(dnm.find_zero(products, PLANE, [0.1, 20]), np.array([2.0, 3]))
     for entry, function in (
@@ -251,7 +251,7 @@ def test_a_sample_of_the_sweep_has_no_false_success(name, dtype, linear_solver, 
     solver = dnm.DampedNewton(linear_solver=linear_solver)
     solved = []
     for seed in seeds:
-        outcome = sweep.run(sweep.FAMILIES[name], dtype, sweep.PROBLEMS_EACH, seed, solver=solver)
+        outcome = families.run(families.FAMILIES[name], dtype, 800, seed, solver=solver)
         assert not outcome.false.any()
         solved.extend(outcome.solved[outcome.plain])
     assert np.mean(solved) >= 0.98
@@ -284,7 +284,7 @@ def test_many_unknowns_in_mixed_units_are_all_fitted(dtype, tolerance):
         units, truth = 10 ** rng.uniform(-4, 4, 120), rng.uniform(1, 2, 120)
         design = rng.normal(size=(400, 120))
         args = dtype(design * units), dtype(design @ truth)
-        found = dnm.minimize(sweep.half_squares, dnm.Euclidean(120), np.zeros(120, dtype), args)
+        found = dnm.minimize(families.half_squares, dnm.Euclidean(120), np.zeros(120, dtype), args)
         assert found.success, found.message
         assert_close(found.point * units, truth, tolerance)
 

@@ -15,10 +15,12 @@ from pyriemann.geometry.mean import mean_riemann
 from pyriemann.geometry.median import median_riemann
 
 import jaxdnm as dnm
-from benchmarks import oracles, problems, rivals
-from benchmarks.problems import DOF, f1, student_t, student_t_linalg
-from benchmarks.rivals import TOL
-from benchmarks.timing import Table, duration, kernels, race
+from benchmarks.judges import oracles
+from benchmarks.problems import spd
+from benchmarks.problems.spd import DOF, f1, student_t, student_t_linalg
+from benchmarks.runners import rivals
+from benchmarks.runners.rivals import TOL
+from benchmarks.runners.timing import Table, duration, kernels, race
 from jaxdnm.tracing.cache import solves
 
 # The small block of tensors, this many times over, is about the size of a brain.
@@ -51,28 +53,28 @@ def against_pymanopt(work, objective, pair, x0, args, gradient, target) -> Conte
     )
 
 
-def spd(n):
+def both_spd(n):
     return dnm.SPD(n), manifolds.SymmetricPositiveDefinite(n)
 
 
 def single_problems() -> Iterator[Contest]:
     args = (1.0, 0.1)
-    start, gradient = problems.paper_start(100), lambda p: oracles.f1_gradient(p, *args)
-    yield against_pymanopt("f1, n = 100", f1, spd(100), start, args, gradient, 7)
-    fmri, tall = problems.fmri_signals(), problems.student_t_samples(8000, 20)
+    start, gradient = spd.paper_start(100), lambda p: oracles.f1_gradient(p, *args)
+    yield against_pymanopt("f1, n = 100", f1, both_spd(100), start, args, gradient, 7)
+    fmri, tall = spd.fmri_signals(), spd.student_t_samples(8000, 20)
     for work, x, start, target in (
         ("Student-t, fMRI 250 × 28", fmri, np.cov(fmri.T), 8),
         ("The same, from the identity", fmri, np.eye(28), None),
         ("Student-t, 8,000 × 20", tall, np.cov(tall.T), 3.5),
     ):
         gradient, n = functools.partial(oracles.student_t_gradient, x=x, dof=DOF), x.shape[1]
-        yield against_pymanopt(work, student_t, spd(n), start, (x,), gradient, target)
+        yield against_pymanopt(work, student_t, both_spd(n), start, (x,), gradient, target)
 
 
 def means() -> Iterator[Contest]:
     for work, mats, target in (
-        ("Mean, EMG 2,880 × 8 × 8", problems.load("emg")["covs"], 3.5),
-        ("Mean, fMRI 96 × 28 × 28", problems.fmri_covariances(), 2),
+        ("Mean, EMG 2,880 × 8 × 8", spd.load("emg")["covs"], 3.5),
+        ("Mean, fMRI 96 × 28 × 28", spd.fmri_covariances(), 2),
     ):
         yield Contest(
             work,
@@ -89,8 +91,8 @@ def voxel_mean(mats):
 
 
 def brain(path: str | None) -> Iterator[Contest]:
-    data = np.load(path) if path else problems.load("dti_small64")
-    sets = problems.neighbourhoods(data["tensors"], data["ijk"])
+    data = np.load(path) if path else spd.load("dti_small64")
+    sets = spd.neighbourhoods(data["tensors"], data["ijk"])
     sets = sets if path else np.tile(sets, (TILES, 1, 1, 1))
     sample = sets[np.linspace(0, len(sets) - 1, min(LOOPED_VOXELS, len(sets))).astype(int)]
     yield Contest(
@@ -106,7 +108,7 @@ def brain(path: str | None) -> Iterator[Contest]:
 
 
 def small_fits() -> Iterator[Contest]:
-    samples = problems.student_t_samples(4096, 40, 3)
+    samples = spd.student_t_samples(4096, 40, 3)
     xs, bfgs = jnp.asarray(samples), rivals.log_cholesky_bfgs(student_t, 3)
     for style, objective, target in (
         ("jax.numpy", student_t, 10),
@@ -131,7 +133,7 @@ def brockett(x, a, weights):
 
 
 def other_manifolds() -> Iterator[Contest]:
-    a = problems.with_eigenvalues(np.linspace(1, 10, 100))
+    a = spd.with_eigenvalues(np.linspace(1, 10, 100))
     for ours, theirs, weights in (
         (dnm.Sphere(100), manifolds.Sphere(100), np.ones(1)),
         (dnm.Stiefel(100, 5), manifolds.Stiefel(100, 5), np.arange(5.0, 0, -1)),
@@ -155,7 +157,7 @@ def loosest(run, gradient):
 
 
 def estimators() -> Iterator[Contest]:
-    mats, x = problems.load("emg")["covs"], problems.fmri_signals()
+    mats, x = spd.load("emg")["covs"], spd.fmri_signals()
     mest = functools.partial(covariance_mest, x.T, n_iter_max=10_000, assume_centered=True)
     for work, ours, rival, gradient in (
         (
@@ -183,7 +185,7 @@ def estimators() -> Iterator[Contest]:
 
 
 def first_order() -> Iterator[Contest]:
-    x = problems.fmri_signals()
+    x = spd.fmri_signals()
     solve = functools.partial(
         dnm.minimize,
         student_t,

@@ -11,8 +11,8 @@ import optimistix
 import scipy.optimize
 
 import jaxdnm as dnm
-from benchmarks import minima, problems, systems
-from benchmarks.timing import Table
+from benchmarks.problems import minima, spd, systems
+from benchmarks.runners.timing import Table
 
 MAX_STEPS = 1000
 # Each solver stops by its own rule. An answer is right if its residual is below SOLVED, and
@@ -110,8 +110,8 @@ def score(solve, suite) -> tuple[int, int]:
 
 def evaluations(solver, start) -> int:
     total = 0
-    for family, ratio in problems.PAPER_PROBLEMS:
-        objective, args = problems.paper_problem(family, ratio)
+    for family, ratio in spd.PAPER_PROBLEMS:
+        objective, args = spd.paper_problem(family, ratio)
         found = dnm.find_stationary(
             objective, dnm.SPD(len(start)), start, args, solver=solver, tol=1e-8
         )
@@ -203,8 +203,8 @@ def main(options) -> None:
         "Evaluations on the paper's six problems, n = 20", "Starts", "Default", "Published", "Ratio"
     )
     for name, start in (
-        ("The paper's", problems.paper_start(20)),
-        ("Condition 1e6", problems.with_eigenvalues(np.logspace(-3, 3, 20))),
+        ("The paper's", spd.paper_start(20)),
+        ("Condition 1e6", spd.with_eigenvalues(np.logspace(-3, 3, 20))),
     ):
         work = [evaluations(s, start) for s in (dnm.DampedNewton(), dnm.DampedNewton.published())]
         table.row(name, *work, f"{work[0] / work[1]:.2f}")

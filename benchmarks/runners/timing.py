@@ -14,7 +14,7 @@ from typing import Any
 import jax
 from threadpoolctl import threadpool_limits
 
-OUTPUT = Path(__file__).parent.parent / "build"
+OUTPUT = Path(__file__).parents[2] / "build"
 # BLAS threads spin for a while after their work. Without a pause they slow the next runner.
 SETTLE_SECONDS = 0.15
 # Small matrices are often faster on one thread than on all.

@@ -5,8 +5,8 @@ import functools
 from matplotlib import pyplot
 
 import jaxdnm as dnm
-from benchmarks.problems import PAPER_PROBLEMS, paper_gradients, paper_problem, paper_start
-from benchmarks.timing import OUTPUT, Table, duration, timed
+from benchmarks.problems.spd import PAPER_PROBLEMS, paper_gradients, paper_problem, paper_start
+from benchmarks.runners.timing import OUTPUT, Table, duration, timed
 
 # For each n and each of PAPER_PROBLEMS, as printed in the paper: the undamped method's
 # steps, the damped method's steps, and the damped method's gradient evaluations.

@@ -6,21 +6,21 @@ import jax
 import jax.numpy as jnp
 
 import jaxdnm as dnm
-from benchmarks import problems
-from benchmarks.timing import Table, duration, race
+from benchmarks.problems import spd
+from benchmarks.runners.timing import Table, duration, race
 
 
 def fit(x):
     n = x.shape[1]
-    return dnm.minimize(problems.student_t_linalg, dnm.SPD(n), jnp.eye(n), (x,))
+    return dnm.minimize(spd.student_t_linalg, dnm.SPD(n), jnp.eye(n), (x,))
 
 
 def main(options) -> None:
     table = Table("Gradients", "Work", "Solve", "Solve and gradient", "Ratio", "First call")
     for work, solve, data in (
-        ("Mean, EMG 2,880 × 8 × 8", dnm.karcher_mean, problems.load("emg")["covs"]),
-        ("Student-t, fMRI 250 × 28", fit, problems.fmri_signals()),
-        ("256 Student-t fits, 40 × 3", jax.vmap(fit), problems.student_t_samples(256, 40, 3)),
+        ("Mean, EMG 2,880 × 8 × 8", dnm.karcher_mean, spd.load("emg")["covs"]),
+        ("Student-t, fMRI 250 × 28", fit, spd.fmri_signals()),
+        ("256 Student-t fits, 40 × 3", jax.vmap(fit), spd.student_t_samples(256, 40, 3)),
     ):
 
         def loss(data, solve=solve):

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdnm as dnm
-from benchmarks import judges, sweep
-from benchmarks.sweep import Family
+from benchmarks.judges import solutions
+from benchmarks.problems import families
+from benchmarks.problems.families import Family
 
 
 def misfit(w, design, y):
@@ -15,7 +16,7 @@ def misfit(w, design, y):
 
 
 def as_fit(name: str, residuals=misfit) -> Family:
-    return sweep.FAMILIES[name]._replace(objective=residuals, entry=dnm.least_squares)
+    return families.FAMILIES[name]._replace(objective=residuals, entry=dnm.least_squares)
 
 
 def curve_fit(curve) -> Family:
@@ -47,7 +48,7 @@ def polyhedron(rng, eps):
     units = 10 ** rng.uniform(-3, 3, 7)
     weights = 10 ** (rng.uniform(-3, 3) + rng.uniform(-0.5, 0.5, 4))
     data = 3 * rng.normal(size=4), weights, normals * units[:, None], offsets * units
-    return rng.choice([0, 10]) * rng.normal(size=4), data, judges.has_room(normals, offsets)
+    return rng.choice([0, 10]) * rng.normal(size=4), data, solutions.has_room(normals, offsets)
 
 
 def caps(rng, eps):
@@ -70,7 +71,7 @@ LINEAR = (
     "Regressions with tiny coefficients",
     "Regressions with redundant columns",
 )
-CURVES = (sweep.decay, sweep.saturation, sweep.peak, sweep.growth)
+CURVES = (families.decay, families.saturation, families.peak, families.growth)
 FAMILIES = {
     **{name: as_fit(name) for name in LINEAR},
     **{f"Curves: {curve.__name__}": curve_fit(curve) for curve in CURVES},
@@ -78,21 +79,21 @@ FAMILIES = {
         misfit,
         dnm.Euclidean(3),
         outliers,
-        judges.huber_fit,
+        solutions.huber_fit,
         functools.partial(dnm.least_squares, loss="huber"),
     ),
     "Nonnegative regressions": Family(
         misfit,
         dnm.Euclidean(5),
         signed_amounts,
-        judges.nonnegative_fit,
+        solutions.nonnegative_fit,
         functools.partial(dnm.least_squares, bounds=(0, np.inf)),
     ),
     "Polyhedra, often empty or degenerate": Family(
         lambda x, target, weights, *_: weights @ (x - target) ** 2 / 2,
         dnm.Euclidean(4),
         polyhedron,
-        judges.nearest_in_polyhedron,
+        solutions.nearest_in_polyhedron,
         functools.partial(
             dnm.minimize, equality=lambda x, *_: jnp.sum(x) - 1, inequality=beyond_faces
         ),
@@ -101,11 +102,7 @@ FAMILIES = {
         lambda x, pull, *_: -pull @ x,
         dnm.Sphere(4),
         caps,
-        judges.farthest_in_caps,
+        solutions.farthest_in_caps,
         functools.partial(dnm.minimize, inequality=beyond_faces),
     ),
 }
-
-
-def main(options) -> None:
-    sweep.report(FAMILIES)

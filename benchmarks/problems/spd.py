@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxdnm as dnm
 
-DATA = Path(__file__).parent.parent / "data"
+DATA = Path(__file__).parents[2] / "data"
 DOF = 4.0
 
 

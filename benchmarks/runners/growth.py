@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdnm as dnm
-from benchmarks import problems
-from benchmarks.timing import Table, duration, kernels, race, timed
+from benchmarks.problems import spd
+from benchmarks.runners.timing import Table, duration, kernels, race, timed
 
 
 def voxel_sets(count: int) -> np.ndarray:
-    data = problems.load("dti_small64")
-    sets = problems.neighbourhoods(data["tensors"], data["ijk"])
+    data = spd.load("dti_small64")
+    sets = spd.neighbourhoods(data["tensors"], data["ijk"])
     return sets[np.arange(count) % len(sets)]
 
 
@@ -27,7 +27,7 @@ def voxel_mean(mats):
 
 
 def solve_f1(start):
-    return dnm.minimize(problems.f1, dnm.SPD(len(start)), start, (1.0, 0.1), tol=1e-8)
+    return dnm.minimize(spd.f1, dnm.SPD(len(start)), start, (1.0, 0.1), tol=1e-8)
 
 
 def peak_bytes() -> int:
@@ -45,7 +45,7 @@ def million_means() -> tuple[int, int]:
 
 
 def large_solve() -> tuple[int, int]:
-    start = problems.paper_start(1000)
+    start = spd.paper_start(1000)
     if not solve_f1(start).success:
         raise RuntimeError("The solve at n = 1000 failed.")
     return peak_bytes(), 2 * start.nbytes
@@ -68,9 +68,9 @@ def fusions() -> list[int]:
     """In the optimised HLO of the Student-t solve: as a plain call compiles it, and under `jit`."""
 
     def fit(x):
-        return dnm.minimize(problems.student_t, dnm.SPD(28), np.eye(28), (x,))
+        return dnm.minimize(spd.student_t, dnm.SPD(28), np.eye(28), (x,))
 
-    x = problems.fmri_signals()
+    x = spd.fmri_signals()
     fit(x)
     return [kernels()[0], jax.jit(fit).lower(x).compile().as_text().count(" fusion(")]
 
@@ -101,7 +101,7 @@ def main(options) -> None:
 
     table = Table("Time against n, on f1", "n", "Steps", "Time", "In matrix products of that size")
     for n in (3, 10, 30, 100, 300, 1000):
-        start = jnp.asarray(problems.paper_start(n))
+        start = jnp.asarray(spd.paper_start(n))
         product = functools.partial(jax.jit(jnp.matmul), start, start)
         solve, product = race(
             {"solve": functools.partial(solve_f1, start), "product": product}, 2
@@ -123,8 +123,8 @@ def main(options) -> None:
 
     table = Table("The first call", "Work", "Cold", "With the persistent cache")
     for work, run in (
-        ("f1, n = 100", functools.partial(solve_f1, problems.paper_start(100))),
-        ("Mean, EMG", functools.partial(dnm.karcher_mean, problems.load("emg")["covs"])),
+        ("f1, n = 100", functools.partial(solve_f1, spd.paper_start(100))),
+        ("Mean, EMG", functools.partial(dnm.karcher_mean, spd.load("emg")["covs"])),
     ):
         with tempfile.TemporaryDirectory() as cache:
             table.row(work, *(duration(in_fresh_process(first_call, run, cache)) for _ in range(2)))

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.optimize
 
 import jaxdnm as dnm
-from benchmarks import constrained, regressions
-from benchmarks.timing import Table
+from benchmarks.problems import constrained, regressions
+from benchmarks.runners.timing import Table
 
 MAX_STEPS = 1000
 

@@ -1,7 +1,6 @@
 """Seeded random problems in both precisions, with every claim of success put to a judge."""
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,11 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdnm as dnm
-from benchmarks import judges
-from benchmarks.timing import Table
+from benchmarks.judges import solutions
 
-PROBLEMS_EACH = 800
-FURTHER_SEEDS = range(200, 205)
 # The relative error beyond which a success is false: a few times what the manual allows.
 TOLERANCE = {np.float64: 1e-5, np.float32: 1e-2}
 
@@ -35,7 +31,7 @@ def _regression(rng, eps, design, truth):
     y = design @ truth
     y = y + rng.choice([0, 0.01, 0.3]) * y.std() * rng.normal(size=len(y))
     start = rng.choice([0, 1]) * rng.normal(size=len(truth))
-    return start, (design, y), judges.scaled_condition(design) * eps < 1e-3
+    return start, (design, y), solutions.scaled_condition(design) * eps < 1e-3
 
 
 def line_with_offset(rng, eps):
@@ -77,7 +73,7 @@ def _classes(rng, features, strength):
     design = np.c_[np.ones(len(features)), features]
     y = (rng.logistic(size=len(design)) < strength * design @ rng.normal(size=3)) + 0.0
     design = design * 2.0 ** np.append(0, rng.integers(-8, 9, 2))
-    return np.zeros(3), (design, y), not judges.is_separated(design, y)
+    return np.zeros(3), (design, y), not solutions.is_separated(design, y)
 
 
 def overlapping_classes(rng, eps):
@@ -119,7 +115,7 @@ def curve_family(curve, typical) -> Family:
     def objective(w, t, y):
         return jnp.sum((curve(jnp, w, t) - y) ** 2) / 2
 
-    return Family(objective, dnm.Euclidean(len(typical)), draw, judges.curve_fit(curve))
+    return Family(objective, dnm.Euclidean(len(typical)), draw, solutions.curve_fit(curve))
 
 
 def _rotation(rng, n):
@@ -137,7 +133,7 @@ def rayleigh_family(n) -> Family:
         a = 10 ** rng.uniform(-4, 4) * (q * values) @ q.T
         return start, ((a + a.T) / 2,), True
 
-    return Family(lambda x, a: x @ a @ x, dnm.Sphere(n), draw, judges.least_eigenvector)
+    return Family(lambda x, a: x @ a @ x, dnm.Sphere(n), draw, solutions.least_eigenvector)
 
 
 def any_matrix(rng, eps):
@@ -171,7 +167,7 @@ def _forms(p, x):
 def samples_near_a_line(rng, eps):
     x, count = rng.integers(1, 99, (12, 2)) * rng.choice([-1.0, 1], (12, 2)), rng.integers(1, 11)
     x[:count] = np.outer(np.arange(1, count + 1), x[0])
-    return np.eye(2), (x,), 2 * judges.crowded_line(x) < len(x)
+    return np.eye(2), (x,), 2 * solutions.crowded_line(x) < len(x)
 
 
 def scatter_family(objective, dof, n) -> Family:
@@ -186,25 +182,27 @@ def scatter_family(objective, dof, n) -> Family:
         units = 2.0 ** (rng.integers(-6, 7, n) * rng.integers(2))
         return np.eye(n), (x * units,), count * (dof + n) < (dof + rank) * len(x)
 
-    return Family(objective, dnm.SPD(n), draw, judges.scatter(dof))
+    return Family(objective, dnm.SPD(n), draw, solutions.scatter(dof))
 
 
 FAMILIES = {
     "Lines with an offset": Family(
-        half_squares, dnm.Euclidean(2), line_with_offset, judges.linear_fit
+        half_squares, dnm.Euclidean(2), line_with_offset, solutions.linear_fit
     ),
     "Regressions in mixed units": Family(
-        half_squares, dnm.Euclidean(5), mixed_units, judges.linear_fit
+        half_squares, dnm.Euclidean(5), mixed_units, solutions.linear_fit
     ),
     "Regressions with tiny coefficients": Family(
-        half_squares, dnm.Euclidean(5), tiny_coefficients, judges.linear_fit
+        half_squares, dnm.Euclidean(5), tiny_coefficients, solutions.linear_fit
     ),
     "Regressions with redundant columns": Family(
-        half_squares, dnm.Euclidean(5), redundant_columns, judges.linear_fit
+        half_squares, dnm.Euclidean(5), redundant_columns, solutions.linear_fit
     ),
-    "Logistic fits": Family(logistic, dnm.Euclidean(3), overlapping_classes, judges.logistic_fit),
+    "Logistic fits": Family(
+        logistic, dnm.Euclidean(3), overlapping_classes, solutions.logistic_fit
+    ),
     "Logistic fits, often separated": Family(
-        logistic, dnm.Euclidean(3), classes_on_a_grid, judges.logistic_fit
+        logistic, dnm.Euclidean(3), classes_on_a_grid, solutions.logistic_fit
     ),
     "Curves: decay": curve_family(decay, [1, 2, 0.5]),
     "Curves: saturation": curve_family(saturation, [2, 3]),
@@ -213,13 +211,16 @@ FAMILIES = {
     "Eigenvectors, Sphere(5)": rayleigh_family(5),
     "Eigenvectors, Sphere(15)": rayleigh_family(15),
     "Nearest rotations": Family(
-        lambda x, a: -jnp.sum(x * a), dnm.SpecialOrthogonal(3), any_matrix, judges.nearest_rotation
+        lambda x, a: -jnp.sum(x * a),
+        dnm.SpecialOrthogonal(3),
+        any_matrix,
+        solutions.nearest_rotation,
     ),
     "Means on the sphere": Family(
-        spread_on_sphere, dnm.Sphere(3), points_and_an_antipode, judges.spherical_mean
+        spread_on_sphere, dnm.Sphere(3), points_and_an_antipode, solutions.spherical_mean
     ),
     "Tyler's shape, often without one": Family(
-        tyler, dnm.SPD(2), samples_near_a_line, judges.tyler_shape
+        tyler, dnm.SPD(2), samples_near_a_line, solutions.tyler_shape
     ),
     "Tyler's shape on SPD(6), often without one": scatter_family(tyler, 0, 6),
     "Cauchy scatter on SPD(6), often without one": scatter_family(cauchy, 1, 6),
@@ -254,47 +255,3 @@ def run(family: Family, dtype, count: int, seed: int = 0, **options) -> Outcome:
                 points[i], TOLERANCE[dtype], *(a[i].astype(float) for a in data)
             )
     return Outcome(found, np.array(plain), false)
-
-
-def main(options) -> None:
-    report(FAMILIES)
-    if options.large:
-        further_seeds()
-
-
-def report(families: dict[str, Family]) -> None:
-    columns = ("plain solved", "others solved", "false successes")
-    table = Table(
-        f"Sweep: {PROBLEMS_EACH} problems of each family in each precision",
-        "Family",
-        *(f"{dtype.__name__}: {column}" for dtype in TOLERANCE for column in columns),
-    )
-
-    def cells(counts):
-        return [
-            c for row in counts for c in (f"{row[0]} of {row[1]}", f"{row[2]} of {row[3]}", row[4])
-        ]
-
-    totals = np.zeros((len(TOLERANCE), 5), int)
-    for name, family in families.items():
-        counts = []
-        for dtype in TOLERANCE:
-            _, plain, false = outcome = run(family, dtype, PROBLEMS_EACH)
-            kinds = (outcome.solved & plain, plain, outcome.solved & ~plain, ~plain, false)
-            counts.append(np.sum(kinds, axis=1))
-        totals += counts
-        table.row(name, *cells(counts))
-    table.row("All", *cells(totals))
-
-
-def further_seeds() -> None:
-    """The small families, which would otherwise be dense, on both linear solvers."""
-    small = [family for family in FAMILIES.values() if family.manifold.dim < 20]
-    table = Table("Sweep: further seeds", "Linear solver", "Precision", "Plain solved", "False")
-    for linear_solver, dtype in itertools.product(("dense", "krylov"), TOLERANCE):
-        solver, counts = dnm.DampedNewton(linear_solver=linear_solver), []
-        for family, seed in itertools.product(small, FURTHER_SEEDS):
-            _, plain, false = outcome = run(family, dtype, PROBLEMS_EACH, seed, solver=solver)
-            counts.append([outcome.solved & plain, plain, false, np.ones_like(false)])
-        solved, plain, false, count = np.sum(counts, axis=(0, 2))
-        table.row(linear_solver, dtype.__name__, f"{solved} of {plain}", f"{false} of {count}")

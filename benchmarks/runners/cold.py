@@ -12,9 +12,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.timing import BLAS_THREADS, Table, duration
+from benchmarks.runners.timing import BLAS_THREADS, Table, duration
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 FIRST_RELEASE = "4a86955"
 ROUNDS = 7
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.problems import PAPER_PROBLEMS, with_eigenvalues
+from benchmarks.problems.spd import PAPER_PROBLEMS, with_eigenvalues
 
 
 class System(NamedTuple):

@@ -9,9 +9,9 @@ import numpy as np
 import optimistix
 
 import jaxdnm as dnm
-from benchmarks import pose_graphs
-from benchmarks.scans import TOL, Scan
-from benchmarks.timing import Table, duration, race
+from benchmarks.problems import pose_graphs
+from benchmarks.problems.scans import TOL, Scan
+from benchmarks.runners.timing import Table, duration, race
 
 # The block's 968 voxels with a definite tensor in the data set, this many times over.
 TILES = 7

@@ -5,7 +5,7 @@ import numpy as np
 import scipy.optimize
 
 import jaxdnm as dnm
-from benchmarks import problems
+from benchmarks.problems import spd
 
 TOL = 1e-8
 ROWS, COLUMNS = np.triu_indices(3)
@@ -15,7 +15,7 @@ class Scan:
     """The signal s₀ exp(−b gᵀDg), with s₀ near one and D in µm²/ms."""
 
     def __init__(self) -> None:
-        data = problems.load("dti_small64")
+        data = spd.load("dti_small64")
         signals = data["signal"][tuple(data["ijk"].T)].astype(float)
         self.signals = signals / signals[:, :1]
         b, g = data["bvals"] / 1000, np.nan_to_num(data["bvecs"])

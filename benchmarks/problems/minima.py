@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks import systems
+from benchmarks.problems import systems
 
 
 class Minimum(NamedTuple):

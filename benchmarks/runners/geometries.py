@@ -13,10 +13,12 @@ from pyriemann.geometry.mean import mean_logeuclid, mean_wasserstein
 from sklearn.model_selection import cross_val_score
 
 import jaxdnm as dnm
-from benchmarks import oracles, problems, rivals
-from benchmarks.rivals import TOL
-from benchmarks.speed import Contest, report
-from benchmarks.timing import Table, duration, race
+from benchmarks.judges import oracles
+from benchmarks.problems import spd
+from benchmarks.runners import rivals
+from benchmarks.runners.rivals import TOL
+from benchmarks.runners.speed import Contest, report
+from benchmarks.runners.timing import Table, duration, race
 
 
 def against_the_best(work, ours, candidates, gradient) -> Contest:
@@ -148,7 +150,7 @@ def on_circles(work, objective, n, args, slope) -> Contest:
 
 
 def means() -> Iterator[Contest]:
-    mats = problems.load("emg")["covs"]
+    mats = spd.load("emg")["covs"]
     gradient = functools.partial(oracles.bures_gradient, mats=mats)
     rival = functools.partial(mean_wasserstein, mats, maxiter=500)
     # Its tolerance is on a step in the units of the matrices, so the loosest is sought from above.
@@ -176,7 +178,7 @@ def our_mean(covs, sample_weight=None):
 
 
 def classifier(rounds: int) -> None:
-    emg = problems.load("emg")
+    emg = spd.load("emg")
     table = Table("MDM under cross_val_score", "Mean", "Accuracy", "First run", "Warm")
     runners = {
         name: functools.partial(

@@ -1,0 +1,1 @@
+"""Checks of an answer in NumPy and SciPy alone. The tests share them."""

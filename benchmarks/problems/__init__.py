@@ -1,0 +1,1 @@
+"""Problems, written as a user would write them. The tests share them."""

@@ -1,0 +1,1 @@
+"""The parts that `python -m benchmarks` runs, and what they have in common."""
