@@ -18,6 +18,7 @@ from jaxdnm.control import own_settings
 from jaxdnm.inputs.data import take_args
 from jaxdnm.inputs.points import take_manifold, take_point, take_value
 from jaxdnm.linalg.basic import dot, epsilon, norm
+from jaxdnm.linalg.probes import Probe, stream
 from jaxdnm.manifolds import Manifold
 from jaxdnm.problem import Problem, evaluator
 
@@ -82,7 +83,9 @@ def check_hessian(
 
 
 def _draw(manifold: Manifold, x: Any, key: Array | None) -> tuple[Any, Array]:
-    point_key, key = jax.random.split(jax.random.key(0) if key is None else key)
+    if key is None:
+        key = jax.random.key(stream(Probe.TAYLOR_CHECK).integers(2**31))
+    point_key, key = jax.random.split(key)
     if x is None:
         return jax.jit(lambda key: manifold.random_point(key))(point_key), key
     return take_point("x", manifold, x).point, key

@@ -18,6 +18,7 @@ from jaxdnm.control import own_settings
 from jaxdnm.linalg import krylov
 from jaxdnm.linalg.basic import epsilon, matvec, nonzero, norm
 from jaxdnm.linalg.linear_map import linear_map, linear_solve
+from jaxdnm.linalg.probes import Probe
 from jaxdnm.linalg.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
 from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.meshes import vary_like, varying_axes
@@ -150,7 +151,7 @@ def _krylov_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
     system = KrylovSystem(problem, frame, derivative, jnp.zeros((), real_dtype(frame)))
     # A consistent right-hand side would hide a null space; a generic one cannot.
     limits = krylov.Limits(system.probe_tolerance, system.max_products, wanted)
-    generic = problem.coordinates.generic_tangent(frame)
+    generic = problem.coordinates.generic_tangent(Probe.REGULARITY, frame)
     probe = system.solve_surely(generic, limits)
     growth = norm(probe.solution) / norm(generic)
     condition, distance = growth * probe.operator_norm, growth * iterate.residual_norm

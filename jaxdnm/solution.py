@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     """The point returned passed the stopping test."""
     MAX_STEPS = 1
-    """The steps ran out first."""
+    """The steps ran out first, or the trials that they allow."""
     STALLED = 2
     """No step makes progress, yet the point fails the stopping test."""
     NONFINITE = 3
@@ -41,6 +41,7 @@ class Cause(enum.IntEnum):
     CONVERGED = 0
     DEGENERATE = 1
     MAX_STEPS = 10
+    MAX_TRIPS = 11
     NO_DESCENT = 20
     ROUNDING = 21
     SINGULAR = 22
@@ -71,6 +72,11 @@ _EXPLANATIONS = {
     Cause.MAX_STEPS: (
         "The steps ran out. Raise max_steps or start closer. If the point keeps moving away, "
         "the problem may be unbounded or have no solution."
+    ),
+    Cause.MAX_TRIPS: (
+        "The trials that max_steps allows ran out, though few of them became steps. The function "
+        "may be noisy or not smooth here, or many bounds may meet. Raise max_steps, or try "
+        "another start."
     ),
     Cause.NO_DESCENT: (
         "No step makes progress. The point may be a local minimum of the residual's norm that "

@@ -38,16 +38,18 @@ def leaving_stragglers(
     def solve_batch(size: int, batched: list[Any], *operands: Any) -> tuple[Solution, Any]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
 
-        def finish_one(found: Solution) -> Solution:
-            index = jnp.argmax(_is_open(found))
+        def finish_one(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
+            index = jnp.argmax(state[1])
             own = jax.tree.map(lambda a, b: a[index] if b else a, operands, tuple(batched))
-            return jax.tree.map(lambda rows, row: rows.at[index].set(row), found, whole(*own))
+            finished = whole(*own), False
+            return jax.tree.map(lambda rows, row: rows.at[index].set(row), state, finished)
 
         if size < ONE_IN:
             found = jax.vmap(whole, axes)(*operands)
         else:
             found = jax.vmap(functools.partial(lean, _unless_few), axes)(*operands)
-            found = while_loop(lambda found: jnp.any(_is_open(found)), finish_one, found)
+            start = found, _is_open(found)
+            found, _ = while_loop(lambda state: jnp.any(state[1]), finish_one, start)
         return found, jax.tree.map(lambda _: True, found)
 
     return solve

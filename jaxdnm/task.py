@@ -236,7 +236,7 @@ def _iterate(
         return lagrangian.solve(statement, parameters, x0, valid, settings, limits)
     method = settings.solver._method(problem, limits.tol, settings.rescues)
     options = limits.max_steps, settings.history_length, settings.verbose
-    return loop.run(method, x0, valid, *options, perseveres=perseveres)
+    return loop.run(method, x0, valid, *options, perseveres=perseveres).solution
 
 
 def _with_derivative(state: State, parameters: list[Array], found: Solution) -> Solution:

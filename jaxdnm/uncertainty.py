@@ -35,6 +35,7 @@ def standard_errors(
 
     The covariance in the tangent space is s²(JᵀJ)⁻¹, with s² = Σ r² / (residuals − `dim`). A
     complex residual counts as two, and a complex entry gets the root of the sum of both variances.
+    A residual that is zero and has no slope, as under a weight of zero, is not counted.
 
     Args:
         fun: The residuals, as for `least_squares`, without `aux`.
@@ -55,7 +56,13 @@ def standard_errors(
         )
 
     def residuals(x: Any, *args: Any) -> Array:
-        return flatten(take_residuals(fun(x, *args), real_dtype(x)))
+        output = take_residuals(fun(x, *args), real_dtype(x))
+        if [leaf.shape for leaf in jax.tree.leaves(output)] == [()]:
+            raise ValueError(
+                "fun returned one number, but standard_errors wants the residuals, as "
+                "least_squares does: not their sum of squares, a loss or a likelihood."
+            )
+        return flatten(output)
 
     function, values = trace(residuals, point, *args)
     if axes := varying_axes(function.output) - varying_axes(point):
@@ -116,7 +123,9 @@ def _variances(statement: Statement, point: Any) -> Array:
     shares = jnp.abs(axes.T / scales @ lax.stop_gradient(entries))
     blur = precision.rounding * values[0] / jnp.min(jnp.where(is_felt, values, jnp.inf))
     least = jnp.clip(blur, precision.noise, SLIGHT**2) * jnp.max(shares, axis=0)
-    freedom = len(residuals) - len(basis)
+    # A row that is zero, and stays so as the point moves, is no observation.
+    is_observed = (residuals != 0) | jnp.any(fixed != 0, axis=0)
+    freedom = jnp.sum(is_observed, dtype=spreads.dtype) - len(basis)
     is_unknown = jnp.any(~is_felt[:, None] & (shares > least), axis=0) | (freedom <= 0)
-    variances = jnp.sum(residuals**2) / max(freedom, 1) * spreads
+    variances = jnp.sum(residuals**2) / jnp.maximum(freedom, 1) * spreads
     return jnp.where(is_unknown & ~jnp.isnan(variances), jnp.inf, variances)

@@ -17,7 +17,7 @@ from jaxdnm.arrays import flatten
 from jaxdnm.constraints import sizes as natural
 from jaxdnm.linalg.basic import matvec, nonzero, norm
 from jaxdnm.manifolds import Euclidean, Product
-from jaxdnm.manifolds.coordinates import Frame
+from jaxdnm.manifolds.coordinates import Coordinates, Frame
 from jaxdnm.problem import Problem, images_of
 from jaxdnm.solution import Cause, Solution
 from jaxdnm.solvers.precision import Precision, Ruler
@@ -66,17 +66,22 @@ def with_derivative(
 def _find_held(statement: Statement, parameters: list[Array], found: Solution) -> _Held:
     coordinates, sides = statement.manifold._coordinates(), None
     frame = coordinates.frame(found.point)
-    sizes = natural.measure(statement, parameters, frame, Ruler.at(coordinates, frame).units)
+    own = Ruler.at(coordinates, frame).units
+    # An entry that is all but zero has no units of its own, so plain ones are tried too.
+    units = jnp.stack([own, jnp.ones_like(own)]) if statement.constraint_count else own[None]
+    sizes = jax.vmap(lambda units: natural.measure(statement, parameters, frame, units))(units)
     if statement.bounds is not None:
         sides = jax.tree.map(_side, found.point, *statement.bounds(parameters))
-    weights = sizes.objective / nonzero(sizes.constraints)
+    # Scaling restores a constraint whose weight is too small, but one too large hides the Hessian.
+    weights = jnp.min(sizes.objective[:, None] / nonzero(sizes.constraints), axis=0)
     multipliers, binds = weights, jnp.zeros(0, bool)
     if statement.constraints is not None:
         multipliers = found.multipliers / weights
         binds = (jnp.arange(len(weights)) < statement.equalities) | (found.multipliers > 0)
         if max(len(binds), coordinates.size(frame)) <= LARGEST_SORTED:
-            binds = _independent(_normals(statement, parameters, frame) * binds[:, None])
-    return _Held(found.point, sides, sizes.objective, weights, multipliers, binds)
+            normals = _normals(statement, parameters, frame) * binds[:, None]
+            binds = _independent(_equilibrated(normals, coordinates, frame))
+    return _Held(found.point, sides, sizes.objective[0], weights, multipliers, binds)
 
 
 def _side(entries: Array, lower: Array, upper: Array) -> Array:
@@ -84,14 +89,20 @@ def _side(entries: Array, lower: Array, upper: Array) -> Array:
 
 
 def _normals(statement: Statement, parameters: list[Array], frame: Frame) -> Array:
-    """The constraints' gradients as rows, in the units of the entries that no bound holds."""
+    """The constraints' gradients as rows, in the entries that no bound holds."""
     assert statement.constraints is not None
     coordinates, box = statement.manifold._coordinates(), statement.pose(parameters).box
-    units = Ruler.at(coordinates, frame).units
+    units = jnp.ones_like(coordinates.magnitudes(frame))
     if box is not None:
         units *= jnp.logical_and(*(gap != 0 for gap in box.gaps(frame)))
     _, push = statement.linearized(statement.constraints, parameters)(coordinates.point(frame))
     return images_of(lambda s: push(coordinates.from_local(frame, s)), jnp.diag(units)).T
+
+
+def _equilibrated(rows: Array, coordinates: Coordinates, frame: Frame) -> Array:
+    """Without the units of constraints and unknowns. The point is no guide: an entry may be 0."""
+    rows /= nonzero(jnp.max(jnp.abs(rows), axis=1, keepdims=True))
+    return rows / nonzero(coordinates.pool(frame, jnp.max(jnp.abs(rows), axis=0)))
 
 
 def _independent(rows: Array) -> Array:
@@ -100,7 +111,7 @@ def _independent(rows: Array) -> Array:
 
     def remove(rest: Array, index: Array) -> tuple[Array, Array]:
         length = norm(rest[index])
-        is_new = length > Precision(rows).small
+        is_new = length > Precision(rows).root
         unit = jnp.where(is_new, rest[index] / length, 0)
         return rest - matvec(rest, unit)[:, None] * unit, is_new
 

@@ -63,6 +63,7 @@ class _State(NamedTuple):
     stiffness: Array
     penalty: _Penalty
     found: Solution  # By the last round, with the counts of all.
+    trips: Array
     extent: Any
     rounds: Array
     cause: Array
@@ -96,13 +97,12 @@ class _Rounds:
         )
 
     def run(self, x0: Any, valid: Array) -> Solution:
-        found, zeros = loop.unstarted(x0, self.settings.history_length), 0 * self._values(x0)
-        zeros, one = jnp.zeros_like(zeros), jnp.ones((), real_dtype(x0))
+        zeros, one = jnp.zeros_like(self._values(x0)), jnp.ones((), real_dtype(x0))
         state = _State(
             _Start(x0, zeros, one, zeros + 1, zeros),
             one,
             _Penalty(zeros, zeros + 1),
-            found,
+            *loop.unstarted(x0, self.settings.history_length),
             Ruler.at(self.coordinates, self.coordinates.frame(x0)).extent,
             jnp.int32(0),
             jnp.where(valid, Cause.RUNNING, Cause.INVALID_INPUT).astype(jnp.int32),
@@ -146,7 +146,7 @@ class _Rounds:
             start,
             stiffness,
             penalty,
-            self._minimize(start, penalty, found, running),
+            *self._minimize(start, penalty, loop.Outcome(found, state.trips), running),
             select(is_kept, ruler.extent, state.extent),
             state.rounds + 1,
             cause,
@@ -171,7 +171,7 @@ class _Rounds:
         is_infeasible = (now > STAGNANT * then) & (force * precision.small > here.objective)
         is_at_rest = found.success | (found._cause == Cause.ILL_CONDITIONED)
         is_at_rest |= (found._cause == Cause.ROUNDING) | (found._cause == Cause.NO_DESCENT)
-        is_hopeless = (found._cause == Cause.MAX_STEPS) | (found._cause == Cause.NONFINITE_START)
+        is_hopeless = (found.status == Status.MAX_STEPS) | (found._cause == Cause.NONFINITE_START)
         is_spent = (state.rounds >= MOST_ROUNDS) | (state.stiffness * precision.eps > 1)
         endings = [
             (found.success & jnp.where(tol.given, meets_tol, is_met), found._cause),
@@ -193,8 +193,8 @@ class _Rounds:
         return ruler.lenient(jnp.subtract(*ends))
 
     def _minimize(
-        self, start: _Start, penalty: _Penalty, last: Solution, wanted: Array
-    ) -> Solution:
+        self, start: _Start, penalty: _Penalty, last: loop.Outcome, wanted: Array
+    ) -> loop.Outcome:
         def reported(at: Iterate) -> tuple[Array, Array]:
             x = self.coordinates.point(at.frame)
             return self._objective(x), self._kkt(at.residual_norm, penalty, self._values(x))

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdnm.linalg.basic import generic_array, nonzero, norm
+from jaxdnm.linalg.basic import nonzero, norm
+from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.problem import Problem
 from jaxdnm.solvers.precision import Precision
@@ -26,7 +27,7 @@ class Sizes(NamedTuple):
 
 def measure(statement: Statement, parameters: list[Any], frame: Frame, units: Array) -> Sizes:
     problem = statement.pose(parameters)
-    moves = generic_array((MOVES, len(units)), units.dtype)
+    moves = generic_array(Probe.CONSTRAINT_SIZES, (MOVES, len(units)), units.dtype)
     moves = jax.vmap(lambda s: problem.coordinates.tangent_part(frame, s))(moves)
     slopes = jnp.zeros(0, units.dtype)
     if (constraints := statement.constraints) is not None:

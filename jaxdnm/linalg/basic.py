@@ -127,13 +127,6 @@ def safe_sqrt(square: Array) -> Array:
     return jnp.where(square == 0, 0, jnp.sqrt(nonzero(square)))
 
 
-def generic_array(shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """A fixed array with no structure, so that no problem's symmetry can hide from it."""
-    array = jnp.asarray(np.random.default_rng(0).standard_normal(shape), dtype)
-    # XLA would spend seconds folding the arithmetic on a large constant.
-    return lax.optimization_barrier(array)
-
-
 def _finite_or_zero(a: Array) -> tuple[Array, Array]:
     """Iterative LAPACK routines can spin on infinities, so they get zeros instead."""
     finite = jnp.all(jnp.isfinite(a), axis=(-2, -1))[..., None]

@@ -11,7 +11,6 @@ from jaxdnm.linalg.basic import (
     congruence,
     dot,
     epsilon,
-    generic_array,
     hermitian_part,
     identity_like,
     invert_lower,
@@ -22,6 +21,7 @@ from jaxdnm.linalg.basic import (
     svd,
 )
 from jaxdnm.linalg.functions import solve_sylvester
+from jaxdnm.linalg.probes import Probe, generic_array
 
 # Enough for a norm of 2⁴⁰, beyond which an angle has no digits left.
 MAX_SQUARINGS = 40
@@ -107,7 +107,9 @@ def half_rotation(rotation: Array) -> Array:
     if jnp.iscomplexobj(rotation):
         choice = 2j * turned
     else:
-        choice = congruence(turned, skew_part(generic_array(turned.shape, turned.dtype)))
+        choice = congruence(
+            turned, skew_part(generic_array(Probe.HALF_TURN, turned.shape, turned.dtype))
+        )
     # Sines of any size become unit ones, and then lose the rounding that this magnified.
     sine = skew_part(_nearest_orthogonal(cosine + sine + choice))
     return _nearest_orthogonal(cosine + sine)

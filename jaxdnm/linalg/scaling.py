@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.control import repeat
-from jaxdnm.linalg.basic import generic_array, inverse, nonzero
+from jaxdnm.linalg.basic import inverse, nonzero
+from jaxdnm.linalg.probes import Probe, generic_array
 
 # Gives rows that share their rounding one size, so that a row of noise is not scaled up.
 Pool = Callable[[Array], Array]
@@ -35,7 +36,7 @@ def symmetric_scales(matrix: Array, pool: Pool) -> Array:
 
 def sampled_scales(apply: Callable[[Array], Array], like: Array, pool: Pool) -> Array:
     """Roughly the `symmetric_scales` of an operator, from `SWEEPS` × `SAMPLES` products."""
-    samples = generic_array((SAMPLES, len(like)), like.dtype)
+    samples = generic_array(Probe.SCALING, (SAMPLES, len(like)), like.dtype)
 
     def sweep(scales: Array) -> Array:
         rows = pool(jnp.max(jnp.abs(jax.vmap(apply)(samples / scales) / scales), axis=0))
@@ -48,7 +49,7 @@ def sampled_row_and_column_scales(
     apply: Callable[[Array], Array], adjoint: Callable[[Array], Array], like: Array
 ) -> tuple[Array, Array]:
     """Scales that leave all rows and columns of about one size, from twice as many products."""
-    samples = generic_array((SAMPLES, len(like)), like.dtype)
+    samples = generic_array(Probe.SCALING, (SAMPLES, len(like)), like.dtype)
 
     def sizes(operator: Callable[[Array], Array], scales: Array) -> Array:
         return nonzero(jnp.max(jnp.abs(jax.vmap(operator)(samples / scales)), axis=0))

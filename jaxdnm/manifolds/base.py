@@ -16,6 +16,7 @@ from jaxdnm.control import own_settings
 from jaxdnm.linalg.basic import dot, epsilon, norm, safe_sqrt
 from jaxdnm.manifolds.coordinates import Coordinates, EmbeddedCoordinates, Point, Tangent
 from jaxdnm.manifolds.general_metric import GeneralMetricCoordinates
+from jaxdnm.manifolds.stacks import GEOMETRY, demand_one_point, over_stacks
 from jaxdnm.meshes import placed_by_compiler
 
 Field = Literal["real", "complex", "either"]
@@ -35,13 +36,15 @@ class Manifold(abc.ABC):
 
     A subclass defines `dim`, `project`, `random_point`, `contains`, and `retract` or `exp`.
     It defines `inner` only if the metric is not Frobenius. It needs no formula for a
-    gradient, a Hessian or a connection. Methods take one point; `jax.vmap` gives batches.
+    gradient, a Hessian or a connection. Its methods are written for one point.
     """
 
     # Whether it is known to have no infinity or edge that a solve could run off to.
     _is_compact = False
     # Whether many arrays stand for each point. If so, it has `_gauge_slopes` and `_nudged`.
     _is_quotient = False
+    # The methods whose own formulas serve a stack for `y`, beside one `x`.
+    _takes_stack_for_y: ClassVar[tuple[str, ...]] = ()
     # What to add when a point comes in the wrong containers.
     _layout_hint = ""
     # A complex manifold shares its real kin's formulas, which are written with adjoints.
@@ -57,6 +60,7 @@ class Manifold(abc.ABC):
         if is_built_in(cls):
             for name, method in list(vars(cls).items()):
                 if inspect.isfunction(method) and not name.startswith("_"):
+                    method = over_stacks(method) if name in GEOMETRY else method
                     setattr(cls, name, own_settings(placed_by_compiler(method)))
 
     @abc.abstractmethod
@@ -76,11 +80,13 @@ class Manifold(abc.ABC):
 
     @own_settings
     @placed_by_compiler
+    @over_stacks
     def inner(self, x: Point, u: Tangent, v: Tangent) -> Array:
         """The metric at `x`."""
         return dot(flatten(u), flatten(v))
 
     @placed_by_compiler
+    @over_stacks
     def norm(self, x: Point, v: Tangent) -> Array:
         """The length of the tangent vector `v`."""
         return safe_sqrt(jnp.maximum(self.inner(x, v, v), 0))
@@ -89,6 +95,7 @@ class Manifold(abc.ABC):
         """Where the geodesic that leaves `x` with velocity `v` is at time one."""
         raise NotImplementedError(f"{type(self).__name__} offers no exp; define exp or retract.")
 
+    @over_stacks
     def retract(self, x: Point, v: Tangent) -> Point:
         """A cheap stand-in for `exp` that agrees with it to first order at least."""
         return self.exp(x, v)
@@ -98,15 +105,18 @@ class Manifold(abc.ABC):
         raise NotImplementedError(f"{type(self).__name__} offers no log or dist.")
 
     @placed_by_compiler
+    @over_stacks
     def dist(self, x: Point, y: Point) -> Array:
         """The length of a shortest geodesic from `x` to `y`."""
         return safe_sqrt(self.squared_dist(x, y))
 
+    @over_stacks
     def squared_dist(self, x: Point, y: Point) -> Array:
         """The square of `dist`. Unlike `dist(x, y) ** 2`, its Hessian is right at `x = y`."""
         v = self.log(x, y)
         return self.inner(x, v, v)
 
+    @over_stacks
     def transport(self, x: Point, y: Point, v: Tangent) -> Tangent:
         """Carry `v` from `x` to `y`: in parallel where a formula exists, else by projection."""
         return self.project(y, v)
@@ -115,6 +125,7 @@ class Manifold(abc.ABC):
     @placed_by_compiler
     def random_tangent(self, key: Array, x: Point) -> Tangent:
         """A tangent vector of length one, in a uniformly random direction."""
+        demand_one_point(self, "random_tangent", x)
         coordinates = self._coordinates()
         frame = coordinates.frame(jax.tree.map(jnp.asarray, x))
         noise = jax.random.normal(key, (coordinates.size(frame),), flatten(x).dtype)
@@ -190,7 +201,8 @@ def is_built_in(kind: type) -> bool:
 
 
 def as_inexact(x: Any) -> Array:
-    return jnp.asarray(x, jnp.result_type(x, float))
+    """A copy, since JAX cannot pass a NumPy array that `vmap` maps to a custom derivative."""
+    return jnp.array(x, jnp.result_type(x, float))
 
 
 def rounding_allowance(x: Array | np.ndarray) -> float:

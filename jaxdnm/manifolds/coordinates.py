@@ -15,7 +15,8 @@ from jax import Array
 
 from jaxdnm.arrays import flat_size, flatten, real_dtype, unflatten
 from jaxdnm.control import all_finite
-from jaxdnm.linalg.basic import eigh, epsilon, generic_array, nonzero, norm
+from jaxdnm.linalg.basic import eigh, epsilon, nonzero, norm
+from jaxdnm.linalg.probes import Probe, generic_array
 
 Point = Any
 Tangent = Any
@@ -130,9 +131,11 @@ class Coordinates(abc.ABC):
         magnitudes = self.magnitudes(frame)
         return jnp.ones((), magnitudes.dtype) if self.euclidean else jnp.min(magnitudes)
 
-    def generic_tangent(self, frame: Frame) -> Array:
+    def generic_tangent(self, purpose: Probe, frame: Frame) -> Array:
         """A fixed tangent vector with no structure, and with entries near one."""
-        return self.tangent_part(frame, generic_array((self.size(frame),), real_dtype(frame)))
+        return self.tangent_part(
+            frame, generic_array(purpose, (self.size(frame),), real_dtype(frame))
+        )
 
     def grain(self, frame: Frame) -> Array:
         """How far rounding moves the point, over its magnitudes. It grows toward an edge."""
@@ -140,7 +143,7 @@ class Coordinates(abc.ABC):
 
     def position(self, frame: Frame) -> Array:
         """The point itself in flat space; elsewhere a tangent vector with entries of its size."""
-        return self.generic_tangent(frame)
+        return self.generic_tangent(Probe.POSITION, frame)
 
     def with_entries(self, frame: Frame, x: Point) -> Frame:
         """The frame, with its Euclidean factors taken from `x`."""
@@ -152,7 +155,7 @@ class Coordinates(abc.ABC):
 
     def probes(self, frame: Frame) -> list[Array]:
         """The directions along which the preconditioner samples the derivative."""
-        probe = self.generic_tangent(frame)
+        probe = self.generic_tangent(Probe.PRECONDITIONER, frame)
         return [probe / nonzero(norm(probe))]
 
     def spectrum(self, frame: Frame, responses: Sequence[Array], typical: Array) -> Any:

@@ -12,6 +12,7 @@ from jaxdnm.arrays import flat_size, flatten, real_dtype, unflatten
 from jaxdnm.control import own_settings
 from jaxdnm.linalg import basic
 from jaxdnm.linalg.basic import adjoint, congruence, hermitian_part, identity_like, matmul
+from jaxdnm.linalg.probes import Probe, stream
 from jaxdnm.manifolds.coordinates import Coordinates, Frame, guard_curvatures
 
 MATRIX_AXES = (-2, -1)
@@ -75,9 +76,9 @@ class HermitianCoordinates(Coordinates):
         ratio = basic.dot(fourth, fourth) / basic.nonzero(basic.dot(second, second))
         return length * jnp.sqrt(jnp.sqrt(ratio)) / SPECTRAL_REACH
 
-    def generic_tangent(self, frame: Frame) -> Array:
+    def generic_tangent(self, purpose: Probe, frame: Frame) -> Array:
         # Made symmetric in NumPy, it leaves nothing to compile.
-        noise = np.random.default_rng(0).standard_normal((2, *_like(frame).shape))
+        noise = stream(purpose).standard_normal((2, *_like(frame).shape))
         parts = [noise[0] + noise[0].T, noise[1] - noise[1].T][: 1 + jnp.iscomplexobj(_like(frame))]
         return jax.lax.optimization_barrier(jnp.asarray(np.ravel(parts) / 2, real_dtype(frame)))
 

@@ -29,6 +29,8 @@ class _PositiveDefinite(Manifold):
     # So that a subclass may add fields that have no default.
     metric: Metric = field(default="affine-invariant", kw_only=True)
 
+    _takes_stack_for_y = ("log", "dist", "squared_dist")
+
     def __init__(self, n: int, metric: Metric = "affine-invariant") -> None:
         object.__setattr__(self, "n", n)
         object.__setattr__(self, "metric", metric)
@@ -159,8 +161,9 @@ def is_plainly_definite(x: np.ndarray, margin: float) -> bool:
 
 
 def _in_common_type(*arrays: Any) -> list[Array]:
+    """Copies, for the reason that `as_inexact` gives."""
     dtype = jnp.result_type(*arrays, float)
-    return [jnp.asarray(array, dtype) for array in arrays]
+    return [jnp.array(array, dtype) for array in arrays]
 
 
 def _is_hermitian(x: Array) -> Array:

@@ -44,6 +44,16 @@ class Product(Manifold):
         object.__setattr__(self, "_factors", tuple(factor for _, factor in located))
         object.__setattr__(self, "_structure", structure)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release stored a dict's keys, or None for a tuple, in place of a structure."""
+        if "_keys" in state:
+            state = dict(state)
+            keys, factors = state.pop("_keys"), state["_factors"]
+            Product.__init__(
+                self, factors if keys is None else dict(zip(keys, factors, strict=True))
+            )
+        vars(self).update(state)
+
     def __repr__(self) -> str:
         return f"Product({self.parts!r})"
 

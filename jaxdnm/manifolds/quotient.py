@@ -18,7 +18,6 @@ from jaxdnm.linalg.basic import (
     adjoint,
     dot,
     epsilon,
-    generic_array,
     identity_like,
     matmul,
     nonzero,
@@ -27,6 +26,7 @@ from jaxdnm.linalg.basic import (
     svd,
     transpose,
 )
+from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.manifolds.coordinates import Frame, RedundantCoordinates
 
 # A first trial changes a factor by at most this many times its own size.
@@ -92,7 +92,7 @@ def length(a: Array) -> Array:
 def nudge(factor: Array) -> Array:
     """A generic change of each column, in proportion to its size."""
     sizes = jnp.sqrt(jnp.diagonal(matmul(adjoint(factor), factor)).real / len(factor))
-    return NUDGE * sizes * generic_array(factor.shape, sizes.dtype)
+    return NUDGE * sizes * generic_array(Probe.INVARIANCE, factor.shape, sizes.dtype)
 
 
 def has_full_rank(factor: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxdnm.solvers.verdict import Stage
 
 
 class Pins(NamedTuple):
-    """They last until the point moves."""
+    """They last until a step is tried."""
 
     pinned: Array
     slide: Array  # Takes a pinned coordinate to its bound, if that is downhill.
@@ -36,6 +36,10 @@ class BoundedMethod(NewtonMethod):
     def initial_memory(self, frame: Frame) -> Memory:
         pins = Pins.none(self.coordinates.magnitudes(frame))
         return super().initial_memory(frame)._replace(pins=pins)
+
+    def retreat(self, plan: Plan, trial: Trial) -> Plan:
+        """Pins and slides suit the step that found them, and a shorter one must find its own."""
+        return with_memory(super().retreat(plan, trial), pins=Pins.none(trial.move.step))
 
     def _consult_model(self, plan: Plan, trial: Trial, active: Array, last: Array) -> Plan:
         still_hold = trial.move.stays & (plan.memory.evidence.stage == Stage.SEARCHING)

@@ -2,6 +2,7 @@
 
 Each trip evaluates the function once, at a trial point. The line search is part of this
 loop, not one nested inside it, so under `vmap` no instance waits for another's search.
+The loop counts its own trips, so it ends whatever a method does.
 """
 
 import abc
@@ -19,6 +20,9 @@ from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.problem import Iterate, Problem
 from jaxdnm.solution import Cause, History, Solution, Status, status_of
 from jaxdnm.solvers.trial import Kind, Move, Trial
+
+# A solve has this many trips for each step that it may take, and as many for its verdict.
+TRIPS_PER_STEP = 50
 
 
 class Plan(NamedTuple):
@@ -90,10 +94,15 @@ class Solver(abc.ABC):
         """
 
 
+class Outcome(NamedTuple):
+    solution: Solution
+    trips: Array
+
+
 class Round(NamedTuple):
     """What makes a solve one of a series, on a stand-in for the real problem."""
 
-    last: Solution  # Its counts and its history go on.
+    last: Outcome  # Its counts and its history go on.
     reported: Callable[[Iterate], tuple[Array, Array]]  # The real value and residual's norm.
     has_strayed: Callable[[Iterate], Array]  # The stand-in is no good there.
 
@@ -102,6 +111,7 @@ class _State(NamedTuple):
     current: Iterate
     plan: Plan
     steps: Array
+    trips: Array
     history: History | None
 
 
@@ -114,8 +124,10 @@ def run(
     verbose: bool,
     series: Round | None = None,
     perseveres: Callable[[Array], Array] = lambda running: running,
-) -> Solution:
+) -> Outcome:
     """Solve from `x0`. The first trip stays at the start, so the function is compiled once."""
+    most_steps = np.iinfo(np.int32).max // TRIPS_PER_STEP - 1
+    most_trips = TRIPS_PER_STEP * (jnp.minimum(max_steps, most_steps) + 1)
 
     def trip(state: _State) -> _State:
         plan, move = state.plan, state.plan.move
@@ -142,22 +154,26 @@ def run(
         if series is not None:
             value, size = series.reported(trial.reached)
             shown = trial._replace(reached=trial.reached._replace(value=value, residual_norm=size))
-            is_new &= stepped | (series.last.evaluations == 0)
+            is_new &= stepped | (series.last.trips == 0)
         history = _record(state.history, steps, is_new, shown, method.problem, verbose)
         current = select(accepted | is_first, trial.reached, state.current)
-        return _State(current, select(accepted, onward, back), steps, history)
+        plan, trips = select(accepted, onward, back), state.trips + 1
+        plan = plan.end(plan.running & (trips >= most_trips), Cause.MAX_TRIPS)
+        return _State(current, plan, steps, trips, history)
 
     start = _initial_state(method, x0, valid, history_length)
     if series is not None:
-        start = start._replace(steps=series.last.steps, history=series.last.history)
-    current, plan, steps, history = while_loop(lambda s: perseveres(s.plan.running), trip, start)
+        before = series.last.solution
+        start = start._replace(steps=before.steps, trips=series.last.trips, history=before.history)
+    end = while_loop(lambda state: perseveres(state.plan.running), trip, start)
+    current, plan, steps, trips, history = end
     if series is not None:
         plan = plan._replace(
-            evaluations=plan.evaluations + series.last.evaluations,
-            products=plan.products + series.last.products,
+            evaluations=plan.evaluations + before.evaluations,
+            products=plan.products + before.products,
         )
     status = status_of(plan.cause)
-    return Solution(
+    solution = Solution(
         point=select(valid, method.coordinates.point(current.frame), x0),
         status=status,
         success=status == Status.CONVERGED,
@@ -169,13 +185,15 @@ def run(
         history=history,
         _cause=plan.cause,
     )
+    return Outcome(solution, trips)
 
 
-def unstarted(x0: Point, history_length: int | None) -> Solution:
+def unstarted(x0: Point, history_length: int | None) -> Outcome:
     """What comes before the first of a series of minimisations."""
     count, unknown = jnp.int32(0), jnp.full((), jnp.nan, real_dtype(x0))
     history = _blank_history(history_length, unknown.dtype)
-    return Solution(x0, count, count > 0, unknown, unknown, count, count, count, history, count)
+    blank = Solution(x0, count, count > 0, unknown, unknown, count, count, count, history, count)
+    return Outcome(blank, count)
 
 
 def _evaluate(method: Method, origin: Iterate, plan: Plan) -> Trial:
@@ -200,7 +218,7 @@ def _initial_state(method: Method, x0: Point, valid: Array, history_length: int 
     cause = jnp.where(valid, Cause.RUNNING, Cause.INVALID_INPUT).astype(jnp.int32)
     plan = Plan(move, cause, method.initial_memory(frame), count, count)
     history = _blank_history(history_length, dtype)
-    return _State(Iterate(frame, unknown, zeros, unknown), plan, count, history)
+    return _State(Iterate(frame, unknown, zeros, unknown), plan, count, count, history)
 
 
 def _blank_history(length: int | None, dtype: np.dtype) -> History | None:

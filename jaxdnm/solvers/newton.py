@@ -130,7 +130,7 @@ class NewtonMethod(Method):
     def _step(
         self, plan: Plan, trial: Trial, model: Model, newton: Direction, active: Array, last: Array
     ) -> Plan:
-        needless = self.verdict.needs_no_step(newton, model.ruler, last)
+        needless = self.verdict.needs_no_step(newton, model, last)
         choice = self.search.aim(plan.memory.search, model, newton, active & ~needless)
         arrived = with_memory(plan, evidence=plan.memory.evidence.at(needless, Stage.ARRIVED))
         arrived = arrived._replace(move=choice.move.staying())

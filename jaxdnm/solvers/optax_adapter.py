@@ -1,5 +1,6 @@
 """Runs an Optax optimiser, which knows only flat space, in the coordinates of a moving frame."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,7 +23,13 @@ class OptimiserState(NamedTuple):
     inner: Any  # Optax's own.
     parameters: Array  # The point in flat space; elsewhere the sum of the steps, transported.
     is_vector: Any  # For each leaf of `inner`, whether it holds tangent vectors.
-    decays: Array  # The optimiser pulls parameters toward zero.
+    # The parameters and state of a twin that starts at ones, gets no gradient and keeps ahead.
+    # Only weight decay moves it, however late a schedule brings that in.
+    idle: tuple[Array, Any]
+
+    @property
+    def decays(self) -> Array:
+        return _has_moved(self.idle[0])
 
 
 class Optimiser:
@@ -35,11 +42,11 @@ class Optimiser:
     def start(self, frame: Frame) -> OptimiserState:
         parameters = vary_like(self.coordinates.position(frame), frame)
         like = self._layout(frame)
-        is_vector, decays, typed = self._rehearse(parameters, like)
-        parameters = jnp.where(decays, 0, parameters)
+        is_vector, idle = self._rehearse(parameters, like)
+        parameters = jnp.where(_has_moved(idle[0]), 0, parameters)
         inner = self.transformation.init(unflatten(parameters, like))
-        inner = jax.tree.map(lambda leaf, later: jnp.asarray(leaf, later.dtype), inner, typed)
-        return OptimiserState(inner, parameters, is_vector, decays)
+        inner = jax.tree.map(lambda leaf, later: jnp.asarray(leaf, later.dtype), inner, idle[1])
+        return OptimiserState(inner, parameters, is_vector, idle)
 
     def carry(self, state: OptimiserState, origin: Frame, target: Frame) -> OptimiserState:
         """`state`, with its momentum and its memory of steps transported to `target`."""
@@ -60,14 +67,16 @@ class Optimiser:
 
     def step(self, state: OptimiserState, iterate: Iterate) -> tuple[Array, OptimiserState, Any]:
         """The next step from `iterate`, its state after that, and its line search's trials."""
+        like = self._layout(iterate.frame)
         step, inner = self._update(
             state.inner,
             state.parameters,
             iterate.residual,
             iterate.value,
             lambda parameters: self._value_after(iterate.frame, parameters - state.parameters),
-            self._layout(iterate.frame),
+            like,
         )
+        state = state._replace(idle=self._on_quadratic(like, *state.idle, weight=0))
         counts = self.optax.tree_utils.tree_get_all_with_path(inner, "num_linesearch_steps")
         # Weight decay would move the minimum, so an optimiser that has it sees only zeros.
         parameters = jnp.where(state.decays, 0, state.parameters + step)
@@ -107,36 +116,37 @@ class Optimiser:
             ) from error
         return flatten(step).astype(gradient.dtype), inner
 
-    def _rehearse(self, like_parameters: Array, like: Any) -> tuple[Any, Array, Any]:
-        """Learn the optimiser's habits on w‖p‖²/2: from p = 1 and p = −1, and with w = 0.
+    def _on_quadratic(
+        self, like: Any, parameters: Array, inner: Any, weight: Array | int
+    ) -> tuple[Array, Any]:
+        """One step on `weight` ‖p‖²/2."""
 
-        A vector changes sign with the start, and second moments and counters do not. With no
-        gradient, only weight decay moves the point. Also returns the types of a later state.
+        def value(p: Array) -> Array:
+            return weight * dot(p, p) / 2
+
+        gradient = weight * parameters
+        step, inner = self._update(inner, parameters, gradient, value(parameters), value, like)
+        return parameters + step, inner
+
+    def _rehearse(self, like_parameters: Array, like: Any) -> tuple[Any, tuple[Array, Any]]:
+        """Learn the optimiser's habits on a quadratic from p = 1 and p = −1, and start its twin.
+
+        A vector changes sign with the start, and second moments and counters do not.
         """
         ones = jnp.ones_like(like_parameters)
         starts, weights = jnp.stack([ones, -ones, ones]), jnp.array([1, 1, 0], ones.dtype)
-
-        @jax.jit
-        @jax.vmap
-        def advance(inner: Any, parameters: Array, weight: Array) -> tuple[Array, Any]:
-            def value(p: Array) -> Array:
-                return weight * dot(p, p) / 2
-
-            gradient = weight * parameters
-            step, inner = self._update(inner, parameters, gradient, value(parameters), value, like)
-            return parameters + step, inner
-
+        advance = jax.jit(jax.vmap(functools.partial(self._on_quadratic, like)))
         inner = jax.vmap(lambda p: self.transformation.init(unflatten(p, like)))(starts)
-        typed = jax.eval_shape(advance, inner, starts, weights)[1]
+        typed = jax.eval_shape(advance, starts, inner, weights)[1]
         inner = jax.tree.map(lambda leaf, later: leaf.astype(later.dtype), inner, typed)
 
         def rehearse(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
-            parameters, inner = advance(state[1], state[0], weights)
+            parameters, inner = advance(state[0], state[1], weights)
             return parameters, inner, jax.tree.map(_note_sign_change, state[2], inner)
 
         unseen = jax.tree.map(lambda _: jnp.asarray(False), inner)
-        end, _, is_vector = repeat(REHEARSAL_STEPS, rehearse, (starts, inner, unseen))
-        return is_vector, jnp.any(jnp.abs(end[2] - 1) > 4 * epsilon(ones)), typed
+        end, inner, is_vector = repeat(REHEARSAL_STEPS, rehearse, (starts, inner, unseen))
+        return is_vector, jax.tree.map(lambda leaf: leaf[2], (end, inner))
 
     def _value_after(self, frame: Frame, step: Array) -> Array:
         """The objective where `step` leads, with the gradient that the problem itself gives."""
@@ -160,3 +170,7 @@ def _note_sign_change(seen: Array, leaf: Array) -> Array:
     if not jnp.issubdtype(leaf.dtype, jnp.floating):
         return seen
     return seen | jnp.any(jnp.sign(leaf[0]) * jnp.sign(leaf[1]) < 0)
+
+
+def _has_moved(ones: Array) -> Array:
+    return jnp.any(jnp.abs(ones - 1) > 4 * epsilon(ones))

@@ -22,7 +22,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm.control import select, when, while_loop
-from jaxdnm.linalg.basic import dot, generic_array, norm
+from jaxdnm.linalg.basic import dot, norm
+from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.solution import Cause
 from jaxdnm.solvers.ladder import CLEARLY, READINGS, RUNGS, Ladder, Profile
 from jaxdnm.solvers.merit import Merit
@@ -168,7 +169,7 @@ class Scrutiny:
         """
         if not self.merit.is_objective:
             return jnp.asarray(True)
-        model, move = self.model, generic_array(position.shape, position.dtype)
+        model, move = self.model, generic_array(Probe.RAY, position.shape, position.dtype)
         move *= SLIGHT * norm(position) / norm(move)
         frame, _ = model.problem.walk(model.iterate.frame, move, geodesic=False)
         terms = (position + move) * model.problem.visit(frame).residual

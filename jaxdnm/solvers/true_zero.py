@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdnm.linalg.basic import generic_array, nonzero, norm, norms
+from jaxdnm.linalg.basic import nonzero, norm, norms
+from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.solution import Cause
 from jaxdnm.solvers.models.base import Direction, Model
 from jaxdnm.solvers.run import Run
@@ -46,7 +47,7 @@ def _sample_responses(model: Model) -> tuple[Array, Array]:
         predicted = model.derivative.apply(move)
         return jnp.abs(predicted), jnp.abs(change - predicted)
 
-    moves = generic_array((SAMPLES, len(origin.residual)), origin.residual.dtype)
+    moves = generic_array(Probe.ROUNDING, (SAMPLES, len(origin.residual)), origin.residual.dtype)
     felt, rounding = lax.map(respond, moves * model.precision.negligible * model.ruler.units)
     return jnp.max(felt, axis=0), jnp.max(rounding, axis=0)
 
@@ -61,7 +62,7 @@ def _has_leapt_blindly(
     precision = model.precision
     position = model.coordinates.position(model.iterate.frame)
     ways = jnp.stack([last, position])
-    scrambled = ways * generic_array(position.shape, position.dtype)
+    scrambled = ways * generic_array(Probe.CANCELLATION, position.shape, position.dtype)
     images = lax.map(model.derivative.apply, jnp.vstack([ways, scrambled]))
     # Squares would let one equation that the step hardly touches speak for all.
     effects = jnp.sum(jnp.abs(images) / weights, axis=1)

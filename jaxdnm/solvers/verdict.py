@@ -129,7 +129,8 @@ class Verdict:
 
         # Linear convergence gains no digits from its last step, so it must go further.
         floor = jnp.where(is_linear, precision.eps**0.25, 1)
-        is_negligible = whole & (ruler.strict(move.step, floor) <= precision.negligible)
+        is_tiny = whole & (ruler.strict(move.step, floor) <= precision.negligible)
+        is_negligible = is_tiny & ~self._departs(trial.origin.frame, move.step)
         is_in_doubt = (
             whole & (lenient <= precision.short) & ~is_negligible & ~(sufficient & is_fast)
         )
@@ -160,11 +161,19 @@ class Verdict:
         may_rest = ~self._lacks_digits(trial, ruler)
         moved = moved.at(may_rest & is_negligible & ~self.tol.given, Stage.ARRIVED)
         moved = moved.at(may_rest & is_noisy, Stage.NOISY)
-        accepted = sufficient | is_negligible | is_rounding | falls_smoothly
+        accepted = sufficient | is_tiny | is_rounding | falls_smoothly
         if self.problem.is_strongly_convex:
             # The residual bounds the error, even where ill-conditioned data makes the value noise.
             accepted |= whole & is_fast
         return Assessment(accepted, moved, is_in_doubt & (not self.problem.is_strongly_convex))
+
+    def _departs(self, frame: Frame, step: Array) -> Array | np.bool_:
+        """Whether the step leaves a bound behind, so that it shows nothing by being short.
+
+        A bound often guards a logarithm or a root, beside which every Newton step is short.
+        """
+        box = self.problem.box
+        return np.False_ if box is None else box.departs(frame, step, SLIGHT)
 
     def _lacks_digits(self, trial: Trial, ruler: Ruler) -> Array | np.bool_:
         """Whether a point that has shrunk far below its start can gain digits of its own.
@@ -220,14 +229,15 @@ class Verdict:
         may_stop = (trial.move.kind != Kind.ESCAPE) | (trial.reached.residual_norm == 0)
         return evidence.at(is_met & may_stop & (evidence.stage != Stage.DOUBTED), Stage.ARRIVED)
 
-    def needs_no_step(self, newton: Direction, ruler: Ruler, last: Array) -> Array:
+    def needs_no_step(self, newton: Direction, model: Model, last: Array) -> Array:
         """Whether Newton's step is too short to try, or negligible when no step is left."""
-        precision = self.precision
+        precision, ruler = self.precision, model.ruler
         floor = precision.eps**0.25 * ruler.collapse
         unseen = ruler.strict(newton.step, floor) <= precision.rounding
         final = last & (ruler.strict(newton.step) <= precision.negligible)
         is_nil = jnp.where(self.tol.given, ruler.strict(newton.step) == 0, unseen | final)
-        return newton.needless | (newton.exact & is_nil)
+        departs = self._departs(model.iterate.frame, newton.step)
+        return newton.needless | (newton.exact & is_nil & ~departs)
 
     def without_inspection(self, evidence: Evidence, iterate: Iterate) -> Array:
         """The cause to stop with, if arrival is all the evidence that is needed."""

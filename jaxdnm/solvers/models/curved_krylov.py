@@ -10,6 +10,7 @@ from jax import Array
 from jaxdnm.control import when
 from jaxdnm.linalg import krylov
 from jaxdnm.linalg.basic import dot, nonzero, norm, norms
+from jaxdnm.linalg.probes import Probe
 from jaxdnm.solvers.models.base import Direction, Region, Stakes
 from jaxdnm.solvers.models.krylov import FORCING, KrylovHessian, KrylovState
 from jaxdnm.solvers.precision import SLIGHT, Precision
@@ -84,7 +85,7 @@ class CurvedKrylovHessian(KrylovHessian):
         return (found.needless | (may_be_noise & (relative > self.precision.small))) & ~shrinks
 
     def _typical_curvature(self) -> Array:
-        move = self.coordinates.generic_tangent(self.iterate.frame)
+        move = self.coordinates.generic_tangent(Probe.CURVATURE, self.iterate.frame)
         return jnp.divide(*norms(self.derivative.apply(move), move))
 
     def _is_flat(self, step: Array, inspection: Direction) -> Array:

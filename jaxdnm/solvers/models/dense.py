@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxdnm.control import repeat, select, when
 from jaxdnm.linalg import basic, small
-from jaxdnm.linalg.basic import generic_array, matvec, nonzero, norm
+from jaxdnm.linalg.basic import matvec, nonzero, norm
+from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.linalg.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
 from jaxdnm.problem import Problem
 from jaxdnm.solvers.models.base import Direction, Model, Region, Suspects
@@ -90,7 +91,7 @@ class _Dense(Model):
 
     def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
         precision = self.precision
-        generic = generic_array(self.residual.shape, self.residual.dtype)
+        generic = generic_array(Probe.INSPECTION, self.residual.shape, self.residual.dtype)
         self.matrix = self._form_matrix(inspecting, active)
         generic = self._right_side(self._unless_held(generic))
         step, witness, condition, exact = self._solve_once(inspecting, generic)
@@ -203,7 +204,9 @@ class _Dense(Model):
         flat |= jnp.abs(spectrum.values) <= self.precision.noise * jnp.max(jnp.abs(spectrum.values))
         lengths = jnp.max(jnp.abs(ways) / self.units, axis=1)
         order = jnp.argsort(jnp.where(flat, 0, spectrum.values / lengths**self.order))
-        weights = jnp.where(flat, generic_array(flat.shape, ways.dtype) / lengths, 0)
+        weights = jnp.where(
+            flat, generic_array(Probe.FLAT_MIXTURE, flat.shape, ways.dtype) / lengths, 0
+        )
         weakest = matvec(self.basis, jnp.where(inspection.exact, inspection.step, 0))
         mixture = jnp.where(jnp.any(flat), weights @ ways * (jnp.sum(flat) > 1), weakest)
         mixtures = [mixture * (len(order) > 1)]

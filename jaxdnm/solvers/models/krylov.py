@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxdnm.control import when
 from jaxdnm.linalg import krylov
-from jaxdnm.linalg.basic import dot, generic_array, nonzero, norm, sums
+from jaxdnm.linalg.basic import dot, nonzero, norm, sums
+from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.problem import Problem
 from jaxdnm.solvers.models import phase
 from jaxdnm.solvers.models.base import Direction, Model, Region, Suspects
@@ -64,7 +65,7 @@ class Krylov(Model):
             self.products, self.sampled = 2, self._sample_sensitivity(2, ruler.units)
 
     def _sample_sensitivity(self, count: int, units: Array) -> Array:
-        moves = generic_array((count, *units.shape), units.dtype) * units
+        moves = generic_array(Probe.SENSITIVITY, (count, *units.shape), units.dtype) * units
         sizes = jnp.max(jnp.abs(jax.vmap(self.derivative.apply)(moves)), axis=0)
         return self.coordinates.pool(self.iterate.frame, sizes)
 
@@ -122,7 +123,9 @@ class Krylov(Model):
 
     def _generic_side(self, wanted: Array) -> Array:
         """The right-hand side of an inspection."""
-        return self.free_part(self.coordinates.generic_tangent(self.iterate.frame) * self.scales)
+        return self.free_part(
+            self.coordinates.generic_tangent(Probe.INSPECTION, self.iterate.frame) * self.scales
+        )
 
     def _tolerance(self, enough: Array) -> Array:
         """The square of the last step's gain, which keeps convergence quadratic.

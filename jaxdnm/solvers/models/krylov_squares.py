@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.control import when
-from jaxdnm.linalg.basic import generic_array
+from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.meshes import vary_like
 from jaxdnm.solvers.models.base import Direction, Region
 from jaxdnm.solvers.models.curved_krylov import CurvedKrylovHessian
@@ -43,7 +43,9 @@ class _GaussNewtonFirst(KrylovHessian):
         self.derivative = hessian
         if not self.coordinates.has_euclidean_part:
             return found
-        generic = vary_like(generic_array(residuals.shape, residuals.dtype), residuals)
+        generic = vary_like(
+            generic_array(Probe.RESIDUAL_EFFECTS, residuals.shape, residuals.dtype), residuals
+        )
         before = pull(generic)[0]
         self.ruler = refined_by_effects(self.ruler, self.trial, jnp.abs(before))
         is_long = is_leap(self.coordinates, frame, self.ruler, found.step)

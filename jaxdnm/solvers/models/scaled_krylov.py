@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxdnm.control import when
 from jaxdnm.linalg import krylov, scaling
 from jaxdnm.linalg.basic import dot, nonzero, norm
+from jaxdnm.linalg.probes import Probe
 from jaxdnm.solvers.models.base import Direction, Region, Suspects
 from jaxdnm.solvers.models.krylov import KrylovHessian, KrylovState, UnaidedKrylovHessian
 from jaxdnm.solvers.models.leaps import refined
@@ -31,7 +32,7 @@ class _FlatKrylovHessian(KrylovHessian):
     def solve(self, inspecting: Array, region: Region, enough: Array, active: Array) -> Direction:
         found = super().solve(inspecting, region, enough, active)
         # The same move at every point, so that only the Hessian can change what is felt.
-        move = self.coordinates.generic_tangent(self.iterate.frame)
+        move = self.coordinates.generic_tangent(Probe.CURVATURE, self.iterate.frame)
         felt = self.coordinates.pool(self.iterate.frame, jnp.abs(self.derivative.apply(move)))
         # CG sees only the curvature along the residual, which a runaway makes vanish.
         operator_norm = jnp.maximum(
