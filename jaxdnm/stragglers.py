@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdnm import backend
 from jaxdnm.control import own_settings, while_loop
 from jaxdnm.solution import Cause, Solution
 
@@ -27,7 +28,7 @@ def leaving_stragglers(
     whole: Callable[..., Solution], lean: Callable[..., Solution]
 ) -> Callable[..., Solution]:
     """`whole`, which must not be differentiated. `lean` takes a `Perseveres` first."""
-    if jax.default_backend() != "cpu":
+    if not backend.takes_cpu_path():
         return whole
     # So that it is traced only once.
     whole = jax.jit(whole)

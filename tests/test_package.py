@@ -38,6 +38,7 @@ LAYERS = [
     "arrays",
     "control",
     "meshes",
+    "backend",
 ]
 # What is public stays public: names may join this list, and none may leave it.
 PUBLIC = {

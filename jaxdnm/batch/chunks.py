@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxdnm import backend
 from jaxdnm.meshes import explicit_mesh, outside_transformations, placed_by_compiler
 from jaxdnm.tracing.cache import checks
 from jaxdnm.tracing.keys import is_jaxpr
@@ -28,7 +29,7 @@ LIVE_ARRAYS = 64
 
 def preferred(function: Traced, kinds: list[Any]) -> int:
     """The chunk to use if memory allows."""
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = backend.takes_cpu_path()
     most, numbers = (CPU_CHUNK, CPU_NUMBERS) if on_cpu else (ACCELERATOR_CHUNK, ACCELERATOR_NUMBERS)
     return max(1, min(most, numbers // _numbers(function, kinds)))
 
@@ -36,7 +37,7 @@ def preferred(function: Traced, kinds: list[Any]) -> int:
 def longest_run(function: Traced, kinds: list[Any]) -> int:
     """The most chunks that one call may take in turn."""
     is_tiny = CPU_RUN * CPU_CHUNK * _numbers(function, kinds) <= CPU_NUMBERS // 2
-    is_one_cpu = jax.default_backend() == "cpu" and jax.local_device_count() == 1
+    is_one_cpu = backend.takes_cpu_path() and jax.local_device_count() == 1
     return CPU_RUN if is_tiny and is_one_cpu else 1
 
 
@@ -45,7 +46,7 @@ def _numbers(function: Traced, kinds: list[Any]) -> int:
 
 
 def memory_budget() -> int:
-    if jax.default_backend() == "cpu":
+    if backend.takes_cpu_path():
         return CPU_BYTES
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     return int(limit * ACCELERATOR_SHARE) if limit else ACCELERATOR_BYTES

@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
+from jaxdnm import backend
 from jaxdnm.batch import chunks, hosts
 from jaxdnm.control import fill_in_turn, own_settings
 from jaxdnm.tracing.cache import solves
@@ -131,7 +132,7 @@ def _count_workers(executable: Any, devices: list[Any]) -> int:
 
     Twice as many workers let one copy while another computes.
     """
-    if devices[0].platform != "cpu":
+    if not backend.runs_on_cpu():
         return 2
     # There a batched SVD holds one thread of XLA's pool while it waits for another.
     if jax.__version_info__ < (0, 10) and _BATCHED_SVD.search(executable.as_text()):

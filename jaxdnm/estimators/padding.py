@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdnm import backend
 from jaxdnm.control import fill_in_turn, zeros_like_result
 
 # The least capacity, unless it would take more than so many bytes.
@@ -61,7 +62,7 @@ def block_length(capacity: int, items: Any) -> int:
     leaves = jax.tree.leaves(items)
     are_rows = all(a.ndim <= 2 and math.prod(a.shape[1:]) <= SHORT_ROW for a in leaves)
     length = max(1, capacity // BLOCKS, are_rows * min(capacity, LEAST_ROWS))
-    return min(length, LONGEST_BLOCK) if jax.default_backend() == "cpu" else length
+    return min(length, LONGEST_BLOCK) if backend.takes_cpu_path() else length
 
 
 def sum_blocks(function: Callable[..., Any], count: Array | None, *arrays: Any) -> Any:

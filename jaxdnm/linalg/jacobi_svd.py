@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdnm import backend
 from jaxdnm.control import own_settings, repeat, while_loop
 
 Factors = tuple[Array, Array, Array]
@@ -38,8 +39,8 @@ def _svd_of_many(size: int, batched: list[bool], a: Array) -> tuple[Factors, tup
     """On a CPU a batched call waits for a second thread, and hangs if every core does the same."""
     suits = BATCHED_BY_CUDA < a.shape[-2] == a.shape[-1] <= LARGEST and not jnp.iscomplexobj(a)
     on_gpu = jax.vmap(jacobi_svd) if suits else library_svd
-    factors = lax.platform_dependent(
-        a, cpu=lambda a: lax.map(_svd_of_one, a), cuda=on_gpu, rocm=on_gpu, default=library_svd
+    factors = backend.by_platform(
+        a, cpu=lambda a: lax.map(_svd_of_one, a), gpu=on_gpu, tpu=library_svd
     )
     return factors, (True, True, True)
 

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
+from jaxdnm import backend
 from jaxdnm.control import own_settings
 from jaxdnm.meshes import placed_by_compiler
 
@@ -26,6 +27,7 @@ class Cache:
         self.lock = threading.Lock()
 
     def get(self, key: Hashable, build: Callable[[], Item]) -> Item:
+        key = key, backend.platform()
         with self.lock:
             if key in self.items:
                 self.items.move_to_end(key)

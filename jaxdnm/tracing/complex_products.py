@@ -6,9 +6,10 @@ XLA has a fast CPU kernel for the real product alone, so the four take half the 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxdnm import backend
 
 # With fewer entries in the matrix, the further calls cost what the kernel saves.
 LEAST_ENTRIES = 64 * 64
@@ -34,6 +35,6 @@ def in_real_parts(equation: Any) -> InRealParts | None:
     is_complex = vector.dtype == matrix.dtype == result.dtype and jnp.iscomplexobj(result)
     is_large = (vector.ndim, matrix.ndim) == (1, 2) and matrix.size >= LEAST_ENTRIES
     is_placed = params["out_sharding"] is not None
-    if not (is_complex and is_large) or is_placed or jax.default_backend() != "cpu":
+    if not (is_complex and is_large) or is_placed or not backend.takes_cpu_path():
         return None
     return InRealParts(params["dimension_numbers"], params["precision"])

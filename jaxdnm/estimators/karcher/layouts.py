@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdnm import backend
 from jaxdnm.control import own_settings
 from jaxdnm.estimators.karcher.newton import solve
 from jaxdnm.estimators.karcher.variance import Variance
@@ -24,7 +25,7 @@ ALWAYS_ROTATED, LARGEST_ROTATED = 8, 16
 def has_layout(mats: Array) -> bool:
     """The blocks suit a CPU. Tiny complex matrices are better off with the general kernels."""
     is_tiny_complex = jnp.iscomplexobj(mats) and mats.shape[-1] <= SMALL
-    return jax.default_backend() == "cpu" and not is_tiny_complex
+    return backend.takes_cpu_path() and not is_tiny_complex
 
 
 def mean(
