@@ -72,3 +72,22 @@ def fixed_rank_gradient(left, right, euclidean_gradient):
     u, v = np.linalg.qr(left)[0], np.linalg.qr(right)[0]
     columns, rows = euclidean_gradient @ v, euclidean_gradient.T @ u
     return np.hypot(np.linalg.norm(columns), np.linalg.norm(rows - v @ (v.T @ rows)))
+
+
+def karcher_means(sets):
+    """For a stack of sets, by short gradient steps until the gradient is rounding."""
+    p = sets.mean(axis=1)
+    for _ in range(1000):
+        slope, factor = whitened_logs(p, sets).mean(axis=1), np.linalg.cholesky(p)
+        if np.max(_frobenius(slope)) < 1e-11:
+            return p
+        values, vectors = np.linalg.eigh(slope)
+        root = factor @ vectors * np.exp(values / 4)[:, None]
+        p = root @ root.mT
+    raise RuntimeError("The reference means did not converge.")
+
+
+def relative_errors(p, truth):
+    """‖L⁻¹ P L⁻ᵀ − I‖ for truth = L Lᵀ, which is their distance where that is small."""
+    whitener = _whitener(truth)
+    return _frobenius(whitener @ p @ whitener.mT - np.eye(p.shape[-1]))

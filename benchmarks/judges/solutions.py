@@ -4,6 +4,7 @@ Each takes the answer, the relative error that is allowed, and the problem's dat
 """
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 import scipy.special
 
@@ -189,3 +190,48 @@ def nearest_in_polyhedron(x, tolerance, target, weights, normals, offsets) -> bo
 def farthest_in_caps(x, tolerance, pull, normals, offsets) -> bool:
     slacks = normals @ x - offsets
     return _is_kkt(-pull, np.linalg.norm(pull), tolerance, slacks, normals, x[None])
+
+
+def by_newton(system):
+    """A regular root of `system`, which gives a field and its Jacobian, by Newton's step."""
+
+    def judge(x, tolerance, *data) -> bool:
+        field, jacobian = system(x, *data)
+        return bool(
+            np.max(np.abs(np.linalg.solve(jacobian, field))) <= tolerance * np.max(np.abs(x))
+        )
+
+    return judge
+
+
+def is_known(x, tolerance, *data) -> bool:
+    """The problem was built around its solution, which is the last of its data."""
+    return bool(np.max(np.abs(x - data[-1])) <= tolerance * np.max(np.abs(data[-1])))
+
+
+def linear_system(x, tolerance, a, b, rows, units) -> bool:
+    """Each unknown counts by its effect, with the equations in like units."""
+    truth = np.linalg.solve(a / rows[:, None] / units, b / rows)
+    return _is_near(x * units - truth, truth, 1, tolerance)
+
+
+def riccati(x, tolerance, a, b, q, r) -> bool:
+    best = scipy.linalg.solve_continuous_are(a, b, (q + q.T) / 2, r)
+    return bool(np.linalg.norm(x - best) <= tolerance * np.linalg.norm(best))
+
+
+def nonnegative_prediction(w, tolerance, design, y) -> bool:
+    """With more unknowns than data, only the fitted values are unique."""
+    best = design @ scipy.optimize.nnls(design, y, maxiter=100 * len(w))[0]
+    return bool(
+        np.all(w >= 0) and np.linalg.norm(design @ w - best) <= tolerance * np.linalg.norm(y)
+    )
+
+
+def transport_plan(plan, tolerance, costs, sources, sinks) -> bool:
+    ones, identity = np.ones(len(plan)), np.eye(len(plan))
+    sums = np.vstack([np.kron(identity, ones), np.kron(ones, identity)])[:-1]
+    totals = np.append(sources, sinks)[:-1]
+    least = scipy.optimize.linprog(costs.ravel(), A_eq=sums, b_eq=totals).fun
+    is_feasible = np.all(plan >= 0) and np.max(np.abs(sums @ plan.ravel() - totals)) <= tolerance
+    return bool(is_feasible and np.sum(costs * plan) <= least + tolerance)

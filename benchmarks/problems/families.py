@@ -20,6 +20,7 @@ class Family(NamedTuple):
     draw: Callable  # From a generator and eps: the start, the data, and whether it is plain.
     judge: Callable
     entry: Callable = dnm.minimize
+    count: int = 800  # Problems for each seed.
 
 
 def half_squares(w, design, y):
@@ -247,7 +248,8 @@ def run(family: Family, dtype, count: int, seed: int = 0, **options) -> Outcome:
         tuple(np.array(a, dtype) for a in zip(*data, strict=True)),
     )
     solve = functools.partial(family.entry, family.objective, family.manifold, **options)
-    found = dnm.batch_map(lambda row: solve(*row), (starts, data), chunk_size=4, progress=False)
+    chunk = 4 if family.manifold.dim <= 100 else 1
+    found = dnm.batch_map(lambda row: solve(*row), (starts, data), chunk_size=chunk, progress=False)
     points, false = np.asarray(found.point, float), np.zeros(count, bool)
     with np.errstate(all="ignore"):
         for i in np.flatnonzero(found.success):

@@ -29,15 +29,20 @@ class Scan:
         return np.linalg.eigvalsh(tensor)[0] > 0
 
     def residuals(self, point, signal):
-        return point[0] * jnp.exp(-self.design @ point[1].ravel()) - signal
+        return point[0] * jnp.exp(-self.design.astype(signal.dtype) @ point[1].ravel()) - signal
+
+    def fit(self, signal, tol=TOL):
+        """The seven unknowns, and whether they are a solution."""
+        manifold = dnm.Product((dnm.Euclidean(), dnm.SPD(3)))
+        start = jnp.ones((), signal.dtype), jnp.eye(3, dtype=signal.dtype)
+        found = dnm.least_squares(self.residuals, manifold, start, (signal,), tol=tol)
+        return jnp.append(found.point[0], found.point[1][ROWS, COLUMNS]), found.success
 
     def ours(self, signal):
-        manifold = dnm.Product((dnm.Euclidean(), dnm.SPD(3)))
-        found = dnm.least_squares(self.residuals, manifold, (1.0, jnp.eye(3)), (signal,), tol=TOL)
-        return jnp.append(found.point[0], found.point[1][ROWS, COLUMNS])
+        return self.fit(signal)[0]
 
     def flat_residuals(self, w, signal, xp=np):
-        return w[0] * xp.exp(-self.flat_design @ w[1:]) - signal
+        return w[0] * xp.exp(-self.flat_design.astype(w.dtype) @ w[1:]) - signal
 
     def flat_jacobian(self, w, signal):
         decay = np.exp(-self.flat_design @ w[1:])

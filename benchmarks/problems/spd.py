@@ -91,3 +91,10 @@ def neighbourhoods(tensors: np.ndarray, ijk: np.ndarray) -> np.ndarray:
     offsets = np.vstack([np.zeros((1, 3), int), np.eye(3, dtype=int), -np.eye(3, dtype=int)])
     found = np.stack([index[tuple((voxels + offset).T)] for offset in offsets], axis=1)
     return tensors[np.where(found < 0, own[:, None], found)]
+
+
+def voxel_sets(count: int) -> np.ndarray:
+    """The neighbourhoods of the bundled block of tensors, repeated to this count."""
+    data = load("dti_small64")
+    sets = neighbourhoods(data["tensors"], data["ijk"])
+    return sets[np.arange(count) % len(sets)]

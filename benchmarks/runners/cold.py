@@ -12,9 +12,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.runners.timing import BLAS_THREADS, Table, duration
+from benchmarks.results import ROOT, Results, cell, duration
+from benchmarks.runners.timing import BLAS_THREADS
 
-ROOT = Path(__file__).parents[2]
 FIRST_RELEASE = "4a86955"
 ROUNDS = 7
 
@@ -88,16 +88,31 @@ def unpack_first_release(folder: str) -> bool:
     return archive.returncode == 0
 
 
-def main(options) -> None:
-    table = Table("Cold scripts", "Job", "Rival", "Ours", "Rival's", "Ours over rival's", "At most")
+def main(options, results: Results) -> None:
+    table = results.table(
+        "Cold scripts", "Job", "Rival", "Ours", "Rival's", "Ours over rival's", "Target, at most"
+    )
     plain, jitted = (STUDENT_T + OUR_FIT.format(call=call) for call in ("fit", "jax.jit(fit)"))
+    means, fit = (
+        "25 class means of 290 to 460 EMG covariances",
+        "One Student-t fit to the fMRI signals",
+    )
     jobs = [
-        ("25 class means", "pyRiemann", CLASSES + OUR_MEANS, CLASSES + PYRIEMANN_MEANS, ROOT, 2),
-        ("One Student-t fit", "Pymanopt", plain, STUDENT_T + PYMANOPT_FIT, ROOT, 1.5),
+        (means, "pyRiemann", CLASSES + OUR_MEANS, CLASSES + PYRIEMANN_MEANS, ROOT, 2),
+        (fit, "Pymanopt", plain, STUDENT_T + PYMANOPT_FIT, ROOT, 1.5),
     ]
     with tempfile.TemporaryDirectory() as release:
         if unpack_first_release(release):
-            jobs.append(("The same under `jit`", "our first release", jitted, jitted, release, 1))
+            jobs.append(
+                (
+                    "The same under `jit`",
+                    f"jaxdnm at commit `{FIRST_RELEASE}`",
+                    jitted,
+                    jitted,
+                    release,
+                    1,
+                )
+            )
         # pip leaves bytecode for the rivals, and a checkout may have none.
         for folder in (ROOT, Path(release)):
             compileall.compile_dir(folder / "jaxdnm", quiet=2)
@@ -110,6 +125,5 @@ def main(options) -> None:
             rounds = [[side() for side in sides] for _ in range(ROUNDS)]
             medians = [statistics.median(times) for times in zip(*rounds, strict=True)]
             ours, theirs = min(medians[: len(BLAS_THREADS)]), min(medians[len(BLAS_THREADS) :])
-            missed = " (missed)" if ours > most * theirs else ""
-            times = duration(ours), duration(theirs), f"{ours / theirs:.2f}×"
-            table.row(job, rival, *times, f"{most}×{missed}")
+            times = duration(ours), duration(theirs), cell("ratio", ours / theirs)
+            table.row(job, rival, *times, cell("target", most, ours <= most * theirs))

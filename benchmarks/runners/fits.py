@@ -6,26 +6,19 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 
 import jaxdnm as dnm
 from benchmarks.problems import pose_graphs
 from benchmarks.problems.scans import TOL, Scan
-from benchmarks.runners.timing import Table, duration, race
+from benchmarks.results import Results, Table, cell, duration
+from benchmarks.runners.jax_rivals import levenberg_marquardt
+from benchmarks.runners.timing import race
 
 # The block's 968 voxels with a definite tensor in the data set, this many times over.
 TILES = 7
 
 
-def levenberg_marquardt(scan: Scan):
-    solver = optimistix.LevenbergMarquardt(rtol=TOL, atol=TOL)
-    residuals, start = functools.partial(scan.flat_residuals, xp=jnp), jnp.asarray(scan.flat_start)
-    return jax.jit(
-        jax.vmap(lambda y: optimistix.least_squares(residuals, solver, start, y, throw=False).value)
-    )
-
-
-def tensor_fits(rounds: int, only_definite: bool) -> None:
+def tensor_fits(table: Table, rounds: int, only_definite: bool) -> None:
     """The rivals fit any symmetric tensor, so where the best is indefinite they have less to do."""
     scan = Scan()
     if only_definite:
@@ -34,23 +27,23 @@ def tensor_fits(rounds: int, only_definite: bool) -> None:
     timings = race(
         {
             "least_squares": lambda: dnm.batch_map(scan.ours, signals, progress=False),
-            "Optimistix": functools.partial(levenberg_marquardt(scan), signals),
+            "Optimistix": functools.partial(
+                jax.jit(jax.vmap(levenberg_marquardt(scan, TOL))), signals
+            ),
             "SciPy lm": lambda: np.stack([scan.scipy(signal) for signal in scan.signals]),
         },
         rounds,
     )
-    table = Table(
-        f"{len(signals):,} tensor fits",
-        *("Solver", "First call", "Warm", "Over ours", "Median gradient", "Gradients above 1e-6"),
-    )
+    voxels = f"{len(signals):,}, " + ("all definite" if only_definite else "some indefinite")
     for name, timing in timings.items():
         share, gradients = len(timing.answer) / len(signals), scan.gradients(timing.answer)
         table.row(
+            voxels,
             name,
             *(duration(seconds / share) for seconds in (timing.first, timing.warm)),
-            f"{timing.warm / share / timings['least_squares'].warm:.1f}×",
-            f"{np.median(gradients):.0e}",
-            f"{np.sum(~(gradients <= 1e-6))} of {len(gradients)}",
+            cell("speedup", timing.warm / share / timings["least_squares"].warm),
+            cell("errors", np.median(gradients)),
+            cell("share", np.sum(~(gradients <= 1e-6)), len(gradients)),
         )
 
 
@@ -65,12 +58,19 @@ def pose_graph(count: int) -> tuple[int, int, float, int]:
     return steps, products, timing.warm, solve.memory_analysis().temp_size_in_bytes
 
 
-def main(options) -> None:
+def main(options, results: Results) -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
+    table = results.table(
+        "Tensor fits",
+        *("Voxels", "Solver", "First call", "Warm", "Over ours"),
+        *("Median gradient", "Gradients above 1e-6"),
+    )
     for only_definite in (True, False):
-        tensor_fits(options.rounds, only_definite)
-    table = Table("Pose graphs", "Poses", "Steps", "Products", "Time", "Each step", "Memory")
+        tensor_fits(table, options.rounds, only_definite)
+    table = results.table(
+        "Pose graphs", "Poses", "Steps", "Products", "Time", "Each step", "Memory"
+    )
     for count in (1_000, 10_000):
         steps, products, seconds, size = pose_graph(count)
         times = duration(seconds), duration(seconds / steps)
-        table.row(f"{count:,}", steps, products, *times, f"{size / 1e6:.1f} MB")
+        table.row(count, steps, products, *times, cell("size", size))

@@ -15,10 +15,11 @@ from sklearn.model_selection import cross_val_score
 import jaxdnm as dnm
 from benchmarks.judges import oracles
 from benchmarks.problems import spd
+from benchmarks.results import Results, cell, duration
 from benchmarks.runners import rivals
 from benchmarks.runners.rivals import TOL
 from benchmarks.runners.speed import Contest, report
-from benchmarks.runners.timing import Table, duration, race
+from benchmarks.runners.timing import race
 
 
 def against_the_best(work, ours, candidates, gradient) -> Contest:
@@ -177,9 +178,9 @@ def our_mean(covs, sample_weight=None):
     return np.asarray(dnm.karcher_mean(covs, sample_weight, tol=TOL).point)
 
 
-def classifier(rounds: int) -> None:
+def classifier(rounds: int, results: Results) -> None:
     emg = spd.load("emg")
-    table = Table("MDM under cross_val_score", "Mean", "Accuracy", "First run", "Warm")
+    table = results.table("MDM under cross_val_score", "Mean", "Accuracy", "First run", "Warm")
     runners = {
         name: functools.partial(
             cross_val_score,
@@ -190,10 +191,12 @@ def classifier(rounds: int) -> None:
         for name, mean in (("karcher_mean", our_mean), ("pyRiemann's", "riemann"))
     }
     for name, timing in race(runners, rounds).items():
-        table.row(name, f"{timing.answer.mean():.2%}", *map(duration, (timing.first, timing.warm)))
+        table.row(
+            name, cell("percent", timing.answer.mean()), *map(duration, (timing.first, timing.warm))
+        )
 
 
-def main(options) -> None:
+def main(options, results: Results) -> None:
     groups = [max_cut(100, 14), max_cut(500, 32), completion(), beamformer(), phases(), means()]
-    report("Other geometries", groups, options)
-    classifier(options.rounds)
+    report("Other geometries", groups, options, results)
+    classifier(options.rounds, results)

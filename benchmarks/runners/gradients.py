@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 import jaxdnm as dnm
 from benchmarks.problems import spd
-from benchmarks.runners.timing import Table, duration, race
+from benchmarks.results import Results, cell, duration
+from benchmarks.runners.timing import race
 
 
 def fit(x):
@@ -15,8 +16,8 @@ def fit(x):
     return dnm.minimize(spd.student_t_linalg, dnm.SPD(n), jnp.eye(n), (x,))
 
 
-def main(options) -> None:
-    table = Table("Gradients", "Work", "Solve", "Solve and gradient", "Ratio", "First call")
+def main(options, results: Results) -> None:
+    table = results.table("Gradients", "Work", "Solve", "Solve and gradient", "Ratio", "First call")
     for work, solve, data in (
         ("Mean, EMG 2,880 × 8 × 8", dnm.karcher_mean, spd.load("emg")["covs"]),
         ("Student-t, fMRI 250 × 28", fit, spd.fmri_signals()),
@@ -33,5 +34,5 @@ def main(options) -> None:
         ).values()
         if not jnp.all(jnp.isfinite(both.answer[1])):
             raise RuntimeError(f"The gradient of {work} is not finite.")
-        ratio = f"{both.warm / alone.warm:.2f}×"
+        ratio = cell("ratio", both.warm / alone.warm)
         table.row(work, duration(alone.warm), duration(both.warm), ratio, duration(both.first))

@@ -5,34 +5,18 @@ import functools
 from matplotlib import pyplot
 
 import jaxdnm as dnm
-from benchmarks.problems.spd import PAPER_PROBLEMS, paper_gradients, paper_problem, paper_start
-from benchmarks.runners.timing import OUTPUT, Table, duration, timed
+from benchmarks.problems.paper import PRINTED, counts, solve
+from benchmarks.problems.spd import PAPER_PROBLEMS
+from benchmarks.results import OUTPUT, Results, duration
+from benchmarks.runners.timing import timed
 
-# For each n and each of PAPER_PROBLEMS, as printed in the paper: the undamped method's
-# steps, the damped method's steps, and the damped method's gradient evaluations.
-PRINTED = {
-    1: [(41, 4, 21), (7, 4, 17), (6, 4, 17), (249, 6, 31), (125, 6, 30), (26, 5, 23)],
-    100: [(109, 6, 30), (13, 4, 18), (10, 5, 22), (100, 7, 34), (51, 6, 29), (12, 5, 22)],
-    1000: [(110, 6, 30), (13, 4, 18), (10, 6, 27), (100, 7, 34), (51, 6, 29), (12, 5, 22)],
-}
 PLOTTED = [("f1", 0.1), ("f2", 0.002)]
 SOLVERS = {"undamped": dnm.Newton(), "damped": dnm.DampedNewton.published()}
 
 
-def solve(family: str, ratio: float, n: int, solver, tol: float = 1e-8) -> dnm.Solution:
-    objective, args = paper_problem(family, ratio)
-    return dnm.find_stationary(
-        objective, dnm.SPD(n), paper_start(n), args, solver=solver, tol=tol, history=True
-    )
-
-
-def counts(undamped: dnm.Solution, damped: dnm.Solution) -> tuple[int, int, int]:
-    return int(undamped.steps), int(damped.steps), paper_gradients(damped)
-
-
-def main(options) -> None:
+def main(options, results: Results) -> None:
     sizes = (1, 100, 1000) if options.large else (1, 100)
-    table = Table(
+    table = results.table(
         "The paper's Table 1",
         *("Objective", "b/a", "n", "Undamped steps", "Damped steps", "Damped gradients"),
         *("Undamped time", "Damped time"),
@@ -50,7 +34,7 @@ def main(options) -> None:
                 own if own == theirs else f"{own} (paper: {theirs})"
                 for own, theirs in zip(counts(*found.values()), printed, strict=True)
             ]
-            table.row(*problem, n, *cells, *seconds)
+            table.row(*problem, str(n), *cells, *seconds)
             if n == sizes[-1] and problem in PLOTTED:
                 ax = axes[PLOTTED.index(problem)]
                 for name, solution in found.items():

@@ -1,11 +1,9 @@
-"""The rivals, each set up as well as its own documentation allows."""
+"""Pymanopt, set up as well as its own documentation allows."""
 
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optimistix
 import pymanopt
 
 TOL = 1e-8
@@ -56,24 +54,3 @@ def with_pymanopt(optimizer, objective, manifold, x0, args):
     )
     solver = optimizer(min_gradient_norm=TOL, verbosity=0)
     return lambda: solver.run(problem, initial_point=x0).point
-
-
-def log_cholesky_bfgs(objective, n):
-    """Optimistix's BFGS from the identity, on a Cholesky factor with a log diagonal."""
-    rows, columns = np.tril_indices(n, -1)
-
-    def matrix(theta):
-        factor = jnp.diag(jnp.exp(theta[:n])).at[rows, columns].set(theta[n:])
-        return factor @ factor.T
-
-    def fit(x):
-        found = optimistix.minimise(
-            lambda theta, x: objective(matrix(theta), x),
-            optimistix.BFGS(rtol=TOL, atol=TOL),
-            jnp.zeros(n * (n + 1) // 2),
-            args=x,
-            throw=False,
-        )
-        return matrix(found.value)
-
-    return jax.jit(jax.vmap(fit))

@@ -11,8 +11,8 @@ import optimistix
 import scipy.optimize
 
 import jaxdnm as dnm
-from benchmarks.problems import minima, spd, systems
-from benchmarks.runners.timing import Table
+from benchmarks.problems import minima, paper, spd, systems
+from benchmarks.results import Results, cell
 
 MAX_STEPS = 1000
 # Each solver stops by its own rule. An answer is right if its residual is below SOLVED, and
@@ -108,19 +108,6 @@ def score(solve, suite) -> tuple[int, int]:
     return solved, false
 
 
-def evaluations(solver, start) -> int:
-    total = 0
-    for family, ratio in spd.PAPER_PROBLEMS:
-        objective, args = spd.paper_problem(family, ratio)
-        found = dnm.find_stationary(
-            objective, dnm.SPD(len(start)), start, args, solver=solver, tol=1e-8
-        )
-        if not found.success:
-            raise RuntimeError(f"{solver!r} failed on {family} with b/a = {ratio}.")
-        total += int(found.evaluations)
-    return total
-
-
 def our_minimum(problem):
     manifold = dnm.Euclidean(len(problem.start))
     found = dnm.minimize(problem.objective, manifold, problem.start, max_steps=MAX_STEPS)
@@ -144,21 +131,19 @@ def scipy_minimum(problem):
     return found.x, found.success, found.nit
 
 
-def compare_minima() -> None:
+def compare_minima(results: Results) -> None:
     suite = list(minima.suite())
-    table = Table(
+    table = results.table(
         "Minima",
         "Solver",
-        f"Reached, of {len(suite)}",
+        f"Minima reached, of {len(suite)}",
         "And said so",
         "False successes",
         "Median steps",
-        "Missed",
     )
     for name, solve in (("minimize", our_minimum), ("SciPy trust-exact", scipy_minimum)):
         points, claims, steps = zip(*map(solve, suite), strict=True)
         reached = np.array(list(map(minima.Minimum.is_solved_by, suite, points)))
-        missed = ", ".join(p.name for p, good in zip(suite, reached, strict=True) if not good)
         claims = np.array(claims, bool)
         table.row(
             name,
@@ -166,15 +151,14 @@ def compare_minima() -> None:
             np.sum(reached & claims),
             np.sum(~reached & claims),
             int(np.median(steps)),
-            missed,
         )
 
 
-def main(options) -> None:
+def main(options, results: Results) -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
     suites = list(systems.classic()), list(systems.positive_definite())
     rooted = [sum(system.has_root for system in suite) for suite in suites]
-    table = Table(
+    table = results.table(
         "Robustness",
         *("Solver", f"Classic systems solved, of {rooted[0]}", "False successes"),
         *(f"SPD problems solved, of {rooted[1]}", "False successes"),
@@ -198,13 +182,15 @@ def main(options) -> None:
         # The rivals' compiled programs would exhaust the process's memory maps.
         jax.clear_caches()
 
-    compare_minima()
-    table = Table(
+    compare_minima(results)
+    table = results.table(
         "Evaluations on the paper's six problems, n = 20", "Starts", "Default", "Published", "Ratio"
     )
     for name, start in (
         ("The paper's", spd.paper_start(20)),
         ("Condition 1e6", spd.with_eigenvalues(np.logspace(-3, 3, 20))),
     ):
-        work = [evaluations(s, start) for s in (dnm.DampedNewton(), dnm.DampedNewton.published())]
-        table.row(name, *work, f"{work[0] / work[1]:.2f}")
+        work = [
+            paper.evaluations(s, start) for s in (dnm.DampedNewton(), dnm.DampedNewton.published())
+        ]
+        table.row(name, *work, cell("ratio", work[0] / work[1]))

@@ -9,7 +9,7 @@ import scipy.optimize
 
 import jaxdnm as dnm
 from benchmarks.problems import constrained, regressions
-from benchmarks.runners.timing import Table
+from benchmarks.results import Results
 
 MAX_STEPS = 1000
 
@@ -33,10 +33,10 @@ def scipy_fits(problem, **options):
     return list(map(fit, problem.starts))
 
 
-def compare_regressions() -> None:
+def compare_regressions(results: Results) -> None:
     suite = list(regressions.suite())
     count = sum(len(problem.starts) for problem in suite)
-    table = Table("Hard regressions", "Solver", f"Six digits, of {count}", "For each curve")
+    table = results.table("Hard regressions", "Solver", f"Six digits, of {count}")
     for name, solve in {
         "least_squares": our_fits,
         "SciPy trf": scipy_fits,
@@ -44,7 +44,7 @@ def compare_regressions() -> None:
         "SciPy lm": functools.partial(scipy_fits, method="lm", x_scale="jac"),
     }.items():
         solved = [sum(map(problem.is_solved_by, solve(problem))) for problem in suite]
-        table.row(name, sum(solved), solved)
+        table.row(name, sum(solved))
         jax.clear_caches()
 
 
@@ -79,12 +79,12 @@ def scipy_minimum(problem, method, **options):
     return found.x, found.success, found.nit
 
 
-def compare_constrained() -> None:
+def compare_constrained(results: Results) -> None:
     suite = constrained.SUITE
-    table = Table(
+    table = results.table(
         "Constrained problems",
         *("Solver", f"Solved, of {len(suite)}", "And said so", "Claimed but not solved"),
-        *("Median steps", "Missed"),
+        *("Median steps", "Numbers of those missed"),
     )
     # With any gtol it can stop while its barrier still holds the point off the answer.
     tight = {"gtol": 0, "xtol": 1e-12, "barrier_tol": 1e-12}
@@ -98,11 +98,11 @@ def compare_constrained() -> None:
         missed = [p.number for p, good in zip(suite, solved, strict=True) if not good]
         claims = np.array(claims, bool)
         counts = solved.sum(), np.sum(solved & claims), np.sum(~solved & claims)
-        table.row(name, *counts, int(np.median(steps)), missed)
+        table.row(name, *counts, int(np.median(steps)), ", ".join(map(str, missed)))
         jax.clear_caches()
 
 
-def main(options) -> None:
+def main(options, results: Results) -> None:
     warnings.simplefilter("ignore")
-    compare_regressions()
-    compare_constrained()
+    compare_regressions(results)
+    compare_constrained(results)

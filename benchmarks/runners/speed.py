@@ -18,9 +18,10 @@ import jaxdnm as dnm
 from benchmarks.judges import oracles
 from benchmarks.problems import spd
 from benchmarks.problems.spd import DOF, f1, student_t, student_t_linalg
-from benchmarks.runners import rivals
+from benchmarks.results import Results, cell, duration
+from benchmarks.runners import jax_rivals, rivals
 from benchmarks.runners.rivals import TOL
-from benchmarks.runners.timing import Table, duration, kernels, race
+from benchmarks.runners.timing import kernels, race
 from jaxdnm.tracing.cache import solves
 
 # The small block of tensors, this many times over, is about the size of a brain.
@@ -109,7 +110,10 @@ def brain(path: str | None) -> Iterator[Contest]:
 
 def small_fits() -> Iterator[Contest]:
     samples = spd.student_t_samples(4096, 40, 3)
-    xs, bfgs = jnp.asarray(samples), rivals.log_cholesky_bfgs(student_t, 3)
+    xs, bfgs = (
+        jnp.asarray(samples),
+        jax.jit(jax.vmap(jax_rivals.quasi_newton(student_t, np.eye(3), TOL))),
+    )
     for style, objective, target in (
         ("jax.numpy", student_t, 10),
         ("jaxdnm.linalg", student_t_linalg, 10),
@@ -200,7 +204,7 @@ def first_order() -> Iterator[Contest]:
         ("Adam", optax.adam(0.05)),
     ):
         yield Contest(
-            "Student-t, fMRI 250 × 28",
+            "Student-t, fMRI, from the identity",
             lambda: solve().point,
             f"FirstOrder, {name}",
             lambda solver=dnm.FirstOrder(optimizer): solve(solver=solver).point,  # noqa: B008
@@ -208,20 +212,19 @@ def first_order() -> Iterator[Contest]:
         )
 
 
-def accuracy(norms) -> str:
-    norms = np.atleast_1d(norms)
-    short = np.mean(~(norms <= TOL))
-    note = "" if not short else " (short)" if norms.size == 1 else f" ({short:.0%} short)"
-    return f"{np.max(norms):.0e}{note}"
+def accuracy(norms) -> dict:
+    return cell("errors", np.max(norms), np.mean(~(np.asarray(norms) <= TOL)))
 
 
-def main(options) -> None:
+def main(options, results: Results) -> None:
     groups = [single_problems(), means(), brain(options.brain), small_fits()]
-    report("Speed", [*groups, other_manifolds(), estimators(), first_order()], options)
+    report(
+        "Warm solves", [*groups, other_manifolds(), estimators(), first_order()], options, results
+    )
 
 
-def report(title: str, groups: list[Iterator[Contest]], options) -> None:
-    table = Table(
+def report(title: str, groups: list[Iterator[Contest]], options, results: Results) -> None:
+    table = results.table(
         title,
         *("Work", "Rival", "Ours", "Rival's", "Ratio", "Target"),
         *("Our first call", "Pays off at", "Our gradient", "Rival's gradient"),
@@ -236,17 +239,18 @@ def report(title: str, groups: list[Iterator[Contest]], options) -> None:
         ratio = rival_warm / ours.warm
         extra = (ours.first - ours.warm) - (rival.first - rival.warm)
         even = max(1, math.ceil(extra / (rival_warm - ours.warm))) if ratio > 1 else "never"
-        missed = " (missed)" if contest.target and ratio < contest.target else ""
+        fusions, products = kernels()
         table.row(
             contest.work,
             contest.rival_name,
             duration(ours.warm),
             duration(rival_warm),
-            f"{ratio:.1f}×",
-            f"{contest.target}×{missed}" if contest.target else "",
+            cell("speedup", ratio),
+            cell("target", contest.target, ratio >= contest.target) if contest.target else "",
             duration(ours.first),
             even,
             accuracy(contest.gradient(ours.answer)),
             accuracy((contest.rival_gradient or contest.gradient)(rival.answer)),
-            *kernels(),
+            cell("fusions", fusions),
+            products,
         )

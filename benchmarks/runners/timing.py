@@ -1,20 +1,19 @@
-"""Interleaved timing, and tables."""
+"""Interleaved timing, and the machine that it runs on."""
 
 import itertools
+import multiprocessing
 import os
 import platform
 import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from importlib.metadata import version
-from pathlib import Path
+from importlib.metadata import distributions
 from typing import Any
 
 import jax
 from threadpoolctl import threadpool_limits
 
-OUTPUT = Path(__file__).parents[2] / "build"
 # BLAS threads spin for a while after their work. Without a pause they slow the next runner.
 SETTLE_SECONDS = 0.15
 # Small matrices are often faster on one thread than on all.
@@ -60,30 +59,21 @@ def kernels() -> tuple[int, int]:
     return max((text.count(" fusion("), text.count(" dot(")) for text in programs)
 
 
-def duration(seconds: float) -> str:
-    for unit, size in (("s", 1.0), ("ms", 1e-3)):
-        if seconds >= size:
-            return f"{seconds / size:.3g} {unit}" if seconds < 1e3 else f"{seconds:.0f} s"
-    return f"{seconds * 1e6:.3g} µs"
+def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1, use_float64) as pool:
+        return pool.apply(function, args)
 
 
-class Table:
-    """A Markdown table, printed row by row."""
-
-    def __init__(self, title: str, *columns: str) -> None:
-        print(f"\n### {title}\n")
-        self.row(*columns)
-        self.row(*["---"] * len(columns))
-
-    def row(self, *cells: Any) -> None:
-        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def use_float64() -> None:
+    jax.config.update("jax_enable_x64", True)
 
 
 def machine() -> str:
+    versions = {package.name.lower(): package.version for package in distributions()}
     packages = ("jax", "numpy", "scipy", "pymanopt", "pyriemann", "optimistix")
     devices = jax.devices()
     return (
         f"{platform.machine()}, {os.cpu_count()} cores; JAX runs on {len(devices)} × "
         f"{devices[0].device_kind}; Python {platform.python_version()}, "
-        + ", ".join(f"{name} {version(name)}" for name in packages)
+        + ", ".join(f"{name} {versions[name]}" for name in packages if name in versions)
     )

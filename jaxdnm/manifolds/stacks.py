@@ -48,7 +48,7 @@ def over_stacks(method: Callable[..., Any]) -> Callable[..., Any]:
         is_native = method.__name__ in manifold._takes_stack_for_y and not any(stacks[0])
         if is_native or not any(map(any, stacks)):
             return method(manifold, *values)
-        layout = jax.tree.structure(_slots_of(manifold._laid_out_as(values[0])))
+        layout: Any = jax.tree.structure(_slots_of(manifold._laid_out_as(values[0])))
         arrays = [[jnp.asarray(part) for _, part in located] for located in parts]
         return _mapped(lambda rows: method(manifold, *map(layout.unflatten, rows)), arrays, stacks)
 

@@ -53,10 +53,12 @@ class _Recorder:
 
     def record(self, closed: Any) -> Recording:
         jaxpr = getattr(closed, "jaxpr", closed)
-        constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
+        constants = list(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False))
+        # Another library's primitive may hold a jaxpr whose constants come as operands.
+        inputs = [*jaxpr.constvars[len(constants) :], *jaxpr.invars]
         slots = {variable: self.lift(_as_array(c, variable.aval)) for variable, c in constants}
-        slots.update((variable, i) for i, variable in enumerate(jaxpr.invars))
-        count, steps, keys = len(jaxpr.invars), [], []
+        slots.update((variable, i) for i, variable in enumerate(inputs))
+        count, steps, keys = len(inputs), [], []
 
         def read(atoms: Any) -> tuple[int, ...]:
             return tuple(
@@ -76,7 +78,7 @@ class _Recorder:
             count += len(equation.outvars)
 
         body = Body(tuple(steps), read(jaxpr.outvars))
-        types = (*(variable.aval for variable in jaxpr.invars), *map(jax.typeof, self.values))
+        types = (*(variable.aval for variable in inputs), *map(jax.typeof, self.values))
         key = Key(types, tuple(keys), body.outputs)
         return Recording(body, self.values, key, frozenset(self.primitives))
 
