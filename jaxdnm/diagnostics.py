@@ -142,9 +142,11 @@ def _check_objective(
     x, key = _draw(manifold, x, key)
     jax.eval_shape(lambda *a: take_value(fun(*a)), x, *args)
     steps = _steps(x)
-    measure = jax.jit(lambda *a: _expand(lambda p: fun(p, *a), manifold, x, key, steps, order))
+    # On one side the remainder's two leading terms may cancel, but never on both.
+    both = jnp.concatenate([steps, -steps])
+    measure = jax.jit(lambda *a: _expand(lambda p: fun(p, *a), manifold, x, key, both, order))
     remainders, size, asymmetry = measure(*args)
-    slope = _slope(steps, remainders, size)
+    slope = _slope(steps, jnp.fmax(*jnp.abs(remainders).reshape(2, -1)), size)
     held = {subject: slope >= order + 1 - SLOPE_MARGIN}
     if order == 2:
         held["symmetry"] = bool(asymmetry <= epsilon(asymmetry) ** 0.4 * size)

@@ -3,6 +3,7 @@ import os
 from importlib.metadata import version
 
 import jax
+import pytest
 from hypothesis import settings
 
 # Nearly all the suite's time is compilation, so it runs with LLVM's optimiser off. Tests that
@@ -23,3 +24,13 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a grid, all cases but the first are slow."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("grid") and item.function in seen:
+            item.add_marker("slow")
+        seen.add(item.function)

@@ -9,10 +9,13 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import strategies
 
 ROOT = Path(__file__).parent.parent
 seeds = strategies.integers(0, 2**31)
+each_dtype = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+each_linear_solver = pytest.mark.parametrize("linear_solver", ["dense", "krylov"])
 
 
 def barrier(p, scale=1.0):

@@ -69,3 +69,10 @@ class WrongDimension(Simplex):
 )
 def test_a_planted_manifold_error_is_named(manifold, culprit):
     assert dnm.check_manifold(manifold).failures == (culprit,)
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("sign", [1, -1])
+def test_terms_of_the_remainder_that_cancel_raise_no_alarm(sign):
+    verdict = dnm.check_hessian(lambda x: 1 + sign * x**3 / 5 - x**4, dnm.Euclidean(), np.float32(0))
+    assert verdict.passed, verdict.message

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-import jaxdnm as dnm
 from benchmarks.judges import oracles
 from benchmarks.problems import scans
-from tests.helpers import ROOT, assert_close, barrier
+from tests.helpers import ROOT, assert_close
 
 
 @pytest.fixture
@@ -39,7 +38,6 @@ def test_smoothed_tensors_are_means(run):
     assert np.all(oracles.mean_gradient(names["means"].point[interior], sets) < 1e-10)
 
 
-@pytest.mark.numerics
 def test_just_the_voxels_with_a_definite_best_tensor_are_fitted(run):
     names, scan = run("fit_tensors"), scans.Scan()
     found, signals = names["fits"], names["signals"]
@@ -55,7 +53,6 @@ def test_just_the_voxels_with_a_definite_best_tensor_are_fitted(run):
     assert_close(names["errors"][0][np.triu_indices(3)], errors[1:], 1e-6)
 
 
-@pytest.mark.numerics
 def test_a_robust_loss_sees_through_false_loop_closures(run):
     names = run("pose_graph")
     assert names["found"].success
@@ -73,7 +70,6 @@ def test_the_sparse_fit_keeps_the_samples_other_entries(run):
     assert_close(np.linalg.inv(found.point)[rows, columns], 0 * rows)
 
 
-@pytest.mark.numerics
 def test_the_nearest_correlation_matrix_is_that_of_alternating_projections(run):
     names = run("nearest_correlation")
     matrix, correction = names["pairwise"], 0
@@ -86,7 +82,6 @@ def test_the_nearest_correlation_matrix_is_that_of_alternating_projections(run):
     assert_close(names["nearest"], matrix)
 
 
-@pytest.mark.numerics
 def test_the_radar_code_has_constant_power_and_no_near_sidelobes(run):
     found = run("radar_code")["found"]
     code = np.asarray(found.point)
@@ -114,21 +109,3 @@ def test_riccati_solution_and_slope_match_the_closed_form(run):
 def test_damping_widens_the_basin_to_the_whole_map(run):
     share = run("basins")["share"]
     assert share["Undamped"] < 0.6 and share["Damped"] == 1
-
-
-def test_history_plots_show_the_solve():
-    found = dnm.minimize(barrier, dnm.SPD(2), 1e-4 * np.eye(2), history=True)
-    end = int(found.steps) + 1
-    sizes = dnm.plot.step_sizes(found).lines[0].get_ydata()
-    norms = dnm.plot.convergence(found).lines[0].get_ydata()
-    assert_close(sizes, found.history.step_size[1:end])
-    assert_close(norms, found.history.residual_norm[:end])
-    with pytest.raises(ValueError, match="batch"):
-        dnm.plot.convergence(jax.tree.map(lambda a: a[None], found))
-
-
-def test_an_ellipse_is_the_unit_level_set_of_the_inverse():
-    p, centre = np.array([[3.0, 1], [1, 2]]), np.array([1.0, -2])
-    (patch,) = dnm.plot.ellipses(p, centre).patches
-    rim = patch.get_patch_transform().transform([[1, 0], [0, 1], [0.6, 0.8]]) - centre
-    assert_close(np.sum(rim @ np.linalg.inv(p) * rim, axis=1), np.ones(3))

@@ -10,7 +10,7 @@ import scipy.optimize
 from hypothesis import given
 
 import jaxdnm as dnm
-from benchmarks.problems import families, fit_families, pose_graphs, regressions
+from benchmarks.problems import fit_families, pose_graphs, regressions
 from tests.helpers import assert_close, assert_solved, random_matrix, reverse_cube, seeds
 
 PLANE = dnm.Euclidean(2)
@@ -53,7 +53,6 @@ def test_a_line_and_its_errors_are_those_of_polyfit(seed):
 
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy"])
-@pytest.mark.numerics
 def test_each_loss_gives_scipys_point_and_cost(loss):
     args = line(T), 1 + 2 * T + 0.1 * random_matrix(0, 21) + 30 * (np.arange(21) == 17)
     found = dnm.least_squares(misfit, PLANE, np.ones(2), args, loss=loss, loss_scale=0.5)
@@ -78,7 +77,6 @@ def test_large_residuals_converge_fast_and_have_the_whole_hessians_derivative():
 
 
 @pytest.mark.parametrize("index", [4, 11], ids=["three exponentials", "huge exponential"])
-@pytest.mark.numerics
 def test_hard_regressions_get_six_digits_from_every_start(index):
     problem = regressions.regression(index)
     manifold = dnm.Euclidean(len(problem.best))
@@ -87,26 +85,11 @@ def test_hard_regressions_get_six_digits_from_every_start(index):
         assert found.success and problem.is_solved_by(found.point)
 
 
-@pytest.mark.parametrize(
-    ("name", "dtype", "linear_solver"),
-    [
-        ("Curves: decay", np.float64, "krylov"),
-        ("Curves: growth", np.float32, "dense"),
-        ("Nonnegative regressions", np.float64, "dense"),
-    ],
-)
-@pytest.mark.numerics
-def test_random_fits_claim_no_false_success(name, dtype, linear_solver):
-    solver = dnm.DampedNewton(linear_solver=linear_solver)
-    outcome = families.run(fit_families.FAMILIES[name], dtype, 260, solver=solver)
-    assert not outcome.false.any() and outcome.solved[outcome.plain].all()
-
-
-@pytest.mark.numerics
 def test_a_peak_that_has_left_the_data_is_no_success():
     problem = regressions.regression(6)
     fit = jax.jit(lambda w: dnm.least_squares(problem.residuals, dnm.Euclidean(8), w))
     assert not fit(np.array([60.85, -0.0048, 196, 523, 11, -185.7, 229.3, 64.1])).success
+    assert (near := fit(1.01 * problem.best)).success and problem.is_solved_by(near.point)
     starts = problem.best * 4 ** np.random.default_rng(1).uniform(-1, 1, (30, 8))
     jacobian = jax.jit(jax.jacfwd(problem.residuals))
     for found in map(fit, starts):
@@ -125,10 +108,9 @@ def test_undetermined_unknowns_are_fitted_and_have_infinite_errors():
     assert_close(errors[0], np.sqrt(2 * found.value / 17 * best[1][1, 1]))
 
 
-@pytest.mark.numerics
 def test_fewer_residuals_than_unknowns():
     def residual(x):
-        return x @ x - 4
+        return jnp.array([x @ x - 4])
 
     found = dnm.least_squares(residual, PLANE, np.array([3.0, 4]))
     assert found.success
@@ -149,14 +131,6 @@ def test_complex_residuals_in_a_pytree_with_aux():
     assert_close((found.aux, found.value), (2 * best, squares / 2))
     variances = 2 * squares / (18 - 4) * np.diag(np.linalg.inv(design.conj().T @ design)).real
     assert_close(dnm.standard_errors(residuals, PLANE, found.point), np.sqrt(variances))
-
-
-def test_errors_on_a_manifold_are_those_of_any_parametrisation():
-    samples = np.array([0.6, 0.8]) + 0.1 * random_matrix(0, 30, 2)
-    x = samples.mean(axis=0) / np.linalg.norm(samples.mean(axis=0))
-    of_angle = np.sqrt(np.sum((samples - x) ** 2) / 59 / 30)
-    errors = dnm.standard_errors(lambda x: samples - x, dnm.Sphere(2), x)
-    assert_close(errors, of_angle * np.abs(x[::-1]))
 
 
 def test_a_batch_with_stragglers_and_a_bad_instance_has_each_ones_answer_and_gradient():

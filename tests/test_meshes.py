@@ -12,7 +12,14 @@ from jax.sharding import AxisType
 import jaxdnm as dnm
 from benchmarks.judges import oracles
 from benchmarks.problems.spd import student_t, student_t_samples
-from tests.helpers import assert_close, assert_solved, random_definite, random_matrix, reverse_cube
+from tests.helpers import (
+    assert_close,
+    assert_solved,
+    each_linear_solver,
+    random_definite,
+    random_matrix,
+    reverse_cube,
+)
 
 ROWS, WHOLE = jax.P("rows"), jax.P()
 SETS = random_definite(0, 4, 3, 3, 3)
@@ -78,7 +85,7 @@ def test_matrix_functions_and_geometry_with_a_shared_matrix(run, n):
 
 
 @everywhere
-@pytest.mark.parametrize("linear_solver", ["dense", "krylov"])
+@each_linear_solver
 def test_a_closed_over_parameter_and_a_constant_start(run, linear_solver):
     solver = dnm.DampedNewton(linear_solver=linear_solver)
 

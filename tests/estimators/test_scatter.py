@@ -1,0 +1,104 @@
+import functools
+
+import jax
+import numpy as np
+import pytest
+from pyriemann.geometry.covariance import covariance_mest
+
+import jaxdnm as dnm
+from benchmarks.judges import oracles
+from benchmarks.problems.spd import fmri_signals
+from tests.helpers import (
+    assert_close,
+    assert_solved,
+    random_matrix,
+)
+
+
+def peer_scatter(x, kind, **options):
+    return covariance_mest(x.T, kind, tol=1e-13, n_iter_max=9999, assume_centered=True, **options)
+
+
+def test_student_t_scatter_matches_pyriemann():
+    x = fmri_signals()
+    found = dnm.student_t_scatter(x, 4)
+    # pyRiemann's weights are those of complex data, whose nu is twice the real one.
+    assert_solved(found, peer_scatter(x, "stu", nu=8), 1e-7)
+    assert oracles.student_t_gradient(found.point, x, 4) < 1e-10
+
+
+def test_tyler_scatter_matches_pyriemann_and_ignores_zero_rows_and_row_scales():
+    x = fmri_signals()
+    expected = peer_scatter(x[5:], "tyl")
+    found = dnm.tyler_scatter(x * np.r_[np.zeros(5), np.logspace(-100, 100, 245)][:, None])
+    assert_solved(found, expected, 1e-7)
+    assert_close(np.trace(found.point), 28.0, 1e-14)
+    assert oracles.student_t_gradient(found.point, x[5:], 0) < 1e-10
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-12, 1e-9), (1e9, -1e12)])
+def test_student_t_fit_satisfies_its_equations_in_any_units(scale, shift):
+    x = scale * fmri_signals() + shift
+    found = dnm.student_t_fit(x, 4)
+    centred, scatter = x - found.point["location"], found.point["scatter"]
+    weights = 1 / (4 + np.sum(centred @ np.linalg.inv(scatter) * centred, axis=1))
+    assert found.success and found.steps < 20
+    assert oracles.student_t_gradient(scatter, np.asarray(centred), 4) < 1e-9
+    assert np.max(np.abs(weights @ centred / weights.sum())) < 1e-9 * scale
+
+
+def test_scatter_that_does_not_exist_is_no_success():
+    x = random_matrix(0, 20, 2)
+    x[:9, 1] = 0
+    assert dnm.tyler_scatter(x).success and dnm.student_t_fit(x, 3).success
+    x[:15, 1] = 0
+    assert not dnm.tyler_scatter(x).success
+    x[:18, 1] = 0
+    assert not dnm.student_t_fit(x, 3).success
+
+
+def test_one_huge_outlier_changes_little():
+    x = random_matrix(0, 20, 2)
+    for estimator in (dnm.student_t_scatter, dnm.student_t_fit):
+        far, huge = (estimator(np.vstack([[o, 0.7 * o], x[1:]]), 3) for o in (1e8, 1e20))
+        assert_solved(huge, far.point, 1e-6)
+
+
+def test_estimators_take_any_solver_and_keep_float32():
+    x = fmri_signals()[:, :2].astype(np.float32)
+    found = dnm.student_t_scatter(x, 4, solver=dnm.DampedNewton.published(), history=True)
+    assert found.success and found.point.dtype == np.float32 and found.history is not None
+    assert oracles.student_t_gradient(found.point, x.astype(float), 4) < 1e-5
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(("rows", "shrinkage"), [(40, 0), (40, 0.2), (3, 0.6), (1, 0.9), (2, 1)])
+def test_tylers_shape_solves_its_equation(dtype, rows, shrinkage):
+    x = random_matrix(0, rows, 6, dtype=dtype) @ random_matrix(1, 6, 6, dtype=dtype)
+    found = dnm.tyler_scatter(x, shrinkage=shrinkage)
+    assert_solved(found, oracles.tyler_shape(x, shrinkage), 1e-9)
+
+
+def test_tylers_shape_has_a_derivative_in_its_shrinkage_and_complex_data():
+    x, change = random_matrix(0, 2, 3, 4, dtype=complex)
+
+    def entry(t, estimator):
+        return estimator(x + t * change, 0.6 + t)[0, 1].imag
+
+    ours = functools.partial(entry, estimator=lambda x, s: dnm.tyler_scatter(x, shrinkage=s).point)
+    ahead, behind = (entry(t, oracles.tyler_shape) for t in (1e-5, -1e-5))
+    assert_close(jax.grad(ours)(0.0), (ahead - behind) / 2e-5, 1e-6)
+
+
+def test_too_little_traced_shrinkage_is_no_success():
+    x = random_matrix(0, 3, 6)
+    sets, shares = np.stack([x, x, x, x[[0, 0, 1]]]), np.array([0.6, 0.5, 1.1, 0.6])
+    found = jax.vmap(lambda x, s: dnm.tyler_scatter(x, shrinkage=s))(sets, shares)
+    assert found.status[:3].tolist() == [0, *[dnm.Status.INVALID_INPUT] * 2]
+    assert not found.success[3]
+
+
+@pytest.mark.parametrize(("on_line", "exists"), [(9, False), (3, False), (2, True)])
+def test_tylers_shape_exists_only_if_under_half_the_samples_share_a_line(on_line, exists):
+    x = [*np.outer(np.arange(1, on_line + 1), [3, 4]), [1, 0], [0, 1], [-1, 2]]
+    assert dnm.tyler_scatter(x[:10]).success == exists

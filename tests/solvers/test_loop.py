@@ -1,0 +1,59 @@
+"""The loop ends whatever its method does, and compiles its rescues on demand."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdnm as dnm
+from jaxdnm.problem import Problem, evaluator
+from jaxdnm.solvers import loop
+from tests.helpers import assert_close, assert_solved, compilations
+
+
+def test_rescues_compile_only_when_needed_and_change_no_answer():
+    def well(start):
+        return dnm.minimize(
+            lambda v: jnp.sum((v**2 - 1) ** 2) + v[2] ** 2 / 7, dnm.Euclidean(3), start
+        )
+
+    easy, hard, full = np.array([2.0, -3, 1]), np.zeros(3), jax.jit(well)
+    plain = [well(easy)]
+    with compilations() as compiled:
+        plain.append(well(hard))
+    assert len(compiled) == 1
+    for start, found in zip((easy, hard), plain, strict=True):
+        expected = full(start)
+        assert_solved(found, expected.point, 1e-14)
+        assert (found.steps, found.evaluations) == (expected.steps, expected.evaluations)
+        assert_close(np.abs(found.point), np.sqrt([1, 1, 13 / 14]))
+
+
+class Dithering(loop.Method):
+    """It never takes a step, and never gives up."""
+
+    needs_derivative = False
+
+    def initial_memory(self, frame):
+        return ()
+
+    def judge(self, plan, trial):
+        return trial.move.stays, plan._replace(evaluations=plan.evaluations + 1)
+
+    def advance(self, plan, trial, accepted, last):
+        return plan
+
+    def retreat(self, plan, trial):
+        return plan
+
+
+@pytest.mark.parametrize("max_steps", [0, 7])
+def test_a_method_that_never_ends_is_ended(max_steps):
+    problem = Problem(evaluator(jnp.sum, False), dnm.Euclidean(1)._coordinates(), "minimum")
+    found, trips = loop.run(Dithering(problem, False), jnp.ones(1), True, max_steps, None, False)
+    assert found.evaluations == trips == 50 * (max_steps + 1)
+    assert found.status == dnm.Status.MAX_STEPS and "trials" in found.message
+
+
+def test_the_largest_max_steps_does_not_overflow_the_count_of_trips():
+    assert_solved(dnm.minimize(jnp.cosh, dnm.Euclidean(), 3.0, max_steps=2**31 - 1), 0.0)
