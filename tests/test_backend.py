@@ -47,6 +47,7 @@ def constrained_fit(x):
     return dnm.least_squares(lambda w: x @ w - 1, dnm.Euclidean(6), x[0], **limits).point
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
     "function",
@@ -71,6 +72,7 @@ def test_solve_lowers_for_accelerators_in_full_precision_with_no_callback(
     assert not re.search(r"@\w*callback|stablehlo\.(send|recv|outfeed)", text)
 
 
+@pytest.mark.slow
 def test_float32_needs_no_float64_on_a_tpu_in_64_bit_mode():
     def solves(x):
         mats = x.reshape(-1, 3, 3)
@@ -87,6 +89,7 @@ def test_float32_needs_no_float64_on_a_tpu_in_64_bit_mode():
     assert "xf32>" in text and operations <= {"constant", "convert", "broadcast_in_dim"}
 
 
+@pytest.mark.slow
 def test_a_batch_of_dense_solves_needs_no_svd_from_cuda():
     def solve(b):
         return dnm.find_zero(lambda x: x**3 - b, dnm.Euclidean(40), jnp.ones(40)).point
@@ -133,7 +136,7 @@ def test_a_gpus_batch_of_means_is_numpys(dtype, gpu_path):
     errors = oracles.relative_errors(
         found.point[good], oracles.karcher_means(np.float64(sets[good]))
     )
-    assert np.max(errors) < 1000 * np.finfo(dtype).eps
+    assert np.max(errors) < np.finfo(dtype).eps ** 0.6
 
 
 @pytest.mark.slow

@@ -57,6 +57,7 @@ def test_it_loses_no_more_than_the_condition_number_near_a_singular_matrix(n):
     assert_close(derivatives(frame), [a.ravel() for a in expected], 1e-6)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     ("inv", "logdet"),
     [(jnp.linalg.inv, lambda p: jnp.linalg.slogdet(p)[1]), (dnm.linalg.inv, dnm.linalg.logdet)],

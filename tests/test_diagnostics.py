@@ -12,6 +12,7 @@ def wavy(x):
     return jnp.sum(jnp.sin(flatten(x) * jnp.arange(flatten(x).size) / 4))
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     "manifold",
     [dnm.SpecialOrthogonal(3), dnm.Product((dnm.SpecialOrthogonal(3), dnm.Euclidean(2)))],
@@ -74,5 +75,7 @@ def test_a_planted_manifold_error_is_named(manifold, culprit):
 @pytest.mark.grid
 @pytest.mark.parametrize("sign", [1, -1])
 def test_terms_of_the_remainder_that_cancel_raise_no_alarm(sign):
-    verdict = dnm.check_hessian(lambda x: 1 + sign * x**3 / 5 - x**4, dnm.Euclidean(), np.float32(0))
+    verdict = dnm.check_hessian(
+        lambda x: 1 + sign * x**3 / 5 - x**4, dnm.Euclidean(), np.float32(0)
+    )
     assert verdict.passed, verdict.message

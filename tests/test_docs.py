@@ -8,6 +8,7 @@ from tests.helpers import ROOT, code_blocks
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("page", [p for p in PAGES if code_blocks(p)], ids=lambda p: p.name)
 def test_code_runs_and_prints_what_its_comments_say(page, monkeypatch, tmp_path, capsys):
     (tmp_path / "data").symlink_to(ROOT / "data")

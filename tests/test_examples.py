@@ -10,6 +10,8 @@ from benchmarks.judges import oracles
 from benchmarks.problems import scans
 from tests.helpers import ROOT, assert_close
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):

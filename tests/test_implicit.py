@@ -27,6 +27,7 @@ def test_mean_has_two_derivatives_in_both_modes_under_vmap():
     assert_close(derivatives(a), (a**-0.5, (a**-0.5, -0.5 * a**-1.5)))
 
 
+@pytest.mark.slow
 def test_second_derivative_sees_the_curvature_of_the_sphere():
     def first_entry(s):
         a = jnp.array([[2, s], [s, 1]])
@@ -35,6 +36,7 @@ def test_second_derivative_sees_the_curvature_of_the_sphere():
     assert_close(jax.jit(jax.hessian(first_entry))(0.0), -1.0)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("n", [2, 5])
 def test_closed_over_values_are_differentiated_at_any_scale(n):
     def solve(b):
@@ -59,6 +61,7 @@ def assert_matches_differences(function, order=1):
         assert_close((at[2], at[3]), (differences[0], differences[1]), 1e-6)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     "manifold",
     [
@@ -93,6 +96,7 @@ def test_two_derivatives_match_differences_on_every_manifold(manifold):
     assert_matches_differences(function, order=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "order"), [(2, 2), (11, 1)])
 def test_field_that_is_no_gradient_matches_differences(n, order):
     a, *rest = control_problem(n, 0)
@@ -104,6 +108,7 @@ def test_field_that_is_no_gradient_matches_differences(n, order):
     assert_matches_differences(function, order)
 
 
+@pytest.mark.slow
 def test_estimators_match_differences():
     x, dx = random_matrix(0, 2, 20, 2)
     mats, weights = random_definite(0, 2, 4, 2, 2), np.array([1.0, 1, 1, 1.2])
@@ -139,6 +144,7 @@ def test_failures_give_nan_alone_and_nothing_once_masked():
     assert_close(derivatives(np.arange(4) == 0)[1], (np.array([1 / 12, 0, 0, 0]), 2 / 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 20])
 def test_a_flat_direction_gives_nan_for_the_point_but_not_for_the_value(n):
     def solve(scale):
@@ -151,6 +157,7 @@ def test_a_flat_direction_gives_nan_for_the_point_but_not_for_the_value(n):
     assert_close(value, 1.0)
 
 
+@pytest.mark.slow
 def test_a_double_root_gives_nan_after_a_warm_start_too():
     def root(t):
         return dnm.find_zero(lambda x: (x - 1) ** 2 - t, dnm.Euclidean(), 1.0002, tol=1e-8).point
@@ -158,6 +165,7 @@ def test_a_double_root_gives_nan_after_a_warm_start_too():
     assert np.isnan(jax.grad(root)(0.0))
 
 
+@pytest.mark.slow
 def test_a_derivative_on_which_gmres_stalls_is_found_in_both_modes():
     def solve(b):
         return dnm.find_zero(lambda x: jnp.roll(x, 1) - b, dnm.Euclidean(150), np.zeros(150)).point
@@ -167,6 +175,7 @@ def test_a_derivative_on_which_gmres_stalls_is_found_in_both_modes():
     assert_close(found, (np.roll(b, -1), np.roll(v, -1), np.roll(v, 1)))
 
 
+@pytest.mark.slow
 def test_a_narrow_eigenvalue_gap_is_not_taken_for_none():
     def tilt(s):
         a = jnp.diag(np.r_[1, 1 + 1e-6, np.arange(2, 20)]).at[0, 1].set(2 * s)
@@ -187,6 +196,7 @@ def test_gradient_memory_does_not_grow_with_the_steps():
     assert sum(r.size for r in residuals(10)) == sum(r.size for r in residuals(10_000)) > 0
 
 
+@pytest.mark.slow
 def test_a_model_trains_through_the_mean():
     data = load("emg")
     signs = np.unique(data["labels"])

@@ -33,6 +33,7 @@ def nested(point, flaw):
 NESTED = dnm.Product({"spans": dnm.Power(dnm.Grassmann(5, 2), 2), "shift": dnm.Euclidean()})
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     ("manifold", "objective", "dtype"),
     [
@@ -53,6 +54,7 @@ def test_only_the_invariant_instance_of_a_batch_succeeds(manifold, objective, dt
     assert "INVALID_INPUT" in found.message and "basis or the factors" in found.message
 
 
+@pytest.mark.slow
 def test_a_start_at_an_exact_fit_is_not_mistaken_for_it():
     pair = random_matrix(2, 5, 2), random_matrix(3, 4, 2)
     target = pair[0] @ pair[1].T
@@ -64,6 +66,7 @@ def test_a_start_at_an_exact_fit_is_not_mistaken_for_it():
     assert dnm.minimize(expanded, dnm.FixedRank(5, 4, 2), pair, tol=1e-9).success
 
 
+@pytest.mark.slow
 def test_a_factor_that_absorbs_the_basis_makes_a_true_solution():
     both = dnm.Product((dnm.Grassmann(5, 2), dnm.Euclidean(2, 4)))
     start, (u, s, vt) = both.random_point(jax.random.key(0)), np.linalg.svd(B)

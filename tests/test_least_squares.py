@@ -52,6 +52,7 @@ def test_a_line_and_its_errors_are_those_of_polyfit(seed):
     np.testing.assert_allclose(errors, np.sqrt(np.diag(covariance))[::-1], rtol=1e-9)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy"])
 def test_each_loss_gives_scipys_point_and_cost(loss):
     args = line(T), 1 + 2 * T + 0.1 * random_matrix(0, 21) + 30 * (np.arange(21) == 17)
@@ -61,6 +62,7 @@ def test_each_loss_gives_scipys_point_and_cost(loss):
     assert_close(found.value, expected.cost)
 
 
+@pytest.mark.slow
 def test_large_residuals_converge_fast_and_have_the_whole_hessians_derivative():
     y, change = np.exp(-T) + np.cos(5 * T), random_matrix(0, 21)
 
@@ -76,6 +78,7 @@ def test_large_residuals_converge_fast_and_have_the_whole_hessians_derivative():
     assert np.max(np.abs(slope.point / gauss_newton - 1)) > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [4, 11], ids=["three exponentials", "huge exponential"])
 def test_hard_regressions_get_six_digits_from_every_start(index):
     problem = regressions.regression(index)
@@ -85,6 +88,7 @@ def test_hard_regressions_get_six_digits_from_every_start(index):
         assert found.success and problem.is_solved_by(found.point)
 
 
+@pytest.mark.slow
 def test_a_peak_that_has_left_the_data_is_no_success():
     problem = regressions.regression(6)
     fit = jax.jit(lambda w: dnm.least_squares(problem.residuals, dnm.Euclidean(8), w))
@@ -96,6 +100,7 @@ def test_a_peak_that_has_left_the_data_is_no_success():
         assert not found.success or np.min(np.max(np.abs(jacobian(found.point)), axis=0)) > 1e-9
 
 
+@pytest.mark.slow
 def test_undetermined_unknowns_are_fitted_and_have_infinite_errors():
     y, manifold = random_matrix(0, 21), dnm.Euclidean(4)
     args = np.c_[line(T), 2 * T, 0 * T], y
@@ -108,6 +113,7 @@ def test_undetermined_unknowns_are_fitted_and_have_infinite_errors():
     assert_close(errors[0], np.sqrt(2 * found.value / 17 * best[1][1, 1]))
 
 
+@pytest.mark.slow
 def test_fewer_residuals_than_unknowns():
     def residual(x):
         return jnp.array([x @ x - 4])
@@ -133,6 +139,7 @@ def test_complex_residuals_in_a_pytree_with_aux():
     assert_close(dnm.standard_errors(residuals, PLANE, found.point), np.sqrt(variances))
 
 
+@pytest.mark.slow
 def test_a_batch_with_stragglers_and_a_bad_instance_has_each_ones_answer_and_gradient():
     rates = np.linspace(0.5, 2, 130)
     ys = np.exp(-np.outer(rates, T)).astype(np.float32)
@@ -151,11 +158,13 @@ def test_a_batch_with_stragglers_and_a_bad_instance_has_each_ones_answer_and_gra
     assert_close(gradients[0], np.linalg.pinv(jax.jacfwd(decay)(found.point[0], ys[0]))[1], 1e-4)
 
 
+@pytest.mark.slow
 def test_residuals_with_only_a_reverse_derivative():
     found = dnm.least_squares(lambda x: reverse_cube(x) - np.array([8.0, 27]), PLANE, np.ones(2))
     assert_solved(found, np.array([2.0, 3]))
 
 
+@pytest.mark.slow
 def test_a_large_fit_never_forms_its_jacobian():
     graph = pose_graphs.survey(300)
     found = jax.jit(pose_graphs.solve)(graph)

@@ -21,6 +21,8 @@ from tests.helpers import (
     reverse_cube,
 )
 
+pytestmark = pytest.mark.slow
+
 ROWS, WHOLE = jax.P("rows"), jax.P()
 SETS = random_definite(0, 4, 3, 3, 3)
 

@@ -89,6 +89,7 @@ def test_public_names_are_the_promised_ones():
     assert all(hasattr(dnm, name) for name in PUBLIC)
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_starts_no_backend():
     code = """
         import sys, jax
@@ -101,6 +102,7 @@ def test_importing_changes_no_setting_and_starts_no_backend():
     assert run_python(code) == "[] False"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installed_copy_runs_the_readmes_example_outside_the_checkout(route, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"

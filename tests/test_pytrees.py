@@ -35,6 +35,7 @@ def gaussian(point):
     return dnm.linalg.logdet(cov) + jnp.sum((centred @ dnm.linalg.inv(cov)) * centred) / 30
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     "pack",
     [
@@ -53,6 +54,7 @@ def test_points_keep_the_types_of_the_parts(pack):
     assert jax.tree.structure(found.point) == jax.tree.structure(still) == layout
 
 
+@pytest.mark.slow
 def test_a_list_of_manifolds_still_takes_and_gives_tuples():
     manifold = dnm.Product({"a": dnm.Product([dnm.Euclidean(), dnm.Euclidean()])})
     for start in ((0, 0), [0, 0]):
@@ -67,6 +69,7 @@ def test_a_list_of_manifolds_still_takes_and_gives_tuples():
         )
 
 
+@pytest.mark.slow
 def test_an_equinox_layer_is_fitted_and_differentiated():
     layer = equinox.nn.Linear(2, 1, key=jax.random.key(0))
 
@@ -107,6 +110,7 @@ def test_a_wrong_layout_is_explained(call, words):
         call()
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("entry", [dnm.minimize, dnm.find_stationary, dnm.find_zero])
 def test_aux_is_taken_at_the_solution_and_differentiated_through_it(entry):
     def solve(a):

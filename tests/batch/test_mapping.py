@@ -61,6 +61,7 @@ def test_progress_shows_only_when_asked_or_long(capsys):
     assert "10/10" in capsys.readouterr().err
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_the_default_chunk_counts_working_memory(transform):
     chunks, weights = set(), np.linspace(0, 1, 2**18)

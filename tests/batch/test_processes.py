@@ -6,6 +6,8 @@ import pytest
 
 from tests.helpers import output_of, run_python, start_python
 
+pytestmark = pytest.mark.slow
+
 SPREAD = """
     import sys, jax, numpy as np
     jax.config.update("jax_enable_x64", True)

@@ -38,6 +38,7 @@ def test_bounded_regressions_are_scipys(seed):
     assert_solved(found, scipy.optimize.lsq_linear(design, y, bounds, "bvls", 1e-14).x, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_derivative_follows_an_active_bound_and_crossed_ones_fail_alone():
     def solve(lower):
         def objective(p):
@@ -55,7 +56,6 @@ def test_the_derivative_follows_an_active_bound_and_crossed_ones_fail_alone():
     assert_close(slopes[:2], np.array([[0, 0], [1, -0.5]]))
 
 
-@jax.jit
 def nonnegative_fit(design, y, max_steps):
     start = np.zeros(design.shape[1])
     space, args = dnm.Euclidean(len(start)), (design, y)

@@ -48,6 +48,7 @@ def test_the_largest_determinant_of_unit_trace_with_history_and_aux():
     assert_close(ends, np.log([1 / 3, 4]))
 
 
+@pytest.mark.slow
 def test_a_nonnegative_direction_in_single_precision():
     pull, start = np.float32([3, -1, 4]), np.float32([0, 1, 0])
     found = dnm.minimize(lambda x: -pull @ x, dnm.Sphere(3), start, inequality=lambda x: -x)
@@ -56,6 +57,7 @@ def test_a_nonnegative_direction_in_single_precision():
     assert found.point.dtype == found.multipliers["inequality"].dtype == np.float32
 
 
+@pytest.mark.slow
 def test_an_infeasible_instance_costs_the_other_nothing():
     def solve(c):
         start = np.array([-0.6, 0.8])
@@ -67,6 +69,7 @@ def test_an_infeasible_instance_costs_the_other_nothing():
     assert "INFEASIBLE (1 of 2" in found.message
 
 
+@pytest.mark.slow
 def test_a_fit_under_redundant_constraints_and_bounds_has_a_finite_differences_derivative():
     y, change = np.array([0.9, 0.5, -0.4, 0.3]), random_matrix(0, 4)
 
@@ -89,6 +92,7 @@ def test_a_fit_under_redundant_constraints_and_bounds_has_a_finite_differences_d
     assert_close(slope, (moved(1e-5)[0] - moved(-1e-5)[0]) / 2e-5, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [13, 33, 106])
 def test_classic_problems_end_in_success_just_if_solved(number):
     """One has no multipliers, one starts on a saddle's ridge, and one is badly scaled."""

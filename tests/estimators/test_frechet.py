@@ -12,6 +12,7 @@ from tests.helpers import (
 LOG, BURES = "log-euclidean", "bures-wasserstein"
 
 
+@pytest.mark.slow
 def test_a_weighted_mean_on_the_sphere_divides_the_arc():
     found = dnm.frechet_mean(dnm.Sphere(3), np.eye(3)[:2], [2, 1])
     assert_solved(found, np.array([3**0.5 / 2, 1 / 2, 0]))
@@ -20,6 +21,7 @@ def test_a_weighted_mean_on_the_sphere_divides_the_arc():
     assert poles.success and abs(poles.point[2]) < 1e-12
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     "manifold",
     [
@@ -67,6 +69,7 @@ class Circle(dnm.Manifold):
         return jnp.isclose(x @ x, 1)
 
 
+@pytest.mark.slow
 def test_a_users_manifold_has_a_mean_that_is_never_stale_and_has_a_derivative():
     circle, angles = Circle(), np.array([0, 0.2, 1.3])
 

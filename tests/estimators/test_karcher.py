@@ -49,6 +49,7 @@ def test_rotations_keep_the_product_and_leave_orthogonal_columns(n, seed, gradin
     assert_close(np.sum(np.log(lengths), axis=(1, 2)), np.linalg.slogdet(b)[1], 1e-11)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     ("k", "n", "dtype"), [(9, 3, float), (150, 9, float), (6, 18, float), (6, 5, complex)]
 )
@@ -79,6 +80,7 @@ def test_graded_and_nearly_singular_matrices_lose_only_what_their_rounding_does(
     assert dnm.karcher_mean(mats, tol=1e-12).status == dnm.Status.STALLED
 
 
+@pytest.mark.slow
 def test_rounding_in_nearly_singular_data_counts_against_success():
     turns = np.linalg.qr(random_matrix(0, 9, 3, 3))[0]
     mats = (turns * [1e-14, 1, 1]) @ turns.mT
@@ -87,6 +89,7 @@ def test_rounding_in_nearly_singular_data_counts_against_success():
         assert [dnm.Status(f.status).name for f in found] == ["CONVERGED", "STALLED", "STALLED"]
 
 
+@pytest.mark.grid
 @each_dtype
 def test_limits_and_far_starts(dtype):
     mats = dtype(random_definite(0, 9, 3, 3, spread=2))
@@ -106,6 +109,7 @@ def test_limits_and_far_starts(dtype):
     assert dnm.karcher_mean(mats, x0=start, tol=0).status == dnm.Status.STALLED
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(("sets", "k", "n"), [((3, 4), 5, 3), ((3,), 70, 4), ((2,), 3, 17)])
 def test_each_mean_of_a_batch_is_its_own(sets, k, n):
     pairs = [with_known_mean(i, k, n, 10.0 ** (i % 5)) for i in range(np.prod(sets))]
@@ -120,6 +124,7 @@ def test_each_mean_of_a_batch_is_its_own(sets, k, n):
     assert distance(points[1:], means[1:]) < 1e-10
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(("k", "n"), [(9, 3), (150, 9), (6, 18)])
 @given(seed=seeds, spread=st.sampled_from([0.01, 0.5, 2, 5]), digits=st.integers(2, 11))
 def test_a_foretold_last_step_keeps_to_its_bound(k, n, seed, spread, digits):

@@ -59,6 +59,7 @@ def test_mean_commutes_with_congruence_inversion_reordering_and_scaling(seed, ex
 EMG = spd.load("emg")
 
 
+@pytest.mark.slow
 def test_our_mean_gives_pyriemanns_classifier_the_same_accuracy():
     def ours(covs, sample_weight=None):
         return np.asarray(dnm.karcher_mean(covs, sample_weight).point)

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from pyriemann.geometry.median import median_riemann
 
 import jaxdnm as dnm
@@ -15,6 +16,7 @@ def test_median_of_real_data_matches_pyriemann():
     assert oracles.median_gradient(found.point, mats) < 1e-10
 
 
+@pytest.mark.slow
 def test_median_may_lie_on_a_data_point():
     mats, line = random_definite(0, 5, 2, 2), np.exp([0, 1, 2, 3, 9])[:, None, None] * np.eye(2)
     ones = np.ones(5)
@@ -27,6 +29,7 @@ def test_median_may_lie_on_a_data_point():
     assert_solved(dnm.geometric_median(line, ones, x0=np.eye(2, dtype=np.float32)), line[2], 1e-5)
 
 
+@pytest.mark.slow
 def test_medians_of_many_small_sets_satisfy_the_optimality_condition():
     mats = random_definite(0, 500, 4, 2, 2, spread=2)
     weights = np.random.default_rng(0).dirichlet(np.ones(4), 500)
@@ -39,6 +42,7 @@ def test_medians_of_many_small_sets_satisfy_the_optimality_condition():
     assert np.all(np.linalg.norm(pull, axis=(1, 2)) <= np.sum(weights * on_point, axis=1) + 1e-7)
 
 
+@pytest.mark.slow
 def test_median_of_scalars_is_a_weighted_median():
     rng = np.random.default_rng(0)
     values, weights = np.exp(3 * rng.normal(size=(300, 4))), rng.dirichlet(np.ones(4), 300)

@@ -29,6 +29,7 @@ each_metric = pytest.mark.parametrize("metric", [LOG, BURES])
 EMG = spd.load("emg")
 
 
+@pytest.mark.grid
 @each_metric
 @pytest.mark.parametrize(("kind", "dtype"), [(dnm.SPD, float), (dnm.HPD, complex)])
 def test_distances_match_pyriemann(metric, kind, dtype):
@@ -37,6 +38,7 @@ def test_distances_match_pyriemann(metric, kind, dtype):
     assert_close(kind(5, metric=metric).dist(x, np.array(others)), expected)
 
 
+@pytest.mark.grid
 @each_metric
 @pytest.mark.parametrize(
     ("mats", "options"),
@@ -68,6 +70,7 @@ def test_matrices_that_commute_have_a_closed_form_mean(metric, seed):
     assert_solved(found, unit * (axes * central) @ axes.T, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grade", [1e-2, 1e-4, 1e-6])
 def test_the_bures_mean_of_graded_matrices_is_the_geodesics_midpoint(grade):
     scales = grade ** np.linspace(0, 1, 3)
@@ -82,6 +85,7 @@ def test_the_bures_mean_of_graded_matrices_is_the_geodesics_midpoint(grade):
     assert_close(found.point / scales / scales[:, None], middle / scales / scales[:, None], 1e-8)
 
 
+@pytest.mark.slow
 @each_metric
 def test_a_bad_set_in_a_batch_spoils_no_other_mean_or_derivative(metric):
     sets = np.float32(random_definite(0, 3, 4, 2, 2))

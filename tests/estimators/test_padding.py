@@ -25,6 +25,7 @@ def located_gradient(point, x):
     return oracles.student_t_gradient(point["scatter"], x - np.asarray(point["location"]), 4)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     ("estimator", "data", "gradient"),
     [
@@ -67,6 +68,7 @@ UNITS = random_matrix(0, 512, 3) + 3
 UNITS /= np.linalg.norm(UNITS, axis=1, keepdims=True)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     ("estimator", "data"),
     [

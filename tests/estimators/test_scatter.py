@@ -47,6 +47,7 @@ def test_student_t_fit_satisfies_its_equations_in_any_units(scale, shift):
     assert np.max(np.abs(weights @ centred / weights.sum())) < 1e-9 * scale
 
 
+@pytest.mark.slow
 def test_scatter_that_does_not_exist_is_no_success():
     x = random_matrix(0, 20, 2)
     x[:9, 1] = 0
@@ -57,6 +58,7 @@ def test_scatter_that_does_not_exist_is_no_success():
     assert not dnm.student_t_fit(x, 3).success
 
 
+@pytest.mark.slow
 def test_one_huge_outlier_changes_little():
     x = random_matrix(0, 20, 2)
     for estimator in (dnm.student_t_scatter, dnm.student_t_fit):
@@ -64,6 +66,7 @@ def test_one_huge_outlier_changes_little():
         assert_solved(huge, far.point, 1e-6)
 
 
+@pytest.mark.slow
 def test_estimators_take_any_solver_and_keep_float32():
     x = fmri_signals()[:, :2].astype(np.float32)
     found = dnm.student_t_scatter(x, 4, solver=dnm.DampedNewton.published(), history=True)
@@ -71,6 +74,7 @@ def test_estimators_take_any_solver_and_keep_float32():
     assert oracles.student_t_gradient(found.point, x.astype(float), 4) < 1e-5
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize(("rows", "shrinkage"), [(40, 0), (40, 0.2), (3, 0.6), (1, 0.9), (2, 1)])
 def test_tylers_shape_solves_its_equation(dtype, rows, shrinkage):
@@ -79,6 +83,7 @@ def test_tylers_shape_solves_its_equation(dtype, rows, shrinkage):
     assert_solved(found, oracles.tyler_shape(x, shrinkage), 1e-9)
 
 
+@pytest.mark.slow
 def test_tylers_shape_has_a_derivative_in_its_shrinkage_and_complex_data():
     x, change = random_matrix(0, 2, 3, 4, dtype=complex)
 
@@ -90,6 +95,7 @@ def test_tylers_shape_has_a_derivative_in_its_shrinkage_and_complex_data():
     assert_close(jax.grad(ours)(0.0), (ahead - behind) / 2e-5, 1e-6)
 
 
+@pytest.mark.slow
 def test_too_little_traced_shrinkage_is_no_success():
     x = random_matrix(0, 3, 6)
     sets, shares = np.stack([x, x, x, x[[0, 0, 1]]]), np.array([0.6, 0.5, 1.1, 0.6])
@@ -98,6 +104,7 @@ def test_too_little_traced_shrinkage_is_no_success():
     assert not found.success[3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("on_line", "exists"), [(9, False), (3, False), (2, True)])
 def test_tylers_shape_exists_only_if_under_half_the_samples_share_a_line(on_line, exists):
     x = [*np.outer(np.arange(1, on_line + 1), [3, 4]), [1, 0], [0, 1], [-1, 2]]

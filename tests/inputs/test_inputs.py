@@ -162,6 +162,7 @@ def test_narrow_types_and_an_empty_mask_are_accepted():
     assert dnm.batch_map(jnp.negative, narrow).tolist() == [-1, -3]
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     ("call", "count"),
     [
@@ -194,6 +195,7 @@ def test_the_indefinite_tensor_is_named():
             dnm.karcher_mean([*data["tensors"][:17], bad])
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("n", [3, 16])
 def test_rank_deficient_covariances_are_refused_whatever_their_rounding(n):
     for seed in range(100):

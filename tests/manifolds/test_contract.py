@@ -90,12 +90,14 @@ def test_contract_holds_under_jit_and_vmap_in_both_precisions(manifold):
             np.testing.assert_allclose(flatten(actual), flatten(expected), atol=tolerance)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("manifold", MANIFOLDS, ids=repr)
 def test_geometry_agrees_with_the_connection_that_solvers_derive(manifold):
     verdict = dnm.check_manifold(manifold)
     assert verdict.passed, verdict.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("manifold", MANIFOLDS[9:-2], ids=repr)
 def test_checks_pass_in_single_precision(manifold):
     with jax.enable_x64(False):
@@ -200,6 +202,7 @@ def test_orthogonal_planes_are_a_finite_distance_apart():
     assert_close(jax.jit(dnm.Grassmann(4, 2).dist)(x, y), np.pi / 2**0.5)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("manifold", GEODESIC[:7], ids=repr)
 def test_distance_keeps_its_digits_and_derivatives_nearby(manifold):
     x, _, v = (a[0] for a in draw(manifold, count=1))

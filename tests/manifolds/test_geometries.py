@@ -85,6 +85,7 @@ CASES = [
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: repr(case.manifold))
 
 
+@pytest.mark.grid
 @each_case
 @pytest.mark.parametrize(("dtype", "linear_solver"), [(np.float64, "auto"), (np.float32, "krylov")])
 def test_known_minima_from_random_starts(case, dtype, linear_solver):
@@ -97,6 +98,7 @@ def test_known_minima_from_random_starts(case, dtype, linear_solver):
     assert case.manifold.contains(found.point)
 
 
+@pytest.mark.slow
 def test_all_work_together_in_a_product_of_powers():
     space = dnm.Product([dnm.Power(case.manifold, 2) for case in CASES])
 
@@ -118,6 +120,7 @@ def test_all_work_together_in_a_product_of_powers():
     assert_close(rest.value, found.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("manifold", "data", "distance"),
     [(dnm.Elliptope(3, 3), BANDED, 0.527790464), (dnm.Elliptope(5, 5), np.full((5, 5), 2.0), 5)],
@@ -153,6 +156,7 @@ each_quotient = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @each_quotient
 def test_quotients_converge_quadratically_by_every_entry_point(manifold, whole, a):
     def residuals(x):
@@ -180,6 +184,7 @@ def test_quotients_converge_quadratically_by_every_entry_point(manifold, whole, 
         assert_close(whole(found.point), whole(fit.point))
 
 
+@pytest.mark.slow
 @each_quotient
 @each_linear_solver
 def test_invariants_of_a_solution_have_two_right_derivatives(manifold, whole, a, linear_solver):
@@ -198,6 +203,7 @@ def test_invariants_of_a_solution_have_two_right_derivatives(manifold, whole, a,
     assert_close(bend, (above - 2 * here + below) / 1e-8, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [CASES[i] for i in (3, 4, 8, 9, 10)], ids=lambda c: repr(c[0]))
 def test_solutions_have_right_derivatives(case):
     change, start = np.cos(case.data), start_on(case.manifold)
@@ -209,6 +215,7 @@ def test_solutions_have_right_derivatives(case):
     assert_close(jax.grad(entry)(0.0), (entry(1e-5) - entry(-1e-5)) / 2e-5, 1e-7)
 
 
+@pytest.mark.slow
 @each_linear_solver
 @pytest.mark.parametrize(
     ("manifold", "objective", "whole", "a", "power"),
@@ -236,6 +243,7 @@ def test_softmax_is_right_in_its_least_entries_too(seed):
     assert_close(np.log(found.point), scipy.special.log_softmax(a), 1e-9)
 
 
+@pytest.mark.slow
 @each_linear_solver
 @pytest.mark.parametrize(
     ("manifold", "data"),
@@ -257,6 +265,7 @@ def test_a_minimum_beyond_the_edge_is_no_success(manifold, data, linear_solver):
     assert not any(nearest(data, start).success for start in starts)
 
 
+@pytest.mark.slow
 def test_a_large_matrix_is_completed_without_being_formed():
     rng, size, manifold = np.random.default_rng(0), 1500, dnm.FixedRank(1500, 1500, 4)
     truth = rng.normal(size=(2, size, 4))
@@ -276,6 +285,7 @@ def test_a_large_matrix_is_completed_without_being_formed():
     assert f"{size},{size}" not in program.as_text() and f"{size},4" in program.as_text()
 
 
+@pytest.mark.slow
 def test_constraints_and_standard_errors_work_on_the_simplex():
     counts, simplex, uniform = np.array([10.0, 30, 60]), dnm.Simplex(3), np.full(3, 1 / 3)
     capped = dnm.minimize(

@@ -23,6 +23,7 @@ A = with_eigenvalues(np.arange(1.0, 13))
 TOP = np.linalg.eigh(A)[1][:, :-4:-1]
 
 
+@pytest.mark.slow
 def test_dominant_subspace_beside_a_factor_of_unlike_shape():
     def objective(point):
         return jnp.sum((point[0] - 1) ** 2) - jnp.trace(point[1].T @ A @ point[1])
@@ -60,6 +61,7 @@ def test_nearest_rotation(sign):
         assert_close(x, u @ np.diag([1, 1, sign]) @ vt)
 
 
+@pytest.mark.slow
 def test_hyperbolic_centre_of_mass_of_a_symmetric_cloud():
     space = dnm.Hyperbolic(4)
     centre, rays = np.array([3.0, 2, 0, 2]), random_matrix(0, 3, 4)
@@ -85,6 +87,7 @@ def test_gaussian_mean_and_covariance_on_a_product():
         assert_close(point, {"mean": x.mean(axis=0), "cov": np.cov(x.T, bias=True)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 5])
 def test_gaussian_in_large_or_small_units(n):
     manifold = dnm.Product({"mean": dnm.Euclidean(n), "cov": dnm.SPD(n)})
@@ -94,6 +97,7 @@ def test_gaussian_in_large_or_small_units(n):
         assert_solved(found, {"mean": x.mean(axis=0), "cov": np.cov(x.T, bias=True)}, 1e-8)
 
 
+@pytest.mark.slow
 def test_nested_products_and_powers_keep_the_preconditioner():
     targets = random_definite(0, 3, 6, 6, spread=3)
 
@@ -121,6 +125,7 @@ def test_field_on_the_sphere_that_is_no_gradient():
     assert any(np.allclose(p, pole) for p in points)
 
 
+@pytest.mark.slow
 def test_joint_diagonalisation_of_the_emg_covariances():
     covs = load("emg")["covs"][::30]
     covs = covs / np.trace(covs, axis1=1, axis2=2)[:, None, None]
@@ -135,6 +140,7 @@ def test_joint_diagonalisation_of_the_emg_covariances():
         assert objective(x) < objective(principal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 6])
 def test_constrained_maximum_as_a_stationary_point_of_its_lagrangian(n):
     a = random_definite(0, n, n)
@@ -149,6 +155,7 @@ def test_constrained_maximum_as_a_stationary_point_of_its_lagrangian(n):
     assert_close(found.point, (np.linalg.inv(a) / n, n))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 5])
 def test_gradient_on_hpd_is_not_conjugated(n):
     a, b = random_definite(0, 2, n, n, dtype=complex)
@@ -159,6 +166,7 @@ def test_gradient_on_hpd_is_not_conjugated(n):
     assert_close(found.point @ a @ found.point, b)
 
 
+@pytest.mark.slow
 def test_complex_start_in_flat_space_finds_a_complex_root():
     assert_close(dnm.find_zero(lambda z: z**2 + 4, dnm.Euclidean(), 1 + 1j).point, 2j)
 

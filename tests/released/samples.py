@@ -11,7 +11,7 @@ import jaxdnm as dnm
 
 
 def manifolds():
-    pair = dnm.Product([dnm.Sphere(2), dnm.Euclidean()])
+    pair = dnm.Product((dnm.Sphere(2), dnm.Euclidean()))
     found = [
         *(dnm.SPD(2), dnm.HPD(2), dnm.Euclidean(2, 3), dnm.Sphere(3), dnm.Hyperbolic(3)),
         *(dnm.Stiefel(3, 2), dnm.Grassmann(3, 2), dnm.SpecialOrthogonal(3), dnm.Power(pair, 2)),

@@ -23,6 +23,7 @@ from tests.helpers import (
 )
 
 
+@pytest.mark.grid
 @each_linear_solver
 @each_dtype
 def test_minimum_is_found_in_any_units_from_any_start(linear_solver, dtype):
@@ -68,6 +69,7 @@ NO_ZEROS = [
 scalar_field = family(*(row[0] for row in SCALAR_ZEROS + NO_ZEROS))
 
 
+@pytest.mark.grid
 @each_linear_solver
 def test_scalar_zeros_are_found_and_no_others_are_claimed(linear_solver):
     solver = dnm.DampedNewton(linear_solver=linear_solver)
@@ -95,11 +97,13 @@ PLANE_ZEROS = [
 plane_field = family(*(row[0] for row in PLANE_ZEROS))
 
 
+@pytest.mark.slow
 def test_singular_and_badly_scaled_derivatives_are_survived():
     for which, (_, start, root) in enumerate(PLANE_ZEROS):
         assert_solved(dnm.find_zero(plane_field, dnm.Euclidean(2), start, (which,)), np.array(root))
 
 
+@pytest.mark.slow
 @each_linear_solver
 def test_a_shallow_saddle_beside_a_stiff_direction_is_left(linear_solver):
     solver = dnm.DampedNewton(linear_solver=linear_solver)
@@ -112,6 +116,7 @@ def quadratic_form(x, diagonal):
     return x @ (diagonal * x)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("n", [3, 40])
 @pytest.mark.parametrize("tol", [None, 1e-9])
 def test_minimize_leaves_a_saddle_and_a_maximum_of_the_sphere(n, tol):
@@ -122,6 +127,7 @@ def test_minimize_leaves_a_saddle_and_a_maximum_of_the_sphere(n, tol):
             assert_close(found.value, 1.0)
 
 
+@pytest.mark.slow
 def test_a_maximum_is_stationary_but_no_minimum():
     for start in (np.eye(3), 10 * np.eye(3)):
         assert not dnm.minimize(f2, dnm.SPD(3), start, (10.0, 1.0)).success
@@ -132,6 +138,7 @@ def inverse_problem(p, a):
     return jnp.trace(a @ p) - jnp.linalg.slogdet(p)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 8])
 def test_rounding_of_an_ill_conditioned_objective_is_no_failure(n):
     for seed in range(10):
@@ -148,6 +155,7 @@ def scale_free(p, x):
     return dnm.linalg.logdet(p) + len(p) * jnp.mean(jnp.log(q))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 28])
 def test_an_objective_that_ignores_scale_is_solved(n):
     x = fmri_signals()[:, :n]
@@ -156,6 +164,7 @@ def test_an_objective_that_ignores_scale_is_solved(n):
     assert oracles.student_t_gradient(found.point, x, dof=0) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_stalled_linear_solve_is_rescued():
     target, solver = np.eye(100)[0], dnm.DampedNewton(linear_solver="krylov")
     found = dnm.find_zero(
@@ -194,6 +203,7 @@ def fit(x, start):
 batched_fit = jax.jit(jax.vmap(fit))
 
 
+@pytest.mark.slow
 @given(seed=seeds, spread=st.floats(0, 6), exponent=st.integers(-20, 20))
 def test_batched_solves_equal_single_ones_and_pass_an_independent_check(seed, spread, exponent):
     x = 10.0**exponent * np.random.default_rng(seed).standard_t(3, size=(3, 30, 5))
@@ -205,6 +215,7 @@ def test_batched_solves_equal_single_ones_and_pass_an_independent_check(seed, sp
     assert np.all(oracles.student_t_gradient(batch.point, x, dof=4) < 1e-9)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     ("field", "oracle"),
     [

@@ -10,6 +10,7 @@ from tests.helpers import assert_close, assert_solved, barrier, random_definite
 DIAGONAL = np.array([1.0, 2, 4])
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     "optimizer",
     [optax.sgd(0.1), optax.sgd(0.1, momentum=0.7), optax.adam(0.05), optax.adamw(0.05)],
@@ -26,6 +27,7 @@ def test_optimisers_reach_the_minimum(optimizer):
     assert found.products == 0 and found.evaluations == found.steps + 1
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("manifold", [dnm.Euclidean(10), dnm.Sphere(10), dnm.SPD(10)], ids=repr)
 def test_lbfgs_solves_an_ill_conditioned_problem_in_few_steps(manifold):
     weights, solver = np.logspace(0, 2, 10), dnm.FirstOrder(optax.lbfgs())
@@ -47,6 +49,7 @@ def bowl(point):
     return jnp.sum(DIAGONAL * (point["w"] - 2) ** 2) + (point["b"] + 1) ** 2
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     "optimizer",
     [

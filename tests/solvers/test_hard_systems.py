@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxdnm as dnm
 from tests.helpers import assert_solved, each_dtype, random_matrix
@@ -11,7 +12,7 @@ from tests.helpers import assert_solved, each_dtype, random_matrix
 N = 150
 COUNT = 40
 
-pytestmark = each_dtype
+pytestmark = [pytest.mark.slow, each_dtype]
 
 
 def bent(xp, x, bend):

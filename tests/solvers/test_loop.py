@@ -38,7 +38,7 @@ class Dithering(loop.Method):
         return ()
 
     def judge(self, plan, trial):
-        return trial.move.stays, plan._replace(evaluations=plan.evaluations + 1)
+        return trial.move.stays, plan
 
     def advance(self, plan, trial, accepted, last):
         return plan

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxdnm as dnm
 from benchmarks.problems.edge_families import oblique_axes
@@ -16,6 +17,7 @@ shape = family(
 )
 
 
+@pytest.mark.slow
 @each_linear_solver
 def test_a_well_is_a_minimum_but_a_shelf_or_a_falling_valley_is_none(linear_solver):
     solver = dnm.DampedNewton(linear_solver=linear_solver)

@@ -32,6 +32,7 @@ def unit(x):
     return x / np.linalg.norm(x)
 
 
+@pytest.mark.grid
 @each_dtype
 @given(seed=seeds)
 def test_the_least_eigenvalue_is_found(dtype, seed):
@@ -41,6 +42,7 @@ def test_the_least_eigenvalue_is_found(dtype, seed):
     assert_close(found.value, np.linalg.eigvalsh(a)[0], 100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_phases_are_synchronised_by_the_lean_loop_in_few_products():
     truth = np.exp(1j * random_matrix(0, N))
     a = -np.outer(truth, truth.conj()) - random_hermitian(1, N, N, dtype=complex)
@@ -55,6 +57,7 @@ def test_phases_are_synchronised_by_the_lean_loop_in_few_products():
     assert np.linalg.eigvalsh(a - np.diag((z.conj() * (a @ z)).real))[0] > -1e-8
 
 
+@pytest.mark.slow
 def test_a_saddle_is_left_though_its_phase_is_free():
     # The gradient keeps the first entry at zero, so the steps lead to the second eigenvector.
     start = unit(np.r_[0, random_matrix(0, N - 1, dtype=complex)])
@@ -72,6 +75,7 @@ FELT = family(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [None, 1e-11])
 @pytest.mark.parametrize(("which", "least"), [(0, 1 - 1e-4), (1, 0.99), (2, 0.99)])
 def test_a_phase_that_is_felt_faintly_is_no_symmetry(which, least, tol):
@@ -82,6 +86,7 @@ def test_a_phase_that_is_felt_faintly_is_no_symmetry(which, least, tol):
     assert_close(found.value, least, 1e-12)
 
 
+@pytest.mark.slow
 def test_one_batch_may_hold_free_phases_and_fixed_ones():
     def objective(x, pull):
         return rayleigh(x, GRADED) - pull * x[0].imag
@@ -94,6 +99,7 @@ def test_one_batch_may_hold_free_phases_and_fixed_ones():
     assert_close(found.point[1], 1j * np.eye(N)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("manifold", [dnm.ComplexStiefel(4, 3), dnm.Unitary(4)], ids=repr)
 def test_frames_are_aligned_up_to_a_phase(manifold):
     start = manifold.random_point(jax.random.key(0))

@@ -10,6 +10,7 @@ from tests.helpers import assert_close, assert_solved
 PUBLISHED = dnm.DampedNewton.published()
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("n", [1, 100])
 @pytest.mark.parametrize("row", range(6))
 def test_counts_are_those_of_table_1(n, row):
@@ -18,6 +19,7 @@ def test_counts_are_those_of_table_1(n, row):
     assert paper.counts(*found) == paper.PRINTED[n][row]
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("solver", [PUBLISHED, dnm.DampedNewton()], ids=repr)
 @pytest.mark.parametrize("problem", PAPER_PROBLEMS, ids=str)
 def test_merit_falls_and_the_last_steps_are_full_and_quadratic(solver, problem):
@@ -50,6 +52,7 @@ def test_fallback_is_taken_where_newtons_equation_has_no_solution():
     assert undamped.status == dnm.Status.STALLED and "singular" in undamped.message
 
 
+@pytest.mark.slow
 def test_default_does_less_work_than_the_published_method():
     for start, share in ((paper_start(20), 0.75), (with_eigenvalues(np.logspace(-3, 3, 20)), 0.5)):
         ours, theirs = (paper.evaluations(s, start) for s in (dnm.DampedNewton(), PUBLISHED))

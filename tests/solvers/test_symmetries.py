@@ -3,13 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 import scipy.special
 
 import jaxdnm as dnm
 from tests.helpers import assert_close, each_dtype, random_matrix
 
-pytestmark = each_dtype
+pytestmark = [pytest.mark.slow, each_dtype]
 STARTS = 20
 
 

@@ -23,6 +23,7 @@ def unlike_units(v, variable, row):
     return jnp.array([row * (jnp.exp(v[0] / variable) - 2), v[1] ** 3 + v[1] - 2])
 
 
+@pytest.mark.grid
 @each_linear_solver
 def test_success_is_true_when_variables_or_equations_have_unlike_units(linear_solver):
     solver = dnm.DampedNewton(linear_solver=linear_solver)
@@ -34,6 +35,7 @@ def test_success_is_true_when_variables_or_equations_have_unlike_units(linear_so
             assert_close(found.point / np.array([variable, 1]), np.array([np.log(2), 1]), 1e-8)
 
 
+@pytest.mark.slow
 def test_one_stiff_coordinate_does_not_hide_the_others_from_a_krylov_solve():
     def loss(w, x):
         return jnp.mean(jnp.logaddexp(0, x @ w))
@@ -45,6 +47,7 @@ def test_one_stiff_coordinate_does_not_hide_the_others_from_a_krylov_solve():
     assert_solved(stiff, plain.point / units, 1e-8)
 
 
+@pytest.mark.slow
 @each_linear_solver
 def test_data_in_tiny_or_huge_units_is_fitted_from_the_identity(linear_solver):
     solver = dnm.DampedNewton(linear_solver=linear_solver)
@@ -58,6 +61,7 @@ def test_data_in_tiny_or_huge_units_is_fitted_from_the_identity(linear_solver):
 PLANE = dnm.Euclidean(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("t", "dtype"),
     [(np.arange(2015, 2025), np.float32), (1.7e9 + 60 * np.arange(21), np.float64)],
@@ -76,6 +80,7 @@ def test_a_line_with_a_large_offset_is_right_or_asks_for_centring(t, dtype):
     assert_solved(fit(t - t[0]), np.array([0, slope]), 1e-5)
 
 
+@pytest.mark.slow
 @each_linear_solver
 @pytest.mark.parametrize("entry", [dnm.find_zero, dnm.least_squares])
 def test_a_solution_at_or_beside_the_origin_has_all_the_digits_it_can(entry, linear_solver):
@@ -96,6 +101,7 @@ def test_a_solution_at_or_beside_the_origin_has_all_the_digits_it_can(entry, lin
             assert_solved(fit(start, 0 * truth, offset), np.zeros(n), 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-2)])
 def test_many_unknowns_in_mixed_units_are_all_fitted(dtype, tolerance):
     for seed in range(3):
@@ -123,6 +129,7 @@ def solve_system(start, a, b, linear_solver):
     return dnm.find_zero(lambda x: a @ x - b, dnm.Euclidean(5), start, solver=solver)
 
 
+@pytest.mark.slow
 @each_linear_solver
 def test_a_linear_system_in_mixed_units_is_solved_or_refused(linear_solver):
     # In these, a rough Krylov step is negligible, and yet misses the weak unknowns.
@@ -136,11 +143,13 @@ def test_a_linear_system_in_mixed_units_is_solved_or_refused(linear_solver):
     assert found.success and error < 0.02
 
 
+@pytest.mark.slow
 def test_a_weak_krylov_system_is_solved_to_its_rounding():
     found, error = solve_in_mixed_units(4885, np.float64, "krylov")
     assert found.success and error < 1e-7  # Equilibrated, its condition number is 2e8.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_gradient", [False, True])
 def test_a_krylov_zero_in_mixed_units_is_found_in_units_of_its_own(is_gradient):
     units, truth, noise = np.logspace(-4, 4, 12), np.linspace(1, 2, 12), random_matrix(0, 12, 12)

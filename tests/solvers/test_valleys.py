@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxdnm as dnm
 from tests.helpers import (
@@ -17,6 +18,7 @@ from tests.helpers import (
 )
 
 pytestmark = [
+    pytest.mark.slow,
     each_linear_solver,
     each_dtype,
 ]

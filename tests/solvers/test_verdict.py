@@ -84,17 +84,18 @@ any_objective = family(*OBJECTIVES)
 STARTS = 3 * random_matrix(0, 30, 2)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _solve(which, start, max_steps, linear_solver):
+@functools.partial(jax.jit, static_argnums=2)
+def _solve(which, start, linear_solver):
     solver = dnm.DampedNewton(linear_solver=linear_solver)
-    return dnm.minimize(any_objective, PLANE, start, (which,), solver=solver, max_steps=max_steps)
+    return dnm.minimize(any_objective, PLANE, start, (which,), solver=solver, max_steps=2000)
 
 
-def solve(objective, start, linear_solver, max_steps=256):
+def solve(objective, start, linear_solver):
     """All the objectives share one program."""
-    return _solve(OBJECTIVES.index(objective), start, max_steps, linear_solver)
+    return _solve(OBJECTIVES.index(objective), start, linear_solver)
 
 
+@pytest.mark.grid
 @each_linear_solver
 @each_dtype
 def test_success_is_claimed_just_where_a_minimum_exists(linear_solver, dtype):
@@ -102,7 +103,7 @@ def test_success_is_claimed_just_where_a_minimum_exists(linear_solver, dtype):
         for start in (np.zeros(2), *STARTS):
             assert not solve(objective, dtype(start), linear_solver).success, (which, start)
     for which, (objective, start) in enumerate(UNBOUNDED):
-        assert not solve(objective, dtype(start), linear_solver, 2000).success, which
+        assert not solve(objective, dtype(start), linear_solver).success, which
     for which, (objective, least) in enumerate(SINGULAR):
         # The last has no value at the origin.
         for start in (*STARTS, np.zeros(2))[: -1 if least < 0 else None]:
@@ -111,16 +112,18 @@ def test_success_is_claimed_just_where_a_minimum_exists(linear_solver, dtype):
             assert_close(found.value, least, 100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.grid
 @each_linear_solver
 def test_saddles_constants_and_odd_units_are_overcome(linear_solver):
     for which, (objective, start, defect) in enumerate(MINIMA):
-        found = solve(objective, np.float64(start), linear_solver, 2000)
+        found = solve(objective, np.float64(start), linear_solver)
         assert found.success, (which, found.message)
         assert np.max(np.abs(defect(np.asarray(found.point)))) < 1e-8, which
     quartic = solve(SINGULAR[1][0], np.ones(2), linear_solver)
     assert_solved(quartic, np.zeros(2), 1e-8)
 
 
+@pytest.mark.slow
 @each_linear_solver
 def test_a_fit_whose_amplitude_vanishes_succeeds_at_any_frequency(linear_solver):
     t, solver = np.linspace(-1, 2, 9), dnm.DampedNewton(linear_solver=linear_solver)
@@ -135,6 +138,7 @@ def test_a_fit_whose_amplitude_vanishes_succeeds_at_any_frequency(linear_solver)
         assert_close(found.point[0] * np.sin(found.point[1] * t) + found.point[2], np.ones(9), 1e-9)
 
 
+@pytest.mark.slow
 @each_linear_solver
 def test_the_amplitude_of_a_huge_exponential_is_not_taken_for_zero(linear_solver):
     problem, solver = regressions.regression(11), dnm.DampedNewton(linear_solver=linear_solver)
@@ -161,6 +165,7 @@ def test_a_runaway_is_called_one():
         assert found.status in (dnm.Status.STALLED, dnm.Status.MAX_STEPS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [None, 1e-8])
 def test_a_maximum_at_a_kink_is_left(tol):
     poles = np.array([[0.0, 0, 1], [0, 0, -1]])
@@ -169,12 +174,14 @@ def test_a_maximum_at_a_kink_is_left(tol):
     assert_close((found.point[2], found.value), (0.0, np.pi**2 / 2), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_start_where_the_derivative_vanishes_is_left():
     found = dnm.find_zero(lambda x: x**2 - 4, dnm.Euclidean(), 0.0)
     assert found.success
     assert_close(np.abs(found.point), 2.0)
 
 
+@pytest.mark.slow
 def test_a_long_step_does_not_lead_astray():
     def products(v):
         return jnp.array([v[0] * v[1] - 6, v[0] * v[1] ** 2 - 18])
@@ -191,6 +198,7 @@ def test_a_long_step_does_not_lead_astray():
         assert_solved(entry(function, dnm.Euclidean(3), [0, 1, 1]), np.array([1, 2, 0.02]), 1e-7)
 
 
+@pytest.mark.slow
 @each_linear_solver
 @each_dtype
 def test_honest_singular_zeros_succeed(linear_solver, dtype):
@@ -209,6 +217,7 @@ def test_honest_singular_zeros_succeed(linear_solver, dtype):
             assert np.max(np.abs(known(found.point))) < 200 * np.finfo(dtype).eps ** 0.9
 
 
+@pytest.mark.slow
 @each_dtype
 def test_a_product_of_unknowns_may_vanish_by_either(dtype):
     def objective(w):
@@ -219,6 +228,7 @@ def test_a_product_of_unknowns_may_vanish_by_either(dtype):
         assert found.success and found.value < np.finfo(dtype).eps ** 1.4
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("n", [150, 20])
 def test_data_from_an_everyday_seed_hides_no_saddle(n):
     """At the first stationary point that the steps reach, all descent is orthogonal to `a`."""

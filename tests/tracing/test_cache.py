@@ -40,6 +40,7 @@ def loops_alive():
     )
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("call", CALLS)
 def test_an_evicted_program_is_freed(call):
     def evict_all():
@@ -59,6 +60,7 @@ def test_an_evicted_program_is_freed(call):
     assert all(reference() is None for reference in references)
 
 
+@pytest.mark.slow
 def test_each_batch_size_counts_against_the_bound():
     jax.vmap(shift)(np.ones(2))
     known = set(cache.solves.items)
@@ -80,6 +82,7 @@ def test_the_cache_keeps_neither_the_function_nor_its_data():
     assert all(reference() is None for reference in references)
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks():
     with jax.checking_leaks():
         assert jax.jit(jax.vmap(jax.grad(shift)))(np.ones(2)).tolist() == [1, 1]

@@ -106,6 +106,7 @@ def test_values_that_happen_to_be_equal_or_that_pick_an_entry_are_told_apart(num
     assert_solved(found, np.full(2, a + 3 * b + index))
 
 
+@pytest.mark.slow
 def test_an_earlier_solve_does_not_hide_a_value_from_grad():
     model = Model()
     least(model.loss)
@@ -130,6 +131,7 @@ def identity_with_slope(settings, kind):
     return g
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
 def test_a_derivative_rule_is_part_of_the_function(kind):
     def solution(g):
@@ -169,6 +171,7 @@ def test_a_new_lambda_over_new_data_compiles_nothing_and_is_traced_once():
     assert not compiled and len(calls) == 5
 
 
+@pytest.mark.slow
 def test_solves_inside_batch_map_are_fresh_and_compile_once():
     def roots(c, a=np.arange(1.0, 6)):  # noqa: B008
         return dnm.batch_map(lambda b: root(lambda x: x - c * b).point, a, chunk_size=2)
@@ -180,6 +183,7 @@ def test_solves_inside_batch_map_are_fresh_and_compile_once():
         assert not compiled
 
 
+@pytest.mark.slow
 def test_a_value_inside_odeint_or_a_callback_is_fresh():
     settings = {"c": 1.0}
 
@@ -200,6 +204,7 @@ def test_a_value_inside_odeint_or_a_callback_is_fresh():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_a_users_manifold_is_read_anew():
     class Scaled(Oblique):
         radius = np.ones(1)

@@ -32,6 +32,7 @@ def host_cosh(x):
 host_cosh.defvjp(lambda x: (host_cosh(x), x), lambda x, ct: (ct * on_host(np.sinh, x),))
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("cube", [reverse_cube, forward_cube])
 @pytest.mark.parametrize("n", [2, 150])
 @pytest.mark.parametrize("entry", [dnm.find_zero, dnm.minimize])
@@ -53,6 +54,7 @@ def test_solution_and_both_its_derivatives(cube, n, entry):
     assert_close(found, ((inverse @ b, inverse @ v), v @ inverse), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cube", [reverse_cube, forward_cube])
 def test_a_complex_unknown_and_a_curved_manifold_under_vmap(cube):
     def solve(a):
@@ -82,6 +84,7 @@ def by_diffrax(k):
     ).ys
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "solver"),
     [(by_odeint, dnm.DampedNewton()), (by_diffrax, KRYLOV)],
@@ -106,12 +109,14 @@ def shifted_cosh(x):
     return jnp.sum(host_cosh(x - 1))
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.5), optax.lbfgs()], ids=["sgd", "lbfgs"])
 def test_first_order_needs_no_second_derivative(optimizer):
     found = dnm.minimize(shifted_cosh, dnm.Euclidean(2), [0, 2], solver=dnm.FirstOrder(optimizer))
     assert_solved(found, np.ones(2), 1e-7)
 
 
+@pytest.mark.slow
 def test_first_order_takes_forward_mode_and_a_field_with_no_derivative():
     lbfgs, sgd = dnm.FirstOrder(optax.lbfgs()), dnm.FirstOrder(optax.sgd(0.5))
     assert_solved(
