@@ -36,7 +36,8 @@ gpu: $(VENV)/.has-bench-gpu $(if $(shell command -v nvidia-smi),$(VENV)/.has-cud
 	$(BIN)/python -m benchmarks gpu $(ARGS)
 
 census: $(VENV)/.has-bench-gpu $(CUDA_PLUGIN)
-	JAX_PLATFORMS=cpu PYTHONPATH=$(CUDA_PLUGIN) $(BIN)/python -m benchmarks census $(ARGS)
+	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=2 PYTHONPATH=$(CUDA_PLUGIN) \
+		$(BIN)/python -m benchmarks census $(ARGS)
 
 # It is kept apart, or JAX would look for a card at every start.
 $(CUDA_PLUGIN): $(VENV)/.has-bench-gpu
