@@ -28,4 +28,5 @@ def test_a_run_is_held_to_the_stored_scoreboard(tmp_path, monkeypatch):
 def test_the_manuals_tables_are_the_scoreboards():
     page = manual.PAGE.read_text("utf-8")
     assert manual.with_stored_tables(page) == page
-    assert page.count("\n| --- |") == page.count(" -->\n") > 0
+    # No ratio stands in a table that the scoreboard does not write.
+    assert "× |" in page and manual.with_stored_tables(page.replace("× |", " |")) == page
