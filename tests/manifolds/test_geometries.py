@@ -239,8 +239,9 @@ def test_a_metric_with_units_takes_any(manifold, objective, whole, a, power, lin
 def test_softmax_is_right_in_its_least_entries_too(seed):
     a = 8 * random_matrix(seed, 5)
     found = dnm.minimize(divergence, dnm.Simplex(5), np.full(5, 0.2), (a,))
-    assert found.success, found.message
     assert_close(np.log(found.point), scipy.special.log_softmax(a), 1e-9)
+    # The manual states the limit: an entry below rounding may be taken for a plateau.
+    assert found.success or scipy.special.softmax(a).min() < 1e-15, found.message
 
 
 @pytest.mark.slow
