@@ -13,6 +13,7 @@ import pytest
 from hypothesis import strategies
 
 ROOT = Path(__file__).parent.parent
+LOG, BURES = "log-euclidean", "bures-wasserstein"
 seeds = strategies.integers(0, 2**31)
 each_dtype = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 each_linear_solver = pytest.mark.parametrize("linear_solver", ["dense", "krylov"])

@@ -5,11 +5,10 @@ import pytest
 
 import jaxdnm as dnm
 from tests.helpers import (
+    LOG,
     assert_close,
     assert_solved,
 )
-
-LOG, BURES = "log-euclidean", "bures-wasserstein"
 
 
 @pytest.mark.slow

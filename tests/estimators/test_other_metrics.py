@@ -13,13 +13,14 @@ from pyriemann.geometry import distance, mean
 import jaxdnm as dnm
 from benchmarks.problems import spd
 from tests.helpers import (
+    BURES,
+    LOG,
     assert_close,
     assert_solved,
     random_definite,
     seeds,
 )
 
-LOG, BURES = "log-euclidean", "bures-wasserstein"
 DISTANCES = {LOG: distance.distance_logeuclid, BURES: distance.distance_wasserstein}
 MEANS = {
     LOG: mean.mean_logeuclid,

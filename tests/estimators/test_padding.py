@@ -12,6 +12,8 @@ from benchmarks.problems import spd
 from benchmarks.problems.spd import student_t_samples
 from jaxdnm.estimators.padding import capacity_for
 from tests.helpers import (
+    BURES,
+    LOG,
     assert_solved,
     compilations,
     random_definite,
@@ -56,9 +58,6 @@ def test_capacities_are_few_and_ample(shape, most):
     capacities = np.array([capacity_for(np.broadcast_to(0.0, (k, *shape))) for k in counts])
     assert len(set(capacities)) <= most
     assert np.all((counts <= capacities) & (capacities <= np.maximum(4 * counts, 128)))
-
-
-LOG, BURES = "log-euclidean", "bures-wasserstein"
 
 
 EMG = spd.load("emg")

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import jaxdnm as dnm
-
-LOG, BURES = "log-euclidean", "bures-wasserstein"
+from tests.helpers import BURES
 
 
 @pytest.mark.parametrize(

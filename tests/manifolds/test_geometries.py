@@ -13,6 +13,8 @@ from hypothesis import given
 
 import jaxdnm as dnm
 from tests.helpers import (
+    BURES,
+    LOG,
     assert_close,
     assert_solved,
     each_linear_solver,
@@ -27,7 +29,6 @@ HERMITIAN, COMPLEX = random_hermitian(0, 6, 6, dtype=complex), random_matrix(1, 
 EIGENVALUES, WIDE, LOGITS = np.linalg.eigvalsh(HERMITIAN), random_matrix(2, 5, 7), np.arange(5.0)
 PENTAGON = 2 * np.eye(5) - np.roll(np.eye(5), 1, 0) - np.roll(np.eye(5), -1, 0)
 BANDED, DEFINITE = np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]]), random_definite(3, 3, 3)
-LOG, BURES = "log-euclidean", "bures-wasserstein"
 
 
 def rayleigh(x, a):
