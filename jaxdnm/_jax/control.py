@@ -105,13 +105,13 @@ def one_at_a_time(condition: Array, compute: Callable[[], Tree], otherwise: Tree
 
 
 def alone_or_batched(alone: Function, batched: Callable[..., Any]) -> Function:
-    """A function of one array, which is `batched` under `vmap`. It must not be differentiated."""
+    """Under `vmap`, `batched` takes a stack of what `alone` does. It must not be differentiated."""
     chosen = jax.custom_batching.custom_vmap(alone)
 
     @chosen.def_vmap
     @own_settings
     def in_a_batch(size: int, _: Any, a: Array) -> tuple[Any, Any]:
-        result = jax.vmap(batched)(a)
+        result = batched(a)
         return result, jax.tree.map(lambda _: True, result)
 
     return cast(Function, chosen)
@@ -141,10 +141,12 @@ def while_loop(
 
 def repeat(times: int, advance: Callable[[Tree], Tree], start: Tree) -> Tree:
     """`advance`, so many times over, in a loop like `while_loop`."""
+    return for_each(times, lambda _, state: advance(state), start)
 
-    def loop(advance: Callable[[Tree], Tree], start: Tree) -> Tree:
-        return lax.fori_loop(0, times, lambda _, state: advance(state), start)
 
+def for_each(count: int, advance: Callable[[Array, Tree], Tree], start: Tree) -> Tree:
+    """`advance` with each index below `count`."""
+    loop = functools.partial(lax.fori_loop, np.int32(0), np.int32(count))
     return _with_equal_axes(loop, advance, start)
 
 
@@ -170,22 +172,22 @@ class _Widened(Exception):
 
 
 def _with_equal_axes(
-    control: Callable[[Callable[[Tree], Tree], Tree], Tree],
-    advance: Callable[[Tree], Tree],
+    control: Callable[[Callable[..., Tree], Tree], Tree],
+    advance: Callable[..., Tree],
     start: Tree,
 ) -> Tree:
     """`control(advance, start)`. `shard_map` needs a result to vary just as the input does."""
     axes = varying_axes(start)
 
-    def checked(state: Tree) -> Tree:
-        result = advance(state)
+    def checked(*state: Any) -> Tree:
+        result = advance(*state)
         if not varying_axes(result) <= axes:
             raise _Widened(varying_axes(result))
         return vary(result, axes)
 
     while True:
         try:
-            return control(lambda state: checked(state), vary(start, axes))
+            return control(lambda *state: checked(*state), vary(start, axes))
         except _Widened as widened:
             axes |= widened.args[0]
 

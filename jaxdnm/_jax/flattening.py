@@ -16,13 +16,17 @@ CONTROL = {"cond": ["branches"], "while": ["cond_jaxpr", "body_jaxpr"], "scan": 
 CONTROL |= {name: [key] for name, key in CALLS.items()}
 # Operations on each entry alone. XLA copies the cheap ones into every kernel that needs them.
 CHEAP = frozenset({
-    "abs", "add", "add_any", "and", "broadcast_in_dim", "clamp", "convert_element_type", "copy",
-    "dynamic_slice", "eq", "ge", "gt", "integer_pow", "iota", "is_finite", "le", "lt", "max", "min",
-    "mul", "ne", "neg", "not", "or", "pad", "reshape", "rev", "select_n", "sign", "slice", "square",
-    "squeeze", "stop_gradient", "sub", "transpose", "xor",
+    "abs", "add", "add_any", "and", "clamp", "convert_element_type", "copy", "eq", "ge", "gt",
+    "integer_pow", "is_finite", "le", "lt", "max", "min", "mul", "ne", "neg", "not", "or",
+    "select_n", "sign", "square", "stop_gradient", "sub", "xor",
+})  # fmt: skip
+MOVES = frozenset({
+    "broadcast_in_dim", "dynamic_slice", "iota", "pad", "reshape", "rev", "slice", "squeeze",
+    "transpose",
 })  # fmt: skip
 COSTLY = frozenset({"div", "exp", "log", "log1p", "pow", "rem", "rsqrt", "sqrt"})
-ELEMENTWISE = CHEAP | COSTLY
+ENTRYWISE = CHEAP | COSTLY
+ELEMENTWISE = ENTRYWISE | MOVES
 
 # In the order of their evaluation, each under what identifies it.
 Equations = dict[Hashable, Any]

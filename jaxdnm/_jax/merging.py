@@ -26,6 +26,7 @@ from jaxdnm._jax.flattening import (
 )
 from jaxdnm._jax.kernels import add_kernel, kinds_of
 from jaxdnm._jax.meshes import Tree
+from jaxdnm._jax.transposing import transposed
 from jaxdnm._jax.unrolling import unrolled
 
 # LLVM's time grows faster than a kernel's size.
@@ -42,7 +43,12 @@ def in_few_kernels(compute: Callable[[], Tree], batch: int = 0) -> Tree:
         return compute()
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
     as_traced = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
-    rewrite = functools.partial(_merged, batch=batch) if on_cpu else unrolled
+
+    def rewrite(jaxpr: Any) -> Any:
+        if batch > 1:
+            jaxpr = transposed(unrolled(jaxpr, batch if on_cpu else None), batch)
+        return _merged(jaxpr, batch) if on_cpu else jaxpr
+
     run = jax.custom_batching.custom_vmap(
         lambda values: jax.core.eval_jaxpr(rewrite(traced.jaxpr), values)
     )

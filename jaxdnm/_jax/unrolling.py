@@ -9,44 +9,60 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from jaxdnm._jax.flattening import Equations, flattened, inline, renamed, with_parts
+from jaxdnm._jax.transposing import LONG, long_axis
 
 # A sum of up to so many terms is written out.
 FEW_TERMS = 4
 # Up to so many multiplications for each instance, a library's tiles would be nearly empty.
 FEW_PRODUCTS = 4096
+# A single running sum of more terms than this loses too many digits.
+LONGEST_SUM = 2**12
 
 
-def unrolled(jaxpr: Any) -> Any:
-    """It must have no effects, and the result can no longer be transformed."""
+def unrolled(jaxpr: Any, batch: int | None = None) -> Any:
+    """It must have no effects, and the result can no longer be transformed.
+
+    Given the size of a CPU's `batch`, it takes only short sums that a long axis vectorises.
+    """
     equations, outputs = flattened(jaxpr)
     placed: Equations = {}
     names: dict[Any, Any] = {}
     for equation in equations:
         operands = renamed(equation.invars, names)
-        if (function := _in_place_of(equation)) is None:
-            placed[object()] = with_parts(equation, unrolled).replace(invars=operands)
+        if (function := _in_place_of(equation, batch)) is None:
+            inner = with_parts(equation, lambda part: unrolled(part, batch))
+            placed[object()] = inner.replace(invars=operands)
             continue
         traced = jax.make_jaxpr(function)(*(atom.aval for atom in operands))
         names.update(zip(equation.outvars, inline(traced.jaxpr, operands, placed), strict=True))
     return jaxpr.replace(eqns=list(placed.values()), outvars=renamed(outputs, names))
 
 
-def _in_place_of(equation: Any) -> Callable[..., Array] | None:
+def _in_place_of(equation: Any, batch: int | None) -> Callable[..., Array] | None:
     name, params = equation.primitive.name, equation.params
     kinds = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    if name == "small_matmul":
+    if name not in ("small_matmul", "reduce_sum", "dot_general"):
+        return None
+    pays = batch is None or long_axis(kinds[-1].shape, batch) is not None
+    if name == "small_matmul" and pays:
         return lambda a, b: _sum(a[..., :, :, None] * b[..., None, :, :], [a.ndim - 1])
-    if name == "reduce_sum" and 0 < _count(kinds[0], params["axes"]) <= FEW_TERMS:
+    if name == "reduce_sum" and pays and 0 < _count(kinds[0], params["axes"]) <= FEW_TERMS:
         return lambda a: _sum(a, params["axes"])
     if name != "dot_general" or any(k.dtype != kinds[0].dtype or not k.size for k in kinds):
         return None
     summed, paired = params["dimension_numbers"]
     terms = _count(kinds[0], summed[0])
     products = terms * kinds[-1].size // _count(kinds[0], paired[0])
-    if kinds[0].dtype.kind in "fc" and (terms <= FEW_TERMS or products <= FEW_PRODUCTS):
+    if kinds[0].dtype.kind not in "fc" or not terms:
+        return None
+    narrow = min(k.size for k in kinds[:2]) // (terms * _count(kinds[0], paired[0]))
+    if paired[0] and LONG <= terms <= LONGEST_SUM and 1 < narrow <= FEW_TERMS:
+        return functools.partial(_side_by_side, summed=summed, paired=paired)
+    if pays and (terms <= FEW_TERMS or (batch is None and products <= FEW_PRODUCTS)):
         return functools.partial(_product, summed=summed, paired=paired)
     return None
 
@@ -65,6 +81,29 @@ def _sum(a: Array, axes: Sequence[int]) -> Array:
 
 
 def _product(a: Array, b: Array, summed: Any, paired: Any) -> Array:
+    a, b = _aligned(a, b, summed, paired)
+    return _sum(a * b, range(a.ndim - len(summed[0]), a.ndim))
+
+
+def _side_by_side(a: Array, b: Array, summed: Any, paired: Any) -> Array:
+    """A long sum for each row of the narrower operand, all in one pass over the wider."""
+    a, b = _aligned(a, b, summed, paired)
+    shape = np.broadcast_shapes(a.shape, b.shape)[: a.ndim - len(summed[0])]
+    narrow, wide = (a, b) if a.size < b.size else (b, a)
+    axes = [i for i in range(len(paired[0]), len(shape)) if narrow.shape[i] > 1]
+    rows = [narrow]
+    for axis in axes:
+        rows = [lax.slice_in_dim(r, i, i + 1, axis=axis) for r in rows for i in range(shape[axis])]
+    sums = lax.reduce(
+        [row * wide for row in rows],
+        [np.zeros((), a.dtype)] * len(rows),
+        lambda first, second: list(map(lax.add, first, second)),
+        range(len(shape), a.ndim),
+    )
+    return lax.concatenate(sums, axes[0]).reshape(shape)
+
+
+def _aligned(a: Array, b: Array, summed: Any, paired: Any) -> tuple[Array, Array]:
     """The axes are those that are paired, the others of `a`, the others of `b`, and the summed."""
     free = [
         [i for i in range(x.ndim) if i not in (*s, *p)]
@@ -76,5 +115,4 @@ def _product(a: Array, b: Array, summed: Any, paired: Any) -> Array:
     )
     first = len(paired[0])
     second, third = first + len(free[0]), first + len(free[0]) + len(free[1])
-    terms = lax.expand_dims(a, range(second, third)) * lax.expand_dims(b, range(first, second))
-    return _sum(terms, range(third, terms.ndim))
+    return lax.expand_dims(a, range(second, third)), lax.expand_dims(b, range(first, second))

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm import linalg
-from jaxdnm._jax import backend
 from jaxdnm._jax.control import when
 from jaxdnm.estimators.common import (
     Call,
@@ -18,7 +17,7 @@ from jaxdnm.estimators.common import (
     takes_shortcuts,
     weighted_sum,
 )
-from jaxdnm.estimators.karcher import bures, layouts
+from jaxdnm.estimators.karcher import layouts
 from jaxdnm.estimators.padding import sum_blocks
 from jaxdnm.inputs.options import Part
 from jaxdnm.linalg.basic import dot, norm
@@ -77,7 +76,7 @@ def bures_wasserstein_mean(call: Call, mats: Array, weights: Array) -> Solution:
     shares = normalise(weights, mats)
 
     def fast_then_general(start: Array, mats: Array, shares: Array) -> Solution:
-        found = bures.solve(*layouts.in_blocks(mats, shares, call.unpadded), start, call.limits)
+        found = layouts.bures_mean(mats, shares, call.unpadded, start, call.limits)
         is_unsure = found._cause == Cause.PAUSED
         if call.settings.part != Part.WHOLE:
             return found
@@ -91,7 +90,7 @@ def bures_wasserstein_mean(call: Call, mats: Array, weights: Array) -> Solution:
     if start is None:
         # This is exact for multiples of one matrix.
         start = jnp.multiply(*sum_blocks(add_up, call.unpadded, *lax.stop_gradient((mats, shares))))
-    is_fast = takes_shortcuts(call, mats) and _suits_rotations(mats) and backend.takes_cpu_path()
+    is_fast = takes_shortcuts(call, mats) and _suits_rotations(mats)
     return _solve(call, start, mats, shares, fast_then_general if is_fast else None)
 
 

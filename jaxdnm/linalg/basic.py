@@ -123,6 +123,12 @@ def reduce_together(maxima: Sequence[Array] = (), totals: Sequence[Array] = ()) 
     vectors = [*maxima, *totals]
     if vectors[0].size > ONE_PASS_LIMIT:
         return [*map(jnp.max, maxima), *map(jnp.sum, totals)]
+    return reduce_along_first(maxima, totals)
+
+
+def reduce_along_first(maxima: Sequence[Array] = (), totals: Sequence[Array] = ()) -> list[Array]:
+    """`reduce_together` for arrays of one shape, in a single pass however long."""
+    vectors = [*maxima, *totals]
     starts = [-np.inf] * len(maxima) + [0] * len(totals)
     joins = [lax.max] * len(maxima) + [lax.add] * len(totals)
     return lax.reduce(

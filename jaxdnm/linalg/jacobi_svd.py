@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxdnm._jax import backend
 from jaxdnm._jax.control import own_settings, repeat, while_loop
 from jaxdnm._jax.primitives import custom_vmap
+from jaxdnm.linalg import small
 
 Factors = tuple[Array, Array, Array]
 
@@ -58,9 +59,7 @@ def jacobi_svd(a: Array) -> Factors:
         pairs = ((top, top), (bottom, bottom), (top, bottom))
         first, second, cross = (jnp.sum(u[:, :n] * v[:, :n], 1, keepdims=True) for u, v in pairs)
         skewed = jnp.abs(cross) > n**0.5 * eps * jnp.sqrt(first) * jnp.sqrt(second) + eps**2
-        gap = (second - first) / 2
-        tangent = jnp.where(skewed, cross / (gap + jnp.copysign(jnp.hypot(gap, cross), gap)), 0)
-        cosine = lax.rsqrt(1 + tangent**2)
+        cosine, tangent = small.rotation(first, second, jnp.where(skewed, cross, 0))
         top, bottom = cosine * (top - tangent * bottom), cosine * (bottom + tangent * top)
         # The next seating of a round robin, which is back at the first after a sweep.
         seats = [top[:1], bottom[:1], top[1:-1], bottom[1:], top[-1:]]

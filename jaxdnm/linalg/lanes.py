@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdnm._jax.control import repeat, while_loop
-from jaxdnm.linalg import basic
+from jaxdnm._jax.control import for_each, repeat, while_loop
+from jaxdnm.linalg import basic, small
 
 # Convergence is quadratic, and takes about six sweeps.
 MOST_SWEEPS = 30
@@ -40,15 +40,33 @@ def cholesky(a: Array) -> Array:
     """The lower factor, which holds NaN unless `a` is positive definite."""
     if a.ndim == 2:
         return basic.cholesky(a)
+    return jnp.where(_lower(a), _eliminate(a, inverts=False).swapaxes(0, 1), 0)
+
+
+def whitener(a: Array) -> Array:
+    """The inverse of `cholesky`, for no more work."""
+    return jnp.where(_lower(a), _eliminate(a, inverts=True), 0)
+
+
+def _lower(a: Array) -> np.ndarray:
+    return np.tri(len(a), dtype=bool)[..., None]
+
+
+def _eliminate(a: Array, inverts: bool) -> Array:
+    """Lᵀ in the upper triangle. If it `inverts`, L⁻¹ in the lower one, and on the diagonal.
+
+    Unrolled, as in `small.py`, seven columns would take a CPU's compiler many seconds.
+    """
     index = np.arange(len(a), dtype=np.int32)[:, None]
 
-    def eliminate(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, j = state
+    def eliminate(j: Array, rest: Array) -> Array:
         row = _row(rest, j)
-        column = jnp.where(index >= j, row / jnp.sqrt(_row(row, j)), 0)
-        return jnp.where(index == j, column[:, None], rest - column[:, None] * column), j + 1
+        root = jnp.sqrt(jnp.where(_row(row, j) > 0, _row(row, j), jnp.nan))
+        row = (jnp.where(index == j, 1, row) if inverts else row) / root
+        left = jnp.where(index == j, 0, rest) - row[:, None] * row
+        return jnp.where(index[:, None] > j, left, jnp.where(index[:, None] == j, row, rest))
 
-    return repeat(len(a), eliminate, (a, jnp.int32(0)))[0]
+    return for_each(len(a), eliminate, a)
 
 
 def invert_lower(a: Array) -> Array:
@@ -56,13 +74,12 @@ def invert_lower(a: Array) -> Array:
         return basic.invert_lower(a)
     index = np.arange(len(a), dtype=np.int32)[:, None, None]
 
-    def substitute(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, j = state
+    def substitute(j: Array, rest: Array) -> Array:
         column = _row(a, j, axis=1)
         row = _row(rest, j) / _row(column, j)
-        return jnp.where(index == j, row, rest - column[:, None] * row), j + 1
+        return jnp.where(index == j, row, rest - column[:, None] * row)
 
-    return repeat(len(a), substitute, (identity_like(a) + 0 * a, jnp.int32(0)))[0]
+    return for_each(len(a), substitute, identity_like(a) + 0 * a)
 
 
 def _row(a: Array, j: Array, axis: int = 0) -> Array:
@@ -93,15 +110,6 @@ def orthogonalise(b: Array, allowed: Array) -> tuple[Array, Array]:
     return while_loop(goes_on, sweep, (b, none_left + jnp.inf, jnp.int32(0)))[:2]
 
 
-def rotation(first: Array, second: Array, cross: Array) -> tuple[Array, Array]:
-    """The cosine and tangent that make two vectors orthogonal, from their three inner products."""
-    scale = 1 / (first + second)
-    gap, cross = (second * scale - first * scale) / 2, cross * scale
-    radius = jnp.sqrt(gap * gap + cross * cross + jnp.finfo(gap.dtype).tiny)
-    tangent = cross / (gap + jnp.where(gap < 0, -radius, radius))
-    return 1 / jnp.sqrt(1 + tangent * tangent), tangent
-
-
 def _rotate_pairs(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
     """One round of a round robin, and the largest squared cosines and tangents so far."""
     b, cosines, tangents = state
@@ -110,7 +118,7 @@ def _rotate_pairs(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Arra
     zeros = (np.zeros((), b.dtype),) * 3
     products = top * top, bottom * bottom, top * bottom
     first, second, cross = lax.reduce(products, zeros, lambda x, y: (*map(lax.add, x, y),), (0,))
-    cosine, tangent = rotation(first, second, cross)
+    cosine, tangent = small.rotation(first, second, cross)
     scale = 1 / (first + second)
     first, second, cross = first * scale, second * scale, cross * scale
     top, bottom = cosine * (top - tangent * bottom), cosine * (bottom + tangent * top)

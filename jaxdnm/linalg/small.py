@@ -172,18 +172,24 @@ def _from_upper(upper: Entries) -> Entries:
     return [[upper[j][i - j].conj() for j in range(i)] + row for i, row in enumerate(upper)]
 
 
+def rotation(first: Array, second: Array, cross: Array) -> tuple[Array, Array]:
+    """The cosine and tangent of the smaller rotation that makes a Hermitian 2 × 2 matrix diagonal.
+
+    From the three inner products of two vectors, it is the one that makes them orthogonal.
+    """
+    gap, tiny = second / 2 - first / 2, jnp.finfo(first.dtype).tiny
+    # This is in range for any entries, and keeps the squares below in range too.
+    scale = 4 / (jnp.maximum(jnp.abs(gap), jnp.abs(cross)) + 4 * tiny)
+    gap, cross = gap * scale, cross * scale
+    radius = jnp.sqrt(gap * gap + jnp.abs(cross) ** 2 + tiny)
+    tangent = cross / (gap + jnp.where(gap < 0, -radius, radius))
+    return 1 / jnp.sqrt(1 + jnp.abs(tangent) ** 2), tangent
+
+
 def _rotate(matrix: Entries, vectors: Entries, p: int, q: int) -> None:
-    """Zero the entry (p, q) in place, by the smaller of the two rotations that do."""
+    """Zero the entry (p, q) in place."""
     off = matrix[p][q]
-    size = jnp.abs(off)
-    half_gap = matrix[q][q] / 2 - matrix[p][p] / 2
-    # Dividing by the larger part keeps the squares below from overflowing.
-    larger = jnp.maximum(size, jnp.abs(half_gap))
-    larger = jnp.where(larger == 0, 1, larger)
-    ratio, gap = off / larger, half_gap / larger
-    radius = jnp.sqrt(jnp.abs(ratio) ** 2 + gap**2)
-    tangent = ratio / jnp.where(size == 0, 1, gap + jnp.where(gap < 0, -radius, radius))
-    cosine = 1 / jnp.sqrt(1 + jnp.abs(tangent) ** 2)
+    cosine, tangent = rotation(matrix[p][p], matrix[q][q], off)
     sine = tangent * cosine
 
     def mix(row: list[Array]) -> tuple[Array, Array]:

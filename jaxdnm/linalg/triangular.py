@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxdnm._jax import backend
 from jaxdnm._jax.control import alone_or_batched
 from jaxdnm._jax.meshes import vary_like
-from jaxdnm.linalg import basic, small, small_product
-from jaxdnm.linalg.basic import matvec, nonzero
+from jaxdnm.linalg import basic, lanes, small, small_product
+from jaxdnm.linalg.basic import nonzero
 
 # Up to this many columns, a loop over a whole batch beats a call of LAPACK for each matrix.
 FEW_COLUMNS = 12
@@ -20,9 +20,13 @@ UNROLLED_COLUMNS = 7
 Kernel = Callable[[Array], Array]
 
 
-def _either(a: Array, lapack: Kernel, loop: Kernel) -> Array:
-    """The batching rule picks the kernel, since the loops are slower to compile."""
-    return alone_or_batched(lapack, loop)(a) if len(a) <= FEW_COLUMNS + 1 else lapack(a)
+def _either(a: Array, lapack: Kernel, batched: Kernel) -> Array:
+    """The batching rule picks the kernel, since our own are slower to compile."""
+    return alone_or_batched(lapack, batched)(a) if len(a) <= FEW_COLUMNS + 1 else lapack(a)
+
+
+def _in_lanes(kernel: Kernel) -> Kernel:
+    return lambda batch: jnp.moveaxis(kernel(jnp.moveaxis(batch, 0, -1)), -1, 0)
 
 
 def triangularise(columns: Array) -> tuple[Array, Array]:
@@ -30,8 +34,7 @@ def triangularise(columns: Array) -> tuple[Array, Array]:
 
     Both are backward stable, whatever the rank. The columns of QR must have sizes near one.
     """
-    is_tiny = len(columns) <= basic.SMALL + 1
-    upper = _either(columns, _householder, _unrolled_gram_schmidt if is_tiny else _gram_schmidt)
+    upper = _either(columns, _householder, jax.vmap(_gram_schmidt))
     return jnp.triu(upper[:, :-1]).T, upper[:, -1]
 
 
@@ -41,19 +44,10 @@ def _householder(columns: Array) -> Array:
 
 
 def _gram_schmidt(columns: Array) -> Array:
-    """The modified method, which with b as a last column is as stable as Householder's."""
+    """The modified method, which with b as a last column is as stable as Householder's.
 
-    def remove(rest: Array, index: Array) -> tuple[Array, Array]:
-        column = _row(rest, index)
-        products = matvec(rest, column)
-        square = nonzero(jnp.sum(jnp.where(jnp.arange(len(rest)) == index, products, 0)))
-        return rest - (products / square)[:, None] * column, products / jnp.sqrt(square)
-
-    return lax.scan(remove, columns, jnp.arange(len(columns) - 1))[1]
-
-
-def _unrolled_gram_schmidt(columns: Array) -> Array:
-    """It never stores what is left of a column, and so moves a fifth as many bytes."""
+    Unrolled, it never stores what is left of a column, and so moves a fifth as many bytes.
+    """
     rest, rows = list(columns), list[Array]()
     while len(rest) > 1:
         products = basic.sums(*(rest[0] * column for column in rest))
@@ -74,19 +68,14 @@ def row_norms(rows: Array) -> Array:
 
 def invert(lower: Array) -> Array:
     return _either(
-        lower, _solve_for_identity, small.invert_lower if _unrolls(lower) else _substitute_forward
+        lower,
+        _solve_for_identity,
+        small.invert_lower if _unrolls(lower) else _in_lanes(lanes.invert_lower),
     )
 
 
 def _solve_for_identity(lower: Array) -> Array:
     return lax.linalg.triangular_solve(lower, _identity(lower), left_side=True, lower=True)
-
-
-def _substitute_forward(lower: Array) -> Array:
-    def eliminate(inverse: Array, index: Array) -> tuple[Array, None]:
-        return _substitute(inverse, _row(lower.T, index), index), None
-
-    return lax.scan(eliminate, _identity(lower), jnp.arange(len(lower)))[0]
 
 
 def whitener(matrix: Array) -> Array:
@@ -95,7 +84,9 @@ def whitener(matrix: Array) -> Array:
     def alone(matrix: Array) -> Array:
         return _solve_for_identity(lax.linalg.cholesky(matrix, symmetrize_input=False))
 
-    return _either(matrix, alone, _whiten_entries if _unrolls(matrix) else _eliminate)
+    return _either(
+        matrix, alone, _whiten_entries if _unrolls(matrix) else _in_lanes(lanes.whitener)
+    )
 
 
 def _unrolls(matrix: Array) -> bool:
@@ -105,29 +96,6 @@ def _unrolls(matrix: Array) -> bool:
 
 def _whiten_entries(matrix: Array) -> Array:
     return small.join(small.inverse_of_lower(small.factorise(small.split(matrix))))
-
-
-def _eliminate(matrix: Array) -> Array:
-    """Unrolled, as in `small.py`, seven columns would take many seconds to compile."""
-
-    def eliminate(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
-        (rest, inverse), row = state, _row(state[0], index)
-        pivot = jnp.where(_row(row, index) > 0, _row(row, index), jnp.nan)
-        column = jnp.where(jnp.arange(len(row)) >= index, row, 0) / jnp.sqrt(pivot)
-        return (rest - column[:, None] * column, _substitute(inverse, column, index)), None
-
-    return lax.scan(eliminate, (matrix, _identity(matrix)), jnp.arange(len(matrix)))[0][1]
-
-
-def _substitute(inverse: Array, column: Array, index: Array) -> Array:
-    """One step of forward substitution, with this column of the triangle."""
-    row = _row(inverse, index) / _row(column, index)
-    is_own = (jnp.arange(len(column)) == index)[:, None]
-    return jnp.where(is_own, row, inverse - column[:, None] * row)
-
-
-def _row(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def _identity(like: Array) -> Array:

@@ -16,10 +16,7 @@ from jaxdnm.numerics.model import Model, Request, Scaling, Step, Survey, faded, 
 from jaxdnm.numerics.norms import ScaledNorm
 from jaxdnm.problem.field import Problem
 
-# Against negative curvature, an unknown of little effect is damped more, by this power of that
-# effect. At 0 it may leap onto a plateau; at 2 the damping would take no heed of the Hessian.
-CAUTION = 1 / 4
-# Nor is a curvature then believed that is below this share of the slope, both over the point's own
+# A negative curvature is not believed below this share of the slope, both over the point's own
 # length. A function that ignores the point's scale would lead it to the origin, or out for ever.
 FLOOR = 3e-4
 
@@ -67,7 +64,7 @@ class Dense:
         region = shifted.Region(
             metric,
             newton_metric,
-            caution=jnp.maximum(size / coarse, 1) ** CAUTION,
+            caution=_caution(jnp.maximum(size / coarse, 1)),
             floor=jnp.minimum(FLOOR * largest.slope / coarse * (1 / coarse), precision.eps**-3),
         )
         # The weakest direction is that of the largest error in the mixed norm.
@@ -132,6 +129,14 @@ def _largest(
         slope=jnp.maximum(sizes - precision.rounding * terms, 0) * coarse,
     )
     return _Largest(*reduce_together(vectors))
+
+
+def _caution(weakness: Array) -> Array:
+    """Against negative curvature, an unknown of little effect is damped more, by the power ¼.
+
+    At 0 it may leap onto a plateau; at 2 the damping would take no heed of the Hessian.
+    """
+    return jnp.sqrt(jnp.sqrt(weakness))
 
 
 def _updated(scaling: Scaling, effects: Array, is_cut: Array) -> Scaling:

@@ -49,6 +49,21 @@ def test_a_batch_has_the_general_loops_answers_and_keeps_a_bad_set_apart(n, dtyp
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("n", "dtype"), [(3, np.float64), (2, np.float32)])
+def test_a_batch_of_bures_means_has_the_general_loops_answers(n, dtype):
+    sets = hard_sets(n, dtype)
+    mean = functools.partial(dnm.karcher_mean, metric="bures-wasserstein")
+    expected = jax.vmap(functools.partial(mean, solver=dnm.DampedNewton(diagnose=False)))(sets)
+    with backend.path_of("gpu"):
+        found = jax.vmap(mean)(sets)
+    # Only the general loop counts products.
+    assert np.all(found.products[2::3] == 0) and np.any(found.products[1::3] == 0)
+    assert np.all(found.success >= expected.success) and np.mean(expected.success) > 0.8
+    gaps = np.abs(found.point - expected.point).max((1, 2)) / np.abs(expected.point).max((1, 2))
+    assert np.max(gaps[expected.success]) < np.finfo(dtype).eps ** 0.5
+
+
+@pytest.mark.slow
 def test_a_padded_and_weighted_mean_from_any_start_is_pyriemanns():
     mats, weights = random_definite(0, 300, 3, 3, spread=3), np.arange(300.0)
     expected = mean_riemann(mats, tol=1e-13, maxiter=500, sample_weight=weights)

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm._jax.control import when, while_loop
+from jaxdnm._jax.control import all_finite, when, while_loop
+from jaxdnm.estimators.karcher import entries
 from jaxdnm.estimators.karcher.blocks import Blocks, Spectra, at, put
 from jaxdnm.inputs.options import Limits
-from jaxdnm.linalg import basic, krylov, lanes
+from jaxdnm.linalg import basic, krylov, lanes, small
 from jaxdnm.linalg.basic import dot, hermitian_part, matmul, norm
 from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.solution import Cause, Solution, solution_of
@@ -26,7 +27,7 @@ MOST_PRODUCTS = 100
 
 
 class _Evaluation(NamedTuple):
-    spectra: Spectra
+    spectra: Any
     root: Array  # Σ wᵢ U Σ Uᵀ.
     error: Array  # In its norm, from rotations that stopped early.
 
@@ -34,7 +35,7 @@ class _Evaluation(NamedTuple):
 class _State(NamedTuple):
     factor: Array
     change: Array  # The next factor is this one times it.
-    spectra: Spectra
+    spectra: Any
     value: Array
     size: Array  # Of the gradient, in the metric.
     length: Array  # Of the next step, relative to the point.
@@ -43,11 +44,11 @@ class _State(NamedTuple):
     products: Array
 
 
-class _Roots(Blocks):
+class Roots(Blocks):
     def evaluate(
-        self, last: Spectra, change: Array, afresh: Array, unit: Array, allowed: Array
+        self, last: Any, factor: Array, change: Array, afresh: Array, unit: Array, allowed: Array
     ) -> _Evaluation:
-        """At the last factor times `change`; if `afresh`, at `change` itself."""
+        """At `factor`, which is the last one times `change`, or if `afresh` is `change` itself."""
 
         def visit(i: Array, known: _Evaluation) -> _Evaluation:
             def factorise() -> Array:
@@ -69,18 +70,53 @@ class _Roots(Blocks):
         root = hermitian_part(jnp.sum(end.root, axis=-1))
         return _Evaluation(end.spectra, root, jnp.sum(end.error))
 
+    def newton_step(
+        self, spectra: Any, gradient: Array, precondition: krylov.Operator, limits: krylov.Limits
+    ) -> tuple[Array, Array, Array]:
+        """The step, whether it was found, and the products."""
 
-def solve(mats: Array, shares: Array, used: Any, x0: Array, limits: Limits) -> Solution:
-    blocks, n, tol = _Roots(mats, shares, used, pooled=True), len(x0), limits.tol
+        def product(s: Array) -> Array:
+            return self.product(spectra, s.reshape(*gradient.shape, 1)).ravel()
+
+        result, _ = krylov.cg(product, -gradient.ravel(), precondition, limits, jnp.inf)
+        return result.solution.reshape(gradient.shape), result.solved, result.products
+
+
+class EntrywiseRoots(Roots):
+    """For an accelerator, as in `entrywise.py`. `mats` is k × n × n."""
+
+    def blank(self) -> Any:
+        return None
+
+    def evaluate(
+        self, last: Any, factor: Array, change: Array, afresh: Array, unit: Array, allowed: Array
+    ) -> _Evaluation:
+        mats, order = entries.symmetrised(self.mats, unit), entries.pairs(len(factor))
+        squares, vectors, cosine = entries.spectrum(small.split(factor.T), mats)
+        roots = list(map(jnp.sqrt, squares))
+        factors = {(i, j): 1 / (1 / roots[i] + 1 / roots[j]) for i, j in order}
+        terms = [*entries.composed(roots, vectors), *entries.hessian(vectors, factors)]
+        error, *rest = entries.averages(self.shares, [cosine * entries.total(roots), *terms])
+        return _Evaluation(rest[len(order) :], entries.symmetric(rest, len(factor)), error)
+
+    def newton_step(
+        self, spectra: Any, gradient: Array, precondition: krylov.Operator, limits: krylov.Limits
+    ) -> tuple[Array, Array, Array]:
+        step = entries.newton_step(spectra, 0, gradient)
+        return step, all_finite(step), jnp.int32(0)
+
+
+def solve(blocks: Roots, x0: Array, limits: Limits) -> Solution:
+    n, tol = len(x0), limits.tol
     unit, precision, identity = jnp.trace(x0) / n, Precision(x0), basic.identity_like(x0)
-    spread = jnp.sum(shares * jnp.trace(mats, axis1=-2, axis2=-1)) / unit
+    spread = jnp.sum(blocks.shares * jnp.trace(blocks.mats, axis1=-2, axis2=-1)) / unit
 
     def trip(state: _State) -> _State:
         factor, steps = matmul(state.factor, state.change), state.steps + 1
         # The error is about the square of the last step, and the next will square it again.
         allowed = FORCING * jnp.minimum(state.length, 1) ** 4
         spectra, root, error = blocks.evaluate(
-            state.spectra, state.change, steps == 0, unit, allowed
+            state.spectra, factor, state.change, steps == 0, unit, allowed
         )
         gram = matmul(factor.T, factor)
         gradient, whitener = gram - root, basic.invert_lower(basic.cholesky(gram))
@@ -102,26 +138,20 @@ def solve(mats: Array, shares: Array, used: Any, x0: Array, limits: Limits) -> S
         rough = norm(precondition(gradient))
         floor = jnp.where(tol.given, tol.value / size, precision.eps / rough) / 4
         wanted = jnp.clip(jnp.maximum(FORCING * rough, floor), precision.root, FORCING)
-        result, _ = krylov.cg(
-            lambda s: blocks.product(spectra, s.reshape(n, n, 1)).ravel(),
-            -gradient.ravel(),
-            precondition,
-            krylov.Limits(wanted, MOST_PRODUCTS, cause == Cause.RUNNING),
-            jnp.inf,
-        )
-        step = result.solution.reshape(n, n)
-        cause = jnp.where((cause == Cause.RUNNING) & ~result.solved, Cause.PAUSED, cause)
+        request = krylov.Limits(wanted, MOST_PRODUCTS, cause == Cause.RUNNING)
+        step, is_solved, products = blocks.newton_step(spectra, gradient, precondition, request)
+        cause = jnp.where((cause == Cause.RUNNING) & ~is_solved, Cause.PAUSED, cause)
         return _State(
             factor,
             # This retraction makes the step exact for multiples of one matrix.
             basic.inverse(identity - step / 2, True),
-            spectra,
+            None if state.spectra is None else spectra,
             unit * jnp.maximum(jnp.trace(gram) + spread - 2 * jnp.trace(root), 0) / 2,
             size,
             norm(step) + error * jnp.sqrt(dot(inverse, inverse)),
             cause.astype(jnp.int32),
             steps,
-            state.products + result.products,
+            state.products + products,
         )
 
     cause = jnp.where(jnp.isnan(unit) | ~limits.valid, Cause.INVALID_INPUT, Cause.RUNNING)

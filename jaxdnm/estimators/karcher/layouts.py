@@ -9,7 +9,9 @@ from jax import Array
 
 from jaxdnm._jax import backend
 from jaxdnm._jax.control import own_settings
+from jaxdnm._jax.merging import in_few_kernels
 from jaxdnm._jax.primitives import custom_vmap
+from jaxdnm.estimators.karcher import bures
 from jaxdnm.estimators.karcher.entrywise import Entrywise
 from jaxdnm.estimators.karcher.newton import solve
 from jaxdnm.estimators.karcher.variance import Variance
@@ -41,6 +43,15 @@ def mean(
     return jax.tree.map(lambda a: a[0], _means(*operands))
 
 
+def bures_mean(
+    mats: Array, shares: Array, count: Array | None, x0: Array, limits: Limits
+) -> Solution:
+    if backend.takes_cpu_path():
+        return bures.solve(bures.Roots(*_in_blocks(mats, shares, count), pooled=True), x0, limits)
+    roots = bures.EntrywiseRoots(filled(mats, count), shares, len(mats), pooled=False)
+    return in_few_kernels(lambda: bures.solve(roots, x0, limits))
+
+
 def is_rotated(mats: Array) -> bool:
     k, n = mats.shape[-3:-1]
     largest = LARGEST_ROTATED if k >= LANES else ALWAYS_ROTATED
@@ -59,7 +70,7 @@ def _one_mean(
 
 def _of_one_mean(mats: Array, shares: Array, count: Array | None) -> Variance:
     if backend.takes_cpu_path():
-        return Variance(*in_blocks(mats, shares, count), pooled=True)
+        return Variance(*_in_blocks(mats, shares, count), pooled=True)
     return Entrywise(filled(mats, count)[:, None], shares[:, None])
 
 
@@ -85,7 +96,7 @@ def log_moments(mats: Array, shares: Array, count: Array | None) -> tuple[Array,
     return centre[..., 0], value[0], error[0]
 
 
-def in_blocks(mats: Array, shares: Array, count: Array | None) -> tuple[Array, Array, Any]:
+def _in_blocks(mats: Array, shares: Array, count: Array | None) -> tuple[Array, Array, Any]:
     """The matrices of one mean side by side, their shares, and how many blocks are in use."""
     k, n, _ = mats.shape
     blocks = math.ceil(k / LANES)
