@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxdnm._jax.arrays import real_dtype
-from jaxdnm._jax.cache import solves
+from jaxdnm._jax.cache import FEW_NUMBERS, solves
 from jaxdnm._jax.keys import Identity, key_of
 from jaxdnm._jax.meshes import vary, varying_axes
 from jaxdnm._jax.traced import Traced, trace
@@ -181,8 +181,6 @@ class _Constraints(NamedTuple):
     inequality: Any = None
 
 
-# A solve that reads no more spends its time in compiling, unless it is called thousands of times.
-FEW_NUMBERS = 10_000
 _UNCONSTRAINED = _Constraints()
 
 
@@ -237,6 +235,7 @@ def _solve(
     def run(settings: Settings, limits: Limits) -> Solution:
         task = Task(goal, functions, loss, manifold, settings)
         count = sum(map(np.size, jax.tree.leaves((x0, given))))
+        # A small solve spends its time in compiling, unless it is called thousands of times.
         hasty = settings.part != Part.WHOLE and count <= FEW_NUMBERS
         key = task.key, manifold_key, key_of(settings, Identity)
         return solves.run(key, run_task, task, given, x0, valid, limits, hasty=hasty)

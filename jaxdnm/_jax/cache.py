@@ -17,13 +17,16 @@ from jaxdnm._jax.meshes import placed_by_compiler
 
 Item = TypeVar("Item")
 
+# Work on no more numbers than this has only tiny kernels.
+FEW_NUMBERS = 10_000
+# For a CPU, XLA's older code generator compiles those in half the time, and vectorises their sums.
+FOR_TINY_KERNELS: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 10) else {}
+)
 # These passes copy a whole loop for each thing that they move out of it.
-HASTE: dict[str, Any] = {
+HASTE = FOR_TINY_KERNELS | {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"
 }
-if jax.__version_info__ < (0, 10):
-    # For a CPU, XLA's older code generator is twice as quick on tiny kernels.
-    HASTE["xla_cpu_use_fusion_emitters"] = False
 
 
 class Cache:

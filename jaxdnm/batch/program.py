@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdnm._jax import backend
-from jaxdnm._jax.cache import solves
+from jaxdnm._jax.cache import FEW_NUMBERS, FOR_TINY_KERNELS, solves
 from jaxdnm._jax.control import fill_in_turn, own_settings
 from jaxdnm.batch import chunks
 from jaxdnm.batch.resuming import Resumable
@@ -84,6 +84,8 @@ def compiled(
         whole, split = placement(), placement("rows")
         row = bits, role, list(map(bits_type, states))
 
+        is_tiny = sum(t.size for t in (*values, *kinds, *states)) <= FEW_NUMBERS
+
         def compile_for(chunk: int) -> Any:
             specs: dict[str, Any] = {
                 "in_specs": (whole.spec, split.spec, whole.spec),
@@ -95,7 +97,9 @@ def compiled(
                 sharded if len(devices) > 1 else map_run, in_shardings=(whole, split, whole)
             )
             block = rows(chunk * longest * len(devices), row)
-            return jitted.lower(values, block, np.int32(0)).compile()
+            return jitted.lower(values, block, np.int32(0)).compile(
+                FOR_TINY_KERNELS if is_tiny else None
+            )
 
         chunk, executable = (
             chunks.fit_in_memory(compile_for, most) if may_shrink else (most, compile_for(most))

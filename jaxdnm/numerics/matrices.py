@@ -73,7 +73,7 @@ def _of_squares(model: Model, basis: Basis, needs_hessian: Array) -> Matrices:
     effects = basis.pool(triangular.row_norms(transposed))
     columns = nonzero(effects)
     lower, projection = triangular.triangularise(
-        jnp.vstack([transposed / columns[:, None], squares.residuals])
+        jnp.vstack([transposed * (1 / columns)[:, None], squares.residuals])
     )
 
     gauss_newton = Matrices(
