@@ -60,7 +60,8 @@ def _in_place_of(equation: Any, batch: int | None) -> Callable[..., Array] | Non
     if kinds[0].dtype.kind not in "fc" or not terms:
         return None
     narrow = min(k.size for k in kinds[:2]) // (terms * _count(kinds[0], paired[0]))
-    if paired[0] and LONG <= terms <= LONGEST_SUM and 1 < narrow <= FEW_TERMS:
+    is_long = batch is not None and LONG <= terms <= LONGEST_SUM
+    if is_long and paired[0] and 1 < narrow <= FEW_TERMS:
         return functools.partial(_side_by_side, summed=summed, paired=paired)
     if pays and (terms <= FEW_TERMS or (batch is None and products <= FEW_PRODUCTS)):
         return functools.partial(_product, summed=summed, paired=paired)

@@ -28,7 +28,7 @@ from jaxdnm.solvers.loop import NONE, State
 # A block has so many instances, or fewer if their data and state exceed so many numbers.
 CPU_BLOCK, ACCELERATOR_BLOCK = (32, 2**17), (16384, 2**22)
 # A block stops when one in so many is left. One for a diagnosis is narrower by the second factor.
-ONE_IN, NARROWER = 4, 8
+ONE_IN, NARROWER = 2, 8
 # A batch that need not be finished may leave at most one instance in so many.
 LEFT_OPEN = 32
 

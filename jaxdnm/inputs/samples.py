@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdnm._jax.arrays import log_sizes, typical_sizes
-from jaxdnm._jax.control import is_traced
+from jaxdnm._jax.arrays import is_readable, log_sizes, typical_sizes
+from jaxdnm._jax.cache import checks
+from jaxdnm._jax.control import all_finite, is_traced
+from jaxdnm._jax.meshes import outside_transformations
 from jaxdnm.inputs.data import take_real, take_scalar
 from jaxdnm.inputs.faults import not_finite, passes, take_array
 from jaxdnm.linalg.basic import epsilon
@@ -85,19 +87,29 @@ def take_shrunk_samples(value: Any, shrinkage: Array) -> tuple[Array, Any]:
         # A rank that is less than the count of rows shows as a runaway.
         rows = jnp.sum(jnp.any(x != 0, axis=1))
         return x, jnp.all(jnp.isfinite(x)) & ((rows > needed) | (shrinkage == 1))
-    given = np.asarray(x)
-    if complaint := not_finite("x", given):
-        raise ValueError(complaint)
-    if shrinkage == 1 or (len(x) > x.shape[1] and _plainly_span(given, 1, centre=False)):
+    passes("finite", all_finite, x, lambda: str(not_finite("x", x)), lambda x: np.isfinite(x).all())
+    if shrinkage == 1:
         return x, np.True_
-    for axis in (1, 0):
-        given = given / np.maximum(np.abs(given).max(axis, keepdims=True), np.finfo(x.dtype).tiny)
-    if (rank := np.linalg.matrix_rank(given)) <= needed and rank < x.shape[1]:
+    if not is_readable(x):
+        with outside_transformations():
+            rank = int(checks.run("rank", _rank, None, x))
+    elif len(x) > x.shape[1] and _plainly_span(np.asarray(x), 1, centre=False):
+        return x, np.True_
+    else:
+        rank = _rank(None, np.asarray(x))
+    if rank <= needed and rank < x.shape[1]:
         raise ValueError(
             f"x has too few samples for this shrinkage: they span {rank} of {x.shape[1]} "
             f"dimensions, so shrinkage must be over {1 - rank / x.shape[1]:.4g}."
         )
     return x, np.True_
+
+
+def _rank(_: Any, x: Any) -> Any:
+    xp = x.__array_namespace__()
+    for axis in (1, 0):
+        x = x / xp.maximum(xp.abs(x).max(axis, keepdims=True), np.finfo(x.dtype).tiny)
+    return xp.linalg.matrix_rank(x)
 
 
 def _take_rows(value: Any, take: Callable[[str, Any], Array]) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdnm._jax.control import alone_or_batched, own_settings
-from jaxdnm.linalg import jacobi_svd, small, small_product
+from jaxdnm.linalg import batched, small, small_product
 
 # Up to this size the unrolled kernels beat LAPACK on a batch and still compile quickly.
 SMALL = 4
@@ -168,14 +168,14 @@ def rare_eigh(a: Array) -> tuple[Array, Array]:
 
 def _lapack_eigh(a: Array) -> tuple[Array, Array]:
     a, finite = _finite_or_zero(a)
-    vectors, values = lax.linalg.eigh(a, symmetrize_input=False)
+    vectors, values = batched.eigh(a)
     return jnp.where(finite, values, jnp.nan), vectors
 
 
 def svd(a: Array) -> tuple[Array, Array, Array]:
     """The thin singular value decomposition `u, values, vᴴ`. Not differentiable."""
     a, finite = _finite_or_zero(lax.stop_gradient(a))
-    left, values, right = jacobi_svd.svd(a)
+    left, values, right = batched.svd(a)
     return jnp.where(finite[..., None], left, jnp.nan), jnp.where(finite, values, jnp.nan), right
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxdnm._jax.arrays import flat_size, flatten, unflatten
 from jaxdnm._jax.control import all_finite
+from jaxdnm.linalg import batched
 from jaxdnm.linalg.basic import dot, invert_lower, matmul, norm, svd
 from jaxdnm.manifolds import quotient
 from jaxdnm.manifolds.base import Manifold, Slot, as_inexact
@@ -107,7 +108,7 @@ class _ProductChangeCoordinates(RedundantCoordinates):
     overfits = True
 
     def frame(self, x: Pair) -> _Frame:
-        (left, a), (right, b) = (jnp.linalg.qr(factor) for factor in lax.stop_gradient(x))
+        (left, a), (right, b) = map(batched.qr, lax.stop_gradient(x))
         inverses = invert_lower(a.T), invert_lower(b.T)
         return _Frame((x[0], x[1]), (left, right), (a.T, b.T), inverses)
 

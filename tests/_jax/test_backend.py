@@ -13,7 +13,7 @@ from benchmarks.problems import spd
 from benchmarks.problems.fit_families import misfit
 from benchmarks.problems.spd import student_t, student_t_samples
 from jaxdnm._jax import backend
-from jaxdnm.linalg.jacobi_svd import svd
+from jaxdnm.linalg.batched import svd
 from tests.helpers import (
     ROOT,
     assert_close,

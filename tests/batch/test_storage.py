@@ -60,8 +60,9 @@ def test_stragglers_and_keys_go_on_from_data_on_an_accelerator():
     [
         (dnm.karcher_mean, random_definite(0, 200, 3, 3)),
         (lambda x: dnm.student_t_fit(x, 4.0), spd.student_t_samples(600, 2) + 50),
+        (lambda x: dnm.tyler_scatter(x, shrinkage=0.2), spd.student_t_samples(600, 2)),
     ],
-    ids=["mean", "Student-t"],
+    ids=["mean", "Student-t", "Tyler"],
 )
 def test_an_estimator_leaves_its_data_on_an_accelerator(estimator, data, fetched):
     expected, home = estimator(data).point, jax.devices()[1]

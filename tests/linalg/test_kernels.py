@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxdnm.linalg import basic
-from jaxdnm.linalg.jacobi_svd import jacobi_svd
+from jaxdnm.linalg.batched import jacobi_svd
 from tests.helpers import assert_close, random_definite, random_hermitian, random_matrix, seeds
 
 SHAPES = [(1, float), (2, float), (3, float), (4, float), (3, complex), (4, complex)]

@@ -83,7 +83,7 @@ def composed(values: list[Array], vectors: Entries) -> list[Array]:
     return [dot(values, [v[a] * v[b] for v in vectors]) for a, b in pairs(len(vectors))]
 
 
-def hessian(vectors: Entries, factors: dict[tuple[int, ...], Array]) -> list[Array]:
+def hessian(vectors: Entries, factors: dict[tuple[int, int], Array]) -> list[Array]:
     """The map that multiplies these entries of UᵀS U by their `factors`, and drops the rest."""
     terms = []
     for (i, j), factor in factors.items():

@@ -38,7 +38,7 @@ class Entrywise(Variance):
         n, whitener = len(factor), _whitener(factor)
         squares, vectors, cosine = entries.spectrum(whitener, self.scaled)
         logs = [jnp.log(square) + self.offsets for square in squares]
-        excess: dict[tuple[int, ...], Array] = {
+        excess = {
             (i, j): stiffness(logs[i] - logs[j], squares[i], squares[j]) - 1
             for i, j in itertools.combinations(range(n), 2)
         }
