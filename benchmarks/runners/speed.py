@@ -102,7 +102,7 @@ def brain(path: str | None) -> Iterator[Contest]:
         "pyRiemann loop",
         lambda: np.stack([mean_riemann(mats, tol=TOL, maxiter=500) for mats in sample]),
         functools.partial(oracles.mean_gradient, mats=sets),
-        250,
+        300,
         rival_share=len(sample) / len(sets),
         rival_gradient=functools.partial(oracles.mean_gradient, mats=sample),
     )
@@ -115,8 +115,8 @@ def small_fits() -> Iterator[Contest]:
         jax.jit(jax.vmap(jax_rivals.quasi_newton(student_t, np.eye(3), TOL))),
     )
     for style, objective, target in (
-        ("jax.numpy", student_t, 10),
-        ("jaxdnm.linalg", student_t_linalg, 10),
+        ("jax.numpy", student_t, 12),
+        ("jaxdnm.linalg", student_t_linalg, 12),
     ):
 
         def fit(x, objective=objective):
