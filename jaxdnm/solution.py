@@ -24,7 +24,7 @@ class Status(enum.IntEnum):
     NONFINITE = 3
     """The function or its derivative gave NaN or infinity, and no way round was found."""
     INVALID_INPUT = 4
-    """A traced start, bound, setting or data set is unusable, or `fun` unfit for the manifold."""
+    """A traced start, bound, setting or data set is unusable, or `fun` is unfit for the solve."""
     INFEASIBLE = 5
     """The violation of the constraints is at a local minimum that is not zero."""
 
@@ -62,6 +62,8 @@ class Cause(enum.IntEnum):
     NONFINITE_STEP = 32
     INVALID_INPUT = 40
     NOT_INVARIANT = 41
+    NOT_SPARSE = 42
+    TOO_MUCH_FILL = 43
     INFEASIBLE = 50
 
 
@@ -175,11 +177,25 @@ _EXPLANATIONS = {
         "their span or their product, so the point is no solution. Use Stiefel for a basis that "
         "matters, and Euclidean or Power(Sphere(k), n) for a penalty on the factors."
     ),
+    Cause.NOT_SPARSE: (
+        'linear_solver="sparse" was asked for, but the function is not sparse: too many of its '
+        'terms read hundreds of unknowns each. Use "auto" or "krylov", or give each running sum '
+        "or other shared result an unknown of its own."
+    ),
+    Cause.TOO_MUCH_FILL: (
+        'linear_solver="sparse" was asked for, but the factor would fill in, and would not fit in '
+        "3 GB of memory or would take minutes for each step. That happens on large random graphs "
+        'and on fine grids in three dimensions. Use "krylov", with a preconditioner if it is slow.'
+    ),
 }
 _SINGLE_PRECISION = (
     " The solve ran in float32, which holds about 7 digits. For more, call "
     'jax.config.update("jax_enable_x64", True) and pass float64 input.'
 )
+
+
+def explanation_of(cause: Cause) -> str:
+    return _EXPLANATIONS[cause]
 
 
 class History(NamedTuple):

@@ -1,7 +1,7 @@
 """The entry points: check the input, trace the user's functions, and run the compiled task."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.cache import FEW_NUMBERS, solves
-from jaxdnm._jax.keys import Identity, key_of
+from jaxdnm._jax.keys import Identity, Key, key_of
 from jaxdnm._jax.meshes import vary, varying_axes
 from jaxdnm._jax.traced import Traced, trace
 from jaxdnm.inputs.bounds import take_bounds
@@ -23,14 +23,13 @@ from jaxdnm.inputs.options import (
     DEFAULT_STEPS,
     Limits,
     Part,
-    Settings,
     take_flag,
     take_options,
 )
 from jaxdnm.inputs.points import split_aux, take_field, take_point, take_value
 from jaxdnm.manifolds import Manifold
 from jaxdnm.problem.field import Goal
-from jaxdnm.programs.stages import on_demand
+from jaxdnm.programs import sparsity
 from jaxdnm.programs.task import CONSTRAINTS, Parameters, Task, run_task
 from jaxdnm.solution import Solution
 from jaxdnm.solvers import DampedNewton
@@ -232,15 +231,17 @@ def _solve(
         functions, values = _trace_all(users, x0, args)
     given = Parameters(values, jax.tree.leaves(args), loss_scale, bounds)
 
-    def run(settings: Settings, limits: Limits) -> Solution:
-        task = Task(goal, functions, loss, manifold, settings)
+    task = Task(goal, functions, loss, manifold, settings)
+    key = Key(task.key, manifold_key)
+
+    def run(task: Task, more: Hashable, limits: Limits) -> Solution:
         count = sum(map(np.size, jax.tree.leaves((x0, given))))
         # A small solve spends its time in compiling, unless it is called thousands of times.
-        hasty = settings.part != Part.WHOLE and count <= FEW_NUMBERS
-        key = task.key, manifold_key, key_of(settings, Identity)
-        return solves.run(key, run_task, task, given, x0, valid, limits, hasty=hasty)
+        hasty = task.settings.part != Part.WHOLE and count <= FEW_NUMBERS
+        whole_key = key, more, key_of(task.settings, Identity)
+        return solves.run(whole_key, run_task, task, given, x0, valid, limits, hasty=hasty)
 
-    return on_demand(run, settings, limits, (given, x0))
+    return sparsity.solved(run, task, key, given, x0, limits)
 
 
 def _check_solver(solver: Any, goal: Goal, constraints: _Constraints) -> None:

@@ -25,7 +25,7 @@ PUBLIC = {
     *("karcher_mean", "geometric_median", "student_t_scatter", "student_t_fit", "tyler_scatter"),
     *("least_squares", "standard_errors", "frechet_mean"),
     *("ComplexSphere", "ComplexStiefel", "ComplexGrassmann", "Unitary", "ComplexCircle"),
-    *("LowRankPSD", "Elliptope", "FixedRank", "Simplex"),
+    *("LowRankPSD", "Elliptope", "FixedRank", "Simplex", "SpecialEuclidean"),
 }
 
 

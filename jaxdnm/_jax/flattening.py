@@ -6,6 +6,7 @@ The result has lost its custom rules, so it can be compiled but no longer transf
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import Literal, Var
 
@@ -73,6 +74,22 @@ def with_parts(equation: Any, rewrite: Callable[[Any], Any]) -> Any:
 
     parts = {k: rewritten(equation.params[k]) for k in CONTROL.get(equation.primitive.name, [])}
     return equation.replace(params=equation.params | parts) if parts else equation
+
+
+def substituted(jaxpr: Any, in_place_of: Callable[[Any], Any]) -> Any:
+    """At any depth, an equation for which `in_place_of` gives a function is replaced by that."""
+    equations, outputs = flattened(jaxpr)
+    placed: Equations = {}
+    names: dict[Any, Any] = {}
+    for equation in equations:
+        operands = renamed(equation.invars, names)
+        if (function := in_place_of(equation)) is None:
+            inner = with_parts(equation, lambda part: substituted(part, in_place_of))
+            placed[object()] = inner.replace(invars=operands)
+            continue
+        traced = jax.make_jaxpr(function)(*(atom.aval for atom in operands))
+        names.update(zip(equation.outvars, inline(traced.jaxpr, operands, placed), strict=True))
+    return jaxpr.replace(eqns=list(placed.values()), outvars=renamed(outputs, names))
 
 
 def variables(atoms: Sequence[Any]) -> list[Any]:

@@ -6,7 +6,7 @@ to one length and made side by side. Any other result is the maximum of a single
 
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +22,8 @@ FEW_ENTRIES = 1024
 FEW_TERMS = 16
 # A running sum of more terms would lose digits that XLA's own keeps.
 LONGEST_SUM = 64
+# XLA makes four kernels of a long reduction. Folded into so many rows, it shares two with others.
+FOLDS, LONGEST_FOLD = 64, 1024
 
 JOINS = {
     "reduce_sum": lax.add,
@@ -39,6 +41,26 @@ class Reduction(NamedTuple):
     join: Any  # A jaxpr, from two entries of each array to one.
 
 
+def folded(equation: Any) -> Callable[[Array], Array] | None:
+    """A reduction of a long vector, in two stages."""
+    name, shape = equation.primitive.name, equation.invars[0].aval.shape if equation.invars else ()
+    if name not in JOINS or len(shape) != 1 or not FEW_ENTRIES < shape[0] <= FOLDS * LONGEST_FOLD:
+        return None
+    if equation.outvars[0].aval.ndim or equation.outvars[0].aval.dtype.kind not in "bif":
+        return None
+    return _in_two_stages(equation.primitive, tuple(equation.params.items()))
+
+
+@functools.lru_cache(64)
+def _in_two_stages(primitive: Any, params: Any) -> Callable[[Array], Array]:
+    def reduce(a: Array) -> Array:
+        start = _traced_join(JOINS[primitive.name], a.dtype).invars[1].val
+        rows = lax.pad(a, np.asarray(start, a.dtype), [(0, -len(a) % FOLDS, 0)]).reshape(FOLDS, -1)
+        return primitive.bind(primitive.bind(rows, **dict(params, axes=(1,))), **dict(params))
+
+    return reduce
+
+
 def kinds_of(equations: Sequence[Any], batch: int) -> list[Hashable]:
     """Equal for equations that can share a kernel, and None for one that cannot."""
     # A reduction may hold only one type of float.
@@ -54,6 +76,8 @@ def _kind(equation: Any, batch: int, dtypes: Sequence[Any]) -> Hashable:
     result = equation.outvars[0].aval
     size = result.size if name in ELEMENTWISE else equation.invars[0].aval.size
     most = min(FEW_ENTRIES, LONGEST_SUM * result.size) if name == "reduce_sum" else FEW_ENTRIES
+    if name in JOINS and result.shape == (FOLDS,) and equation.params["axes"] == (1,):
+        most = FOLDS * LONGEST_FOLD
     if result.shape[:1] == (batch,):
         # A row for each instance would no longer be vectorised.
         most = batch * FEW_TERMS if result.ndim == 1 else 0

@@ -21,10 +21,11 @@ from jaxdnm._jax.flattening import (
     Equations,
     flattened,
     renamed,
+    substituted,
     variables,
     with_parts,
 )
-from jaxdnm._jax.kernels import add_kernel, kinds_of
+from jaxdnm._jax.kernels import add_kernel, folded, kinds_of
 from jaxdnm._jax.meshes import Tree
 from jaxdnm._jax.transposing import transposed
 from jaxdnm._jax.unrolling import unrolled
@@ -47,6 +48,8 @@ def in_few_kernels(compute: Callable[[], Tree], batch: int = 0) -> Tree:
     def rewrite(jaxpr: Any) -> Any:
         if batch > 1:
             jaxpr = transposed(unrolled(jaxpr, batch if on_cpu else None), batch)
+        elif on_cpu:
+            jaxpr = substituted(jaxpr, folded)
         return _merged(jaxpr, batch) if on_cpu else jaxpr
 
     run = jax.custom_batching.custom_vmap(

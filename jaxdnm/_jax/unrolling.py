@@ -8,11 +8,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxdnm._jax.flattening import Equations, flattened, inline, renamed, with_parts
+from jaxdnm._jax.flattening import substituted
 from jaxdnm._jax.transposing import LONG, long_axis
 
 # A sum of up to so many terms is written out.
@@ -28,18 +27,7 @@ def unrolled(jaxpr: Any, batch: int | None = None) -> Any:
 
     Given the size of a CPU's `batch`, it takes only short sums that a long axis vectorises.
     """
-    equations, outputs = flattened(jaxpr)
-    placed: Equations = {}
-    names: dict[Any, Any] = {}
-    for equation in equations:
-        operands = renamed(equation.invars, names)
-        if (function := _in_place_of(equation, batch)) is None:
-            inner = with_parts(equation, lambda part: unrolled(part, batch))
-            placed[object()] = inner.replace(invars=operands)
-            continue
-        traced = jax.make_jaxpr(function)(*(atom.aval for atom in operands))
-        names.update(zip(equation.outvars, inline(traced.jaxpr, operands, placed), strict=True))
-    return jaxpr.replace(eqns=list(placed.values()), outvars=renamed(outputs, names))
+    return substituted(jaxpr, lambda equation: _in_place_of(equation, batch))
 
 
 def _in_place_of(equation: Any, batch: int | None) -> Callable[..., Array] | None:

@@ -252,6 +252,8 @@ class InteriorMethod:
         )
         if isinstance(linear, Matrices):
             step = kkt.factorise(at, linear, system)
+        elif self.problem.is_sparse:
+            step = kkt.factorise_on_host(linear, system, sides.typical, is_exact)
         else:
             step = kkt.iterate(linear, system, self.statement.equalities, state.factorises)
 

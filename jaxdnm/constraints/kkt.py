@@ -19,6 +19,8 @@ from jaxdnm.constraints.lagrangian import Expansion, Matrices, Operators
 from jaxdnm.linalg import krylov, triangular
 from jaxdnm.linalg.basic import identity_like, matvec, nonzero, norm
 from jaxdnm.numerics.operators import DENSE_LIMIT, KrylovSystem
+from jaxdnm.numerics.sparse.messages import KKTAnswer, KKTRequest
+from jaxdnm.numerics.sparse.served import BlockBasis, Served
 from jaxdnm.numerics.tolerances import Precision
 
 # After a failure τ is at least this, and grows by this factor.
@@ -150,6 +152,41 @@ def factorise(at: Expansion, linear: Matrices, system: System) -> Step:
         return _Attempt(step, left, is_definite, is_definite, jnp.int32(0))
 
     return condensed.solve(at, attempt)[0]._replace(has_factorised=jnp.asarray(True))
+
+
+def factorise_on_host(linear: Operators, system: System, typical: Array, is_exact: Array) -> Step:
+    """By a sparse factor. Unless it `is_exact`, a fit has Gauss–Newton's Hessian."""
+    from jaxdnm.numerics.sparse import kkt
+
+    at, condensed = linear.at, _Condensed(linear, system, DENSE_POWER)
+    (jacobian, own), scales, weights = at.objective.parts, condensed.scales, condensed.weights
+    weight = at.weight if jacobian is None else at.weight * is_exact
+    rows = [] if jacobian is None else [lambda s: at.weight * jacobian(s)]
+    rows += [at.push] if len(weights) else []
+    first = (lambda s: jnp.concatenate([part(s) for part in rows])) if rows else None
+    shelf, basis = at.problem.shelf.part("KKT"), BlockBasis(at.problem.coordinates, at.frame)
+    served = Served(
+        shelf, basis, typical, system.free, first, lambda s: weight * own(s) + at.bend(s)
+    )
+
+    def attempt(shift: Array) -> _Attempt:
+        request = KKTRequest(
+            *map(basis.gather, (scales, condensed.diagonal(shift))),
+            basis.components(jnp.where(system.free, scales * system.gradient, 0)),
+            *(system.residuals, weights, condensed.rows),
+        )
+        products, refusal, found = served.run(
+            kkt.attempt, request, KKTAnswer(request.scales, weights, no)
+        )
+        # Without a step the path ends, and the ordinary solver names the cause.
+        step = jnp.where(refusal > 0, jnp.nan, basis.vector(found.x))
+        is_final = found.is_definite | (refusal > 0)
+        return _Attempt(step, found.u / nonzero(weights), is_final, is_final, products)
+
+    no = jnp.asarray(False)
+    blank = Step(scales, weights, weights, weights, system.damping, jnp.int32(0), no)
+    step = one_at_a_time(system.damping >= 0, lambda: condensed.solve(at, attempt)[0], blank)
+    return step._replace(has_factorised=~no)
 
 
 def iterate(linear: Operators, system: System, equalities: int, factorises: Array) -> Step:

@@ -126,7 +126,7 @@ class Rounds:
                 evaluations=plan.evaluations + 1, products=plan.products + products
             )
             plan = plan.end(interior.phase == Phase.UNBOUNDED, Cause.UNBOUNDED)
-            plan = plan.end(interior.running & (trips >= loop.most_trips), Cause.MAX_TRIPS)
+            plan = plan.end(interior.running & loop.is_spent(plan, trips), Cause.MAX_TRIPS)
             is_spent = (steps >= self.limits.max_steps) & ~jnp.isnan(found.value)
             plan = plan.end(interior.running & is_spent, Cause.MAX_STEPS)
             interior = select(plan.cause == Cause.PAUSED, interior, interior.to(Phase.DONE))
@@ -154,7 +154,7 @@ class Rounds:
         constraints, verbose = statement.constraints, self.settings.verbose
         if constraints is None:
             method = solver._method(self.method.problem, limits.tol, self.has_resorts)
-            return Loop(method, limits.max_steps, verbose)
+            return Loop(method, limits.max_steps, verbose, most_products=limits.products)
         found, restores = interior.found, interior.path.barrier.restores
         problem = _penalised(statement).pose([*self.parameters, *self._penalty(interior)])
 
@@ -170,7 +170,9 @@ class Rounds:
 
         is_given = limits.tol.given & ~restores
         tol = limits.tol._replace(value=is_given * limits.tol.value, given=is_given)
-        return Loop(solver._method(problem, tol, True), limits.max_steps, verbose, read)
+        return Loop(
+            solver._method(problem, tol, True), limits.max_steps, verbose, read, limits.products
+        )
 
     def _distance(self, interior: Interior, frame: Frame) -> Array:
         """Roughly how far the ordinary solver has gone, relative to the point."""
@@ -282,21 +284,29 @@ def _penalised(statement: Statement) -> Statement:
     def all_residuals(x: Any, every: list[Any]) -> Residuals:
         assert residuals is not None
         (parameters, penalty), more = split(every), added(x, every)
-        values, weights, cost = residuals(x, parameters)
+        values, weights, cost, _ = residuals(x, parameters)
         if weights.ndim:
             weights = jnp.concatenate([weights, jnp.ones_like(more)])
         cost = penalty.weight * cost + jnp.sum(more**2) / 2
         return Residuals(jnp.concatenate([penalty.weight * values, more]), weights, cost)
 
+    def with_rest(x: Any, every: list[Any]) -> Residuals:
+        (parameters, penalty), more = split(every), added(x, every)
+        own = penalty.weight * statement.function(x, parameters)
+        return Residuals(more, jnp.ones((), more.dtype), own + jnp.sum(more**2) / 2, own)
+
     def on_own_parameters(function: Callable[..., Any] | None) -> Any:
         return function and (lambda *arguments: function(*arguments[:-1], split(arguments[-1])[0]))
 
+    is_split = residuals is None and statement.linear_solver == "sparse"
     return dataclasses.replace(
         statement,
         function=objective,
         of_definite=None,
         prefers_dense=True,
-        residuals=residuals and all_residuals,
+        residuals=with_rest if is_split else residuals and all_residuals,
+        is_penalised=is_split,
+        shelf=statement.shelf.part("penalised"),
         constraints=None,
         bounds=on_own_parameters(statement.bounds),
         preconditioner=on_own_parameters(statement.preconditioner),

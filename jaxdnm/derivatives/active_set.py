@@ -147,7 +147,7 @@ def _lagrangian(statement: Statement, count: int, structure: Any) -> Statement:
     plain = Statement(
         "minimum", statement.manifold, objective, statement.linear_solver, statement.any_mode
     )
-    plain = dataclasses.replace(plain, prefers_dense=True)
+    plain = dataclasses.replace(plain, prefers_dense=True, shelf=statement.shelf.part("held"))
     if constraints is None:
         aid = preconditioner and (lambda x, v, every: preconditioner(x, v, every[:count]))
         return dataclasses.replace(plain, preconditioner=aid)

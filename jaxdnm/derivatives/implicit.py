@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm._jax.arrays import real_dtype
-from jaxdnm._jax.control import own_settings
+from jaxdnm._jax.control import one_at_a_time, own_settings
 from jaxdnm._jax.linear_map import linear_map, linear_solve
 from jaxdnm._jax.meshes import vary_like, varying_axes
 from jaxdnm._jax.primitives import is_zero
@@ -22,8 +22,11 @@ from jaxdnm.linalg.basic import epsilon, matvec, nonzero, norm
 from jaxdnm.linalg.probes import Probe
 from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.numerics.basis import Basis
+from jaxdnm.numerics.norms import ScaledNorm
 from jaxdnm.numerics.operators import KrylovSystem, wants_dense
 from jaxdnm.numerics.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
+from jaxdnm.numerics.sparse.messages import Inversion
+from jaxdnm.numerics.sparse.served import Served
 from jaxdnm.problem.field import Problem
 
 # Keeps the derivative of a failed instance from an array that instances may share.
@@ -74,6 +77,7 @@ def _attach_jvp(pose: Pose, primals: tuple[Any, ...], tangents: tuple[Any, ...])
     _, (push, value_change) = jax.jvp(field, ({i: parameters[i] for i in moving},), (moving,))
     fixed_problem = pose(lax.stop_gradient(parameters), lambda array: array)
     build = _dense_inverse if wants_dense(problem, frame) else _krylov_inverse
+    build = _sparse_inverse if problem.is_sparse else build
     inverse = build(fixed_problem, lax.stop_gradient(frame), solved & regular)
     shift = _solve(problem, frame, inverse, vary_like(-push, frame))
     shift = problem.coordinates.tangent_part(frame, shift)
@@ -166,6 +170,33 @@ def _krylov_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
 
     tangent_part = functools.partial(problem.coordinates.tangent_part, frame)
     return _Inverse(apply, tangent_part, nonzero(probe.operator_norm), regular)
+
+
+def _sparse_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
+    """The host keeps its last factor, so each solve after the first only reads the matrix."""
+    from jaxdnm.numerics.sparse import findings
+
+    iterate, derivative = problem.linearize(frame)
+    typical, one = ScaledNorm.at(problem.coordinates, frame).typical, jnp.ones_like(iterate.value)
+
+    def invert(b: Array, transposed: bool, active: Array) -> Inversion:
+        def ask() -> Inversion:
+            served = Served.of(problem, frame, derivative, typical)
+            given = served.point(iterate), served.basis.components(b), transposed
+            _, refusal, found = served.run(findings.invert, given, Inversion(given[1], *[one] * 3))
+            condition = jnp.where(refusal > 0, jnp.inf, found.condition)
+            return Inversion(served.basis.vector(found.solution), condition, *found[2:])
+
+        return one_at_a_time(active, ask, Inversion(b, one, one, one))
+
+    _, condition, distance, scale = invert(iterate.residual, False, wanted)
+    regular = wanted & _is_regular(problem, frame, condition, distance)
+    return _Inverse(
+        lambda b, transposed: invert(b, transposed, regular).solution,
+        functools.partial(problem.coordinates.tangent_part, frame),
+        nonzero(scale),
+        regular,
+    )
 
 
 def _or_nan(good: Array, change: Any, causes: Any) -> Any:

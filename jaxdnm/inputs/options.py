@@ -45,6 +45,7 @@ class Limits(NamedTuple):
     max_steps: Any
     valid: Any
     state: Any = None  # That of the loop, for a `Part` that goes on from another.
+    products: Any = None  # The most, where the sparse solver might take over.
 
 
 def take_options(

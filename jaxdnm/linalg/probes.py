@@ -35,6 +35,8 @@ class Probe(enum.IntEnum):
     INVARIANCE = 14
     TAYLOR_CHECK = 15
     KKT_SIZES = 16
+    PATTERN = 17
+    PATTERN_CHECK = 18
 
 
 def stream(purpose: Probe) -> np.random.Generator:

@@ -12,6 +12,7 @@ from jaxdnm.manifolds.positive_definite import HPD, SPD
 from jaxdnm.manifolds.power import Power
 from jaxdnm.manifolds.product import Product
 from jaxdnm.manifolds.simplex import Simplex
+from jaxdnm.manifolds.special_euclidean import SpecialEuclidean
 from jaxdnm.manifolds.special_orthogonal import SpecialOrthogonal
 from jaxdnm.manifolds.sphere import ComplexSphere, Sphere
 from jaxdnm.manifolds.stiefel import ComplexStiefel, Stiefel
@@ -34,6 +35,7 @@ __all__ = [
     "Power",
     "Product",
     "Simplex",
+    "SpecialEuclidean",
     "SpecialOrthogonal",
     "Sphere",
     "Stiefel",

@@ -35,6 +35,13 @@ def cosine_and_sinc(square: Array, curvature: int) -> tuple[Array, Array]:
     return jnp.where(near, even, cos(angle)), jnp.where(near, odd, sin(angle) / angle)
 
 
+def sine_deficit(square: Array, sinc: Array) -> Array:
+    """(θ − sin θ) / θ³, from θ² and sin θ / θ."""
+    near = square < SERIES_RADIUS
+    series = _series(-square, [1 / math.factorial(2 * k + 3) for k in range(SERIES_TERMS)])
+    return jnp.where(near, series, (1 - sinc) / jnp.where(near, 1, square))
+
+
 def angle_over_sine_near_zero(haversine: Array) -> Array:
     """θ / sin θ from u = sin²(θ/2), for |u| < SERIES_RADIUS; u < 0 is the hyperbolic case."""
     terms = [math.prod(j / (j + 0.5) for j in range(1, k + 1)) for k in range(SERIES_TERMS)]

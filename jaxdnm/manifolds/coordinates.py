@@ -7,7 +7,7 @@ whose plain dot product is the metric. The coordinates may be redundant, and the
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxdnm._jax.arrays import flat_size, flatten, real_dtype, unflatten
 from jaxdnm._jax.control import all_finite
-from jaxdnm.linalg.basic import eigh, epsilon, nonzero, norm
+from jaxdnm.linalg.basic import eigh, epsilon, matvec, nonzero, norm
 from jaxdnm.linalg.probes import Probe, generic_array
 
 Point = Any
@@ -25,6 +25,15 @@ Frame = Any
 
 # Just under a quarter turn: on a compact manifold no linear model means anything beyond it.
 COMPACT_REACH = 1.5
+# Up to so many unknowns that belong together are one block of a sparse matrix.
+BLOCK = 12
+
+
+class Partition(NamedTuple):
+    """Two ways to cut the `dim` components in the `block_basis` into runs, by their lengths."""
+
+    blocks: np.ndarray  # A function that reads one of these is taken to read all.
+    groups: np.ndarray  # Those of `pool`.
 
 
 class Coordinates(abc.ABC):
@@ -98,6 +107,20 @@ class Coordinates(abc.ABC):
     def basis(self, frame: Frame) -> Array:
         """`dim` orthonormal rows that span the coordinates in use."""
         return jnp.eye(self.size(frame), dtype=real_dtype(frame))
+
+    def partition(self, frame: Frame) -> Partition:
+        dim = self.dim(frame)
+        whole, each = np.array([dim]), np.ones(dim, int)
+        is_tied = dim <= BLOCK or dim < self.size(frame)
+        return Partition(whole if is_tied else each, whole if self.uniform else each)
+
+    def block_basis(self, frame: Frame) -> Any:
+        """A pytree with the `basis` of each part whose coordinates are redundant."""
+        return None if self.size(frame) == self.dim(frame) else self.basis(frame)
+
+    def change_basis(self, frame: Frame, rows: Any, s: Array, back: bool) -> Array:
+        """From coordinates to components in the `block_basis`, or `back`."""
+        return s if rows is None else matvec(rows.T if back else rows, s)
 
     def walk(self, frame: Frame, s: Array, geodesic: bool) -> Frame:
         """The frame at the end of the step `s`."""

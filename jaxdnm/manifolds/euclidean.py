@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxdnm._jax.arrays import as_count, flat_size, flatten, real_dtype, unflatten
 from jaxdnm.manifolds.base import Manifold, Slot
-from jaxdnm.manifolds.coordinates import Coordinates
+from jaxdnm.manifolds.coordinates import BLOCK, Coordinates, Partition
 from jaxdnm.manifolds.product import Product
 
 
@@ -87,6 +87,12 @@ class _FlatCoordinates(Coordinates):
 
     def dim(self, frame: Array) -> int:
         return flat_size(frame)
+
+    def partition(self, frame: Array) -> Partition:
+        """A block is as many of the last axes as fit into one."""
+        sizes = (math.prod(frame.shape[i:]) for i in range(frame.ndim + 1))
+        block, dim = next(size for size in sizes if size <= BLOCK), self.dim(frame)
+        return Partition(np.full(dim // block, block), np.ones(dim, int))
 
     def overreach(self, frame: Array, s: Array) -> Array:
         """Flat space has no length of its own, and a linear problem takes one step."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdnm.manifolds.base import Manifold, is_built_in
-from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point, Tangent
+from jaxdnm.manifolds.coordinates import BLOCK, Coordinates, Frame, Partition, Point, Tangent
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -144,6 +144,17 @@ class _PowerCoordinates(Coordinates):
         blocks = _each(self.part.basis, frame)
         spread = jnp.eye(self.k, dtype=blocks.dtype)[:, None, :, None] * blocks[:, :, None, :]
         return spread.reshape(self.dim(frame), self.size(frame))
+
+    def partition(self, frame: Frame) -> Partition:
+        blocks, groups = self.part.partition(_member(frame, 0))
+        blocks = blocks.sum(keepdims=True) if blocks.sum() <= BLOCK else blocks
+        return Partition(np.tile(blocks, self.k), np.tile(groups, self.k))
+
+    def block_basis(self, frame: Frame) -> Any:
+        return _each(self.part.block_basis, frame)
+
+    def change_basis(self, frame: Frame, rows: Any, s: Array, back: bool) -> Array:
+        return _each(self.part.change_basis, frame, rows, self.rows(s), back=back).ravel()
 
     def walk(self, frame: Frame, s: Array, geodesic: bool) -> Frame:
         return _each(self.part.walk, frame, self.rows(s), geodesic=geodesic)

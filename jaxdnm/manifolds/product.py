@@ -15,7 +15,7 @@ from jax.tree_util import keystr
 from jaxdnm._jax.arrays import split
 from jaxdnm._jax.trees import LayoutError, match
 from jaxdnm.manifolds.base import Manifold, is_built_in
-from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point, Tangent
+from jaxdnm.manifolds.coordinates import Coordinates, Frame, Partition, Point, Tangent
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -202,6 +202,16 @@ class _ProductCoordinates(Coordinates):
 
     def basis(self, frame: Frame) -> Array:
         return jax.scipy.linalg.block_diag(*self.each("basis", frame))
+
+    def partition(self, frame: Frame) -> Partition:
+        return Partition(*map(np.concatenate, zip(*self.each("partition", frame), strict=True)))
+
+    def block_basis(self, frame: Frame) -> Any:
+        return self.each("block_basis", frame)
+
+    def change_basis(self, frame: Frame, rows: Any, s: Array, back: bool) -> Array:
+        pieces = split(s, self.each("dim" if back else "size", frame))
+        return jnp.concatenate(self.each("change_basis", frame, rows, pieces, back=back))
 
     def walk(self, frame: Frame, s: Array, geodesic: bool) -> Frame:
         return self.each("walk", frame, self.pieces(frame, s), geodesic=geodesic)

@@ -47,8 +47,7 @@ class Dense:
         matrices, precision, estimates = survey.own, model.precision, request.estimates
         basis = Basis(self.problem.coordinates, model.iterate.frame, matrices.basis)
         effects, columns = model.free_part(basis.spread(matrices.effects)), matrices.columns
-        is_cut = model.trial.move.stays & (self.problem.goal == "minimum")
-        scaling = _updated(scaling, effects, is_cut)
+        scaling = _updated(model, scaling, effects)
 
         # The subproblem's unknowns are `columns` · s / `size`.
         residual = basis.components(model.iterate.residual) * (1 / matrices.rows)
@@ -139,11 +138,17 @@ def _caution(weakness: Array) -> Array:
     return jnp.sqrt(jnp.sqrt(weakness))
 
 
-def _updated(scaling: Scaling, effects: Array, is_cut: Array) -> Scaling:
+def remembered(model: Model, scaling: Scaling) -> Array:
     """D is slow to forget a larger column, so that a fading unknown cannot leap away."""
     # While a minimum's step is solved again, forgetting would undo the cut of its radius.
-    kept = jnp.where(is_cut, scaling.columns, scaling.columns / 2)
-    columns = jnp.maximum(effects if scaling.columns.ndim else effects[0], kept)
+    is_cut = model.trial.move.stays & (model.problem.goal == "minimum")
+    return jnp.where(is_cut, scaling.columns, scaling.columns / 2)
+
+
+def _updated(model: Model, scaling: Scaling, effects: Array) -> Scaling:
+    columns = jnp.maximum(
+        effects if scaling.columns.ndim else effects[0], remembered(model, scaling)
+    )
     peak = None if scaling.peak is None else jnp.maximum(effects, scaling.peak)
     return scaling._replace(columns=columns, peak=peak)
 

@@ -2,7 +2,7 @@
 
 The three are independent. A model is that of an objective, of a sum of squares or of a field, as
 its `Derivative` says. A scaling is data, which one solve hands to the next. A linear solver is
-dense or iterative, and keeps nothing between calls.
+dense, iterative or sparse.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -57,12 +57,13 @@ class Scaling(NamedTuple):
 
     columns: Array  # D; one number if the coordinates are uniform.
     peak: Any  # In flat space, the largest that each column of the derivative has been.
-    # The rest is for Krylov solves alone, which see no matrix.
+    # The next five are for Krylov solves alone, which see no matrix.
     operator_norm: Any = None  # That of the scaled derivative; zero at the start.
     is_stale: Any = None  # That norm may have fallen, and is to be sampled.
     effort: Any = None
     noise: Any = None  # The residual's relative noise, where the point is coarsely rounded.
     estimate: Any = None  # What the last condition estimate showed, for the diagnosis.
+    habits: Any = None  # Those of the sparse solver.
 
     def length(self, step: Array) -> Array:
         return norm(self.columns * step)
@@ -110,6 +111,7 @@ class Step(NamedTuple):
     # For an estimate. Its product with the residual tells how far along `step` a point is.
     left: Array
     retry: Array | np.bool_ = np.False_  # The solve gave up, and will do better next time.
+    refusal: Any = None  # A `Cause` for which the sparse solver cannot go on, or zero.
 
 
 class LinearSolver(Protocol):

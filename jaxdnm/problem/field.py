@@ -70,7 +70,7 @@ class Derivative:
     apply: Callable[[Array], Array]
     symmetric: bool
     free: Array | None = None  # Within bounds, the coordinates that it reads and writes.
-    unrestricted: Callable[[Array], Array] | None = None  # Within bounds, the map of them all.
+    unrestricted: "Derivative | None" = None  # Within bounds, that of them all.
     squares: Any = None
 
     def restricted(self, free: Array) -> "Derivative":
@@ -82,7 +82,19 @@ class Derivative:
             lambda s: self.squares.jacobian(jnp.where(free, s, 0)),
             self.squares.second and within(self.squares.second),
         )
-        return Derivative(within(self.apply), self.symmetric, free, self.apply, squares)
+        return Derivative(within(self.apply), self.symmetric, free, self, squares)
+
+    @property
+    def parts(self) -> tuple[Callable[[Array], Array] | None, Callable[[Array], Array]]:
+        """J, if there is one, and S, for a Hessian JᵀJ + S."""
+        if self.squares is None:
+            return None, self.apply
+        _, jacobian, second = self.squares
+
+        def rest(s: Array) -> Array:
+            return self.apply(s) - jax.linear_transpose(jacobian, s)(jacobian(s))[0]
+
+        return jacobian, second or rest
 
     def adjoint(self, s: Array) -> Array:
         return self.apply(s) if self.symmetric else jax.linear_transpose(self.apply, s)(s)[0]
@@ -103,11 +115,16 @@ class Problem:
     prefers_dense: bool = False  # It is likely to be ill conditioned.
     box: Box | None = None
     preconditioner: Callable[[Point, Tangent], Tangent] | None = None  # The user's.
+    shelf: Any = None  # For the sparse solver.
     is_fit: ClassVar[bool] = False  # The objective is a sum of squares.
 
     @property
     def is_preconditioned(self) -> bool:
         return self.preconditioner is not None or self.coordinates.preconditioned
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.linear_solver == "sparse"
 
     @property
     def is_gradient(self) -> bool:

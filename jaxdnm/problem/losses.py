@@ -47,6 +47,7 @@ class Residuals(NamedTuple):
     values: Array  # A real vector.
     weights: Array  # ρ′, which is one number for the linear loss.
     cost: Array
+    rest: Any = None  # A part of the cost that is no sum of squares, and adds its own gradient.
 
 
 def weighted(residuals: Any, loss: str, scale: Array) -> Residuals:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +28,18 @@ class SquaresProblem(Problem):
         if self.any_mode:
             return self._linearize_in_any_mode(frame)
 
+        def terms(x: Point) -> tuple[tuple[Array, Any], Residuals]:
+            found = self.residuals(x)
+            return (found.values, found.rest), found
+
         def expand(frame: Frame, change: Array) -> tuple[tuple[Array, Array], Residuals]:
             """The gradient if only the residuals were moved, by `change`; and the residuals."""
-            values, pull, found = jax.vjp(self._values, self.coordinates.point(frame), has_aux=True)
-            forces = found.weights * (lax.stop_gradient(values) + change)
-            return (self._gradient(frame, pull(forces.astype(values.dtype))[0]), values), found
+            (values, rest), pull, found = jax.vjp(
+                terms, self.coordinates.point(frame), has_aux=True
+            )
+            forces = (found.weights * (lax.stop_gradient(values) + change)).astype(values.dtype)
+            (differential,) = pull((forces, jax.tree.map(jnp.ones_like, rest)))
+            return (self._gradient(frame, differential), values), found
 
         like = jax.eval_shape(lambda: self.residuals(self.coordinates.point(frame)).values)
         rest = vary_like(jnp.zeros(like.shape, like.dtype), like)
@@ -99,3 +107,9 @@ class SquaresProblem(Problem):
             frame, (found.weights * found.values @ matrix).astype(at.dtype), value
         )
         return iterate, Derivative(apply, True, squares=squares)
+
+
+class PenalisedProblem(SquaresProblem):
+    """Any objective plus squares. The sparse solver takes those apart, as one may be dense."""
+
+    is_fit = False

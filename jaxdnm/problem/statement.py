@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -15,7 +15,8 @@ from jaxdnm.problem.box import Box
 from jaxdnm.problem.definite import DefiniteProblem
 from jaxdnm.problem.field import Goal, Problem, evaluator
 from jaxdnm.problem.modes import Function
-from jaxdnm.problem.squares import SquaresProblem
+from jaxdnm.problem.shelf import Shelf
+from jaxdnm.problem.squares import PenalisedProblem, SquaresProblem
 
 # A Jacobian of more numbers than this is not formed unasked.
 LARGEST_JACOBIAN = 2**25
@@ -40,12 +41,14 @@ class Statement:
     # For a sum of squares, its `Residuals`.
     residuals: Function | None = None
     residual_count: int = 0
+    is_penalised: bool = False  # They have a `rest`.
     # A real vector whose first `equalities` entries must be zero, and the rest at most that.
     constraints: Function | None = None
     constraint_count: int = 0
     equalities: int = 0
     bounds: Callable[[list[Any]], tuple[Any, Any]] | None = None
     preconditioner: Callable[[Any, Any, list[Any]], Any] | None = None
+    shelf: Shelf = field(default_factory=Shelf)
 
     def pose(self, parameters: list[Any]) -> Problem:
         """The problem at these parameters. It knows the bounds, but not the constraints."""
@@ -71,9 +74,11 @@ class Statement:
             residual_count=self.residual_count,
             box=self.bounds and Box(coordinates, *self.bounds(parameters)),
             preconditioner=self.preconditioner and bound(self.preconditioner),
+            shelf=self.shelf,
         )
         if self.residuals is not None:
-            return SquaresProblem(**vars(problem), residuals=bound(self.residuals))
+            kind = PenalisedProblem if self.is_penalised else SquaresProblem
+            return kind(**vars(problem), residuals=bound(self.residuals))
         if self.of_definite is not None and not self.any_mode:
             return DefiniteProblem(**vars(problem), objective=bound(self.of_definite))
         return problem

@@ -33,12 +33,16 @@ def is_plain(operands: Any) -> bool:
 
 
 def on_demand(
-    run: Callable[[Settings, Limits], Solution], settings: Settings, limits: Limits, operands: Any
+    run: Callable[[Settings, Limits], Solution],
+    settings: Settings,
+    limits: Limits,
+    operands: Any,
+    first: Solution | None = None,
 ) -> Solution:
-    """`run` a solve part by part. Each goes on from where the last one stopped."""
+    """`run` a solve part by part. Each goes on from where the last one stopped, or the `first`."""
     if not is_plain((operands, limits)):
         return run(settings, limits)
-    found: Any = run(settings._replace(part=Part.FIRST), limits)
+    found: Any = first or run(settings._replace(part=Part.FIRST), limits)
     if not isinstance(found, _Resumable):
         # A fast path has no state, and hands over by starting again.
         return run(settings, limits) if int(found._cause) == Cause.PAUSED else found
@@ -83,7 +87,7 @@ def _loop(
     if statement.constraints is not None or statement.bounds is not None:
         return Rounds(statement, parameters, settings, limits, has_resorts)
     method = settings.solver._method(statement.pose(parameters), limits.tol, has_resorts)
-    return Loop(method, limits.max_steps, settings.verbose)
+    return Loop(method, limits.max_steps, settings.verbose, most_products=limits.products)
 
 
 def _stages(statement: Statement, settings: Settings, structure: Any, diagnoses: bool) -> Stages:

@@ -18,6 +18,7 @@ from jaxdnm.linalg.definite import Definite
 from jaxdnm.manifolds import SPD, Manifold
 from jaxdnm.problem import losses, modes
 from jaxdnm.problem.field import Goal
+from jaxdnm.problem.shelf import Shelf
 from jaxdnm.problem.statement import Statement
 from jaxdnm.programs import stages
 from jaxdnm.solution import Solution, is_differentiable
@@ -37,10 +38,11 @@ class Task(NamedTuple):
     loss: str | None  # If "fun" gives residuals.
     manifold: Manifold
     settings: Settings
+    shelf: Shelf | None = None  # For the sparse solver.
 
     @property
     def key(self) -> Hashable:
-        """But for the manifold and the settings."""
+        """But for the manifold, the settings and the shelf."""
         return self.goal, self.loss, *((name, f.key) for name, f in self.functions.items())
 
 
@@ -114,6 +116,8 @@ def _state(
         parts["bounds"] = lambda parameters: structure.unflatten(parameters).bounds
     if "preconditioner" in task.functions:
         parts["preconditioner"] = lambda x, v, parameters: call("preconditioner", parameters, x, v)
+    if task.shelf is not None:
+        parts["shelf"] = task.shelf
     linear_solver = getattr(task.settings.solver, "linear_solver", "auto")
     return Statement(
         task.goal, task.manifold, linear_solver=linear_solver, any_mode=any_mode, **parts

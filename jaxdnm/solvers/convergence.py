@@ -112,7 +112,7 @@ def _drift(model: Model, last_image: Array) -> Array:
     image = model.problem.coordinates.carry(*frames, trial.move.image, parallel=False)
     if model.derivative.unrestricted is not None:
         # Bounds may hold other coordinates by now, and the image is zero in those they held.
-        last_image = jnp.where(image == 0, 0, model.derivative.unrestricted(model.last_step))
+        last_image = jnp.where(image == 0, 0, model.derivative.unrestricted.apply(model.last_step))
     return jnp.divide(*norms(last_image - image, image))
 
 

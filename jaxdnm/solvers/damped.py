@@ -18,8 +18,9 @@ class DampedNewton(Solver):
 
     Attributes:
         sigma: The share of the predicted decrease that a step must achieve, in (0, ½).
-        linear_solver: "dense" forms the derivative as a matrix, "krylov" uses only its
-            products with vectors, and "auto" picks by size.
+        linear_solver: "dense" forms the derivative as a matrix, and "krylov" uses only its
+            products with vectors. "sparse" finds its pattern, and factorises it on the host.
+            "auto" picks by size, and in a plain call also turns to "sparse" where that pays.
         retraction: Whether to move by the manifold's `retract`; False follows geodesics.
         preconditioner: `preconditioner(point, v, *args)` approximates the inverse of the
             derivative, applied to the tangent vector `v`. For a minimum it must be positive
@@ -30,7 +31,7 @@ class DampedNewton(Solver):
 
     _: KW_ONLY
     sigma: float = 1e-4
-    linear_solver: Literal["auto", "dense", "krylov"] = "auto"
+    linear_solver: Literal["auto", "dense", "krylov", "sparse"] = "auto"
     retraction: bool = True
     preconditioner: Callable[..., Any] | None = None
     diagnose: bool = True
@@ -38,17 +39,20 @@ class DampedNewton(Solver):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sigma", checked_sigma(self.sigma))
-        if self.linear_solver not in ("auto", "dense", "krylov"):
+        if self.linear_solver not in ("auto", "dense", "krylov", "sparse"):
             raise ValueError(
-                f'linear_solver must be "auto", "dense" or "krylov", not {self.linear_solver!r}.'
+                'linear_solver must be "auto", "dense", "krylov" or "sparse", '
+                f"not {self.linear_solver!r}."
             )
         for name in ("retraction", "diagnose"):
             if not isinstance(flag := getattr(self, name), bool):
                 raise TypeError(f"{name} must be True or False, not {flag!r}.")
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError(f"preconditioner must be a function, not {self.preconditioner!r}.")
-        if self.preconditioner is not None and self.linear_solver == "dense":
-            raise ValueError('A preconditioner is for Krylov solves, not linear_solver="dense".')
+        if self.preconditioner is not None and self.linear_solver in ("dense", "sparse"):
+            raise ValueError(
+                f'A preconditioner is for Krylov solves, not linear_solver="{self.linear_solver}".'
+            )
 
     @staticmethod
     def published(sigma: float = 1e-4) -> Solver:

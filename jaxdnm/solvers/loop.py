@@ -119,6 +119,7 @@ class Loop:
     max_steps: Array
     verbose: bool = False
     read: Callable[[Iterate], Reading] | None = None
+    most_products: Any = None
 
     @property
     def diagnoses(self) -> bool:
@@ -195,7 +196,15 @@ class Loop:
     def _within_budget(self, plan: Plan, steps: Array, trips: Array) -> Plan:
         wants_step = plan.running & ~plan.move.stays & ~plan.move.probes
         plan = plan.end(wants_step & (steps >= self.max_steps), Cause.MAX_STEPS)
-        return plan.end(plan.running & (trips >= self.most_trips), Cause.MAX_TRIPS)
+        return plan.end(plan.running & self.is_spent(plan, trips), Cause.MAX_TRIPS)
+
+    def is_spent(self, plan: Plan, trips: Array) -> Array:
+        is_spent = trips >= self.most_trips
+        return (
+            is_spent
+            if self.most_products is None
+            else is_spent | (plan.products > self.most_products)
+        )
 
     @property
     def most_trips(self) -> Array:

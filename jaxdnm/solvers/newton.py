@@ -22,6 +22,7 @@ from jaxdnm.numerics.iterative import Krylov
 from jaxdnm.numerics.model import LinearSolver, Model, Request, Scaling, Step, Survey
 from jaxdnm.numerics.norms import ScaledNorm
 from jaxdnm.numerics.operators import may_factorise, wants_dense
+from jaxdnm.numerics.sparse.solver import Sparse
 from jaxdnm.numerics.tolerances import Tolerance
 from jaxdnm.numerics.trial import Kind, Move, Trial
 from jaxdnm.problem.field import Derivative, Iterate, Problem
@@ -44,7 +45,7 @@ class Memory(NamedTuple):
     search: Any
     record: Record
     effects: Any = None  # For a fit in flat space, those of the last `Survey`.
-    correction: Any = None  # For a dense minimum in flat space, that of the present move.
+    correction: Any = None  # For a minimum in flat space with a matrix, that of the present move.
 
 
 class Judgement(NamedTuple):
@@ -67,6 +68,8 @@ class NewtonMethod(Method):
     diagnoses: bool
 
     def linear_solver(self, frame: Frame) -> LinearSolver:
+        if self.problem.is_sparse:
+            return Sparse(self.problem)
         if wants_dense(self.problem, frame):
             return Dense(self.problem)
         factorises = self.search.escapes and may_factorise(self.problem, frame)
@@ -77,21 +80,24 @@ class NewtonMethod(Method):
         problem, is_dense = self.problem, wants_dense(self.problem, frame)
         sizes, is_minimum = ScaledNorm.at(problem.coordinates, frame), problem.goal == "minimum"
         zeros, count, no = jnp.zeros_like(sizes.magnitudes), jnp.int32(0), jnp.asarray(False)
+        has_matrix = is_dense or problem.is_sparse
         is_flat, zero = sizes.flat.any(), jnp.zeros((), zeros.dtype)
         divergence = None if problem.convex else Divergence(zero, zeros)
-        if divergence is not None and is_flat and not (is_dense or is_minimum):
+        if divergence is not None and is_flat and not (has_matrix or is_minimum):
             divergence = Divergence(zero, zeros, norm(sizes.magnitudes), no)
         record = Record(count, zero + jnp.inf, count, divergence, None if is_minimum else zeros)
-        if problem.coordinates.has_phase and is_minimum and self.diagnoses and not is_dense:
+        if problem.coordinates.has_phase and is_minimum and self.diagnoses and not has_matrix:
             record = record._replace(ignores_phase=no)
-        has_effects = problem.is_fit and is_flat and (is_dense or not problem.any_mode)
+        has_effects = (
+            problem.is_fit and is_flat and (is_dense or not (problem.any_mode or has_matrix))
+        )
         return Memory(
             self.linear_solver(frame).start(sizes),
             sizes.extent,
             self.search.start(zeros),
             record,
             effects=zeros if has_effects else None,
-            correction=zeros if is_dense and is_minimum and is_flat else None,
+            correction=zeros if has_matrix and is_minimum and is_flat else None,
         )
 
     def linearize(self, frame: Frame, memory: Memory) -> tuple[Iterate, Derivative]:
@@ -126,6 +132,8 @@ class NewtonMethod(Method):
         failure = jnp.where(is_rough, Cause.NONFINITE_DERIVATIVE, Cause.NONFINITE_START)
         accepted = judged.accepted & ~is_rough
         following = select(accepted, onward, back.end(trial.move.stays, failure))
+        if found.refusal is not None:
+            following = following.end(found.refusal > 0, found.refusal)
         products = jnp.where(
             self._is_met(judged.record), 0, judged.survey.products + found.products
         )

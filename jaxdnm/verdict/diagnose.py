@@ -21,6 +21,7 @@ from jaxdnm.numerics.tolerances import SLIGHT, Tolerance
 from jaxdnm.solution import Cause
 from jaxdnm.verdict import shapes, zeros
 from jaxdnm.verdict.directions import Directions, FromEstimate, FromSpectrum, Suspects
+from jaxdnm.verdict.from_factor import FromFactor
 from jaxdnm.verdict.noise import Noise
 from jaxdnm.verdict.record import Divergence, Record
 from jaxdnm.verdict.shapes import Finding
@@ -37,9 +38,12 @@ def diagnose(
     model: Model, scaling: Scaling, record: Record, weakest: Array, tol: Tolerance, active: Array
 ) -> Finding:
     """The cause to end with, unless there is a `fall` to go on to."""
-    directions = (FromSpectrum if scaling.estimate is None else FromEstimate)(
-        model, scaling, weakest
-    )
+    directions: Directions
+    if model.problem.is_sparse:
+        directions = FromFactor(model, scaling, record.divergence.last, active)
+    else:
+        kind = FromSpectrum if scaling.estimate is None else FromEstimate
+        directions = kind(model, scaling, weakest)
     ignores_scale = _has_ray(model) and _ignores_scale(directions)
     arrived = record.has_arrived | (_is_rounding(directions, ignores_scale) & ~tol.given)
     noise, suspects = Noise.at(directions, arrived, ignores_scale), _suspects(directions)
@@ -55,6 +59,8 @@ def diagnose(
 
     cause = jnp.where(found.cause == Cause.CONVERGED, record.success(False), found.cause)
     cause = jnp.where(arrived | (found.cause == Cause.RUNAWAY), cause, Cause.NO_DESCENT)
+    if isinstance(directions, FromFactor):
+        cause = jnp.where(directions.refusal > 0, directions.refusal, cause)
     return found._replace(cause=cause.astype(jnp.int32))
 
 

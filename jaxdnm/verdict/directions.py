@@ -37,6 +37,7 @@ class Directions(abc.ABC):
     """What is known of the derivative at the point. `weakest` is the estimate's direction."""
 
     sensitivity: Array  # How much each entry of the residual feels the point's own length.
+    effects: Array  # As in `Matrices`, where there is a matrix.
 
     def __init__(self, model: Model, scaling: Scaling, weakest: Array) -> None:
         self.model, self.scaling, self.weakest = model, scaling, weakest
@@ -55,9 +56,11 @@ class Directions(abc.ABC):
     def is_null(self, step: Array) -> Array:
         """Whether the step may lie mostly in the numerical null space."""
 
-    @abc.abstractmethod
     def least_worth(self) -> Array:
         """The least that any unknown's own length was worth; zero unless one has faded."""
+        model, peak = self.model, self.scaling.peak
+        least = jnp.min(model.free_part(peak * model.norm.typical, jnp.inf)) ** 2
+        return jnp.where(jnp.any(faded(model, model.free_part(self.effects), peak)), least, 0)
 
     @abc.abstractmethod
     def polish(self, rounding: Array) -> Array:
@@ -138,11 +141,6 @@ class FromSpectrum(Directions):
         parts = self._parts_of(step)
         faint, stiff = basic.norms(parts * self.is_faint, parts * ~self.is_faint)
         return faint >= stiff
-
-    def least_worth(self) -> Array:
-        model, peak = self.model, self.scaling.peak
-        least = jnp.min(model.free_part(peak * model.norm.typical, jnp.inf)) ** 2
-        return jnp.where(jnp.any(faded(model, model.free_part(self.effects), peak)), least, 0)
 
     def polish(self, rounding: Array) -> Array:
         is_used = (self.values > self.precision.rounding * self.largest) & ~(

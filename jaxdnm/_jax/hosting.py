@@ -1,0 +1,130 @@
+"""Runs a NumPy routine inside a compiled program, and serves it products with linear maps.
+
+A callback must not call JAX. So the routine is a generator: it yields the `Seeds` that it wants
+mapped, and a loop in the program sends their images back. No shape depends on what it learns.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdnm._jax.arrays import split
+from jaxdnm._jax.control import fill_in_turn, while_loop
+from jaxdnm._jax.meshes import Tree, vary_like
+
+# So many images go to the host at once, and so many are computed side by side.
+WIDTH, ABREAST = 16, 4
+# Messages are floats, and single precision holds the integers up to this.
+TICKETS = 2**24
+DONE = -1
+
+
+class Seeds(NamedTuple):
+    """Seed k is `weights` where `colours` is k, and zero elsewhere. Seed −1 is `whole`."""
+
+    operator: int
+    first: int
+    stop: int  # At most `WIDTH` further on.
+    colours: np.ndarray
+    weights: Any
+    whole: Any = 0.0
+
+
+Result = TypeVar("Result")
+Routine = Generator[Seeds, np.ndarray, Result]
+# A linear map of vectors, and the length of its argument.
+Map = tuple[Callable[[Array], Array], int]
+
+_tickets = itertools.count()
+# Each routine that waits for images, with how many it asked for.
+_waiting: dict[int, tuple[Routine[Any], int]] = {}
+
+
+def hosted(
+    routine: Callable[[Any], Routine[Tree]], maps: Sequence[Map], given: Any, like: Tree, lock: Any
+) -> Tree:
+    """The result of `routine(given)`, shaped `like` this. Each starts with a float.
+
+    The routine sees NumPy arrays in double precision, and holds `lock` between its requests.
+    It must be called in `one_at_a_time`, whose branch also keeps XLA from merging equal calls.
+    """
+    asked, answered = _Packing(given), _Packing(like)
+    longest, dtype = max(size for _, size in maps), asked.dtype
+    reply = jax.ShapeDtypeStruct((4 + max(3 * longest, answered.size),), dtype)
+
+    def resume(running: Routine[Tree], images: Any) -> np.ndarray:
+        message = np.zeros(reply.shape, dtype)
+        with lock, np.errstate(all="ignore"):
+            try:
+                seeds = running.send(images)
+            except StopIteration as stop:
+                message[0], message[4 : 4 + answered.size] = DONE, answered.join(stop.value, np)
+                return message
+        ticket, size = next(_tickets) % TICKETS, len(seeds.colours)
+        _waiting[ticket] = running, seeds.stop - seeds.first
+        message[:4] = *seeds[:3], ticket
+        for i, vector in enumerate(seeds[3:]):
+            message[4 + i * size : 4 + (i + 1) * size] = vector
+        return message
+
+    def begin(packed: Any) -> np.ndarray:
+        return resume(routine(asked.part(np.array(packed, np.float64))), None)
+
+    def go_on(ticket: Any, images: Any) -> np.ndarray:
+        running, count = _waiting.pop(int(np.asarray(ticket)))
+        return resume(running, np.asarray(images)[:count])
+
+    def server(apply: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:
+        def serve(message: Array) -> Array:
+            first, stop = message[1:3].astype(jnp.int32)
+            colours, weights, whole = split(message[4:], [size] * 3)
+
+            def images(i: Array) -> Array:
+                k = (first + ABREAST * i + np.arange(ABREAST, dtype=np.int32))[:, None]
+                seeds = jnp.where(k < 0, whole, jnp.where(colours == k.astype(dtype), weights, 0))
+                return jax.vmap(apply)(seeds).astype(dtype)
+
+            count = lax.div(stop - first + (ABREAST - 1), np.int32(ABREAST))
+            found = fill_in_turn(images, count, WIDTH // ABREAST)
+            return vary_like(jax.pure_callback(go_on, reply, message[3], found), message)
+
+        return serve
+
+    servers, packed = [server(*pair) for pair in maps], asked.join(given, jnp)
+    message = while_loop(
+        lambda message: message[0] != DONE,
+        lambda message: lax.switch(message[0].astype(jnp.int32), servers, message),
+        vary_like(jax.pure_callback(begin, reply, packed), packed),
+    )
+    return answered.part(message[4:])
+
+
+class _Packing:
+    """A pytree as one vector, since a callback's cost is mostly for each array that it passes."""
+
+    def __init__(self, like: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(like)
+        self.shapes, kinds = list(map(np.shape, leaves)), list(map(jnp.result_type, leaves))
+        self.are_flags = [kind == np.bool_ for kind in kinds]
+        self.size, self.dtype = sum(map(math.prod, self.shapes)), kinds[0]
+
+    def join(self, tree: Any, xp: Any) -> Any:
+        pairs = zip(self.structure.flatten_up_to(tree), self.shapes, strict=True)
+        return xp.concatenate(
+            [xp.broadcast_to(xp.asarray(leaf, self.dtype), shape).ravel() for leaf, shape in pairs]
+        )
+
+    def part(self, vector: Any) -> Any:
+        pieces = zip(
+            split(vector, map(math.prod, self.shapes)), self.shapes, self.are_flags, strict=True
+        )
+        return self.structure.unflatten(
+            (piece != 0 if is_flag else piece).reshape(shape)[()]
+            for piece, shape, is_flag in pieces
+        )

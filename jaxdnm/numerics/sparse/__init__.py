@@ -1,0 +1,1 @@
+"""The sparse linear solver. `served.py` and `solver.py` are compiled, and the rest is the host's."""

@@ -1,0 +1,73 @@
+"""What the host tells of a point where the solve has stopped: for its diagnosis and derivative."""
+
+import numpy as np
+from numpy.linalg import norm
+
+from jaxdnm._jax.hosting import Routine
+from jaxdnm.numerics.sparse.messages import Findings, Inversion, Point
+from jaxdnm.numerics.sparse.models import ROUNDS, Zero, iterated, read
+from jaxdnm.numerics.sparse.reading import Source
+from jaxdnm.numerics.sparse.steps import made_definite
+
+
+def examine(source: Source, given: tuple[Point, np.ndarray, np.ndarray]) -> Routine[Findings]:
+    """The point comes with its position in flat space, and the last step that gained little."""
+    point, position, last = given
+    model = yield from read(source, point)
+    precision, columns = model.precision, model.columns
+    newton = model.newton() if isinstance(model, Zero) else None
+    shift = model.valley_shift
+    if not (is_definite := model.inverse(shift) is not None):
+        shift, _ = made_definite(model, shift, shift)
+    inverse = model.hessian.unchecked_inverse(shift + ~model.free)
+
+    def null_part(way: np.ndarray) -> np.ndarray:
+        """Each round keeps the share τ / (λ + τ) along an eigenvector."""
+        for _ in range(2 * ROUNDS):
+            way = shift * inverse(way * model.free)
+        return way
+
+    def is_null(way: np.ndarray) -> bool:
+        way = way / norm(way)
+        value = model.stretch(way) ** (2 if isinstance(model, Zero) else 1)
+        return not model.condition(value) * max(precision.noise, model.null_level) < 1
+
+    # Scaling can make a vanishing curvature look real, so the point's own metric is tried too.
+    sizes = columns * source.typical
+    weights = (np.min(sizes) / sizes) ** 2
+    ways = [
+        model.least_mode(inverse, shift, inverse(model.generic() * sizes))[0],
+        iterated(lambda way: inverse(weights * way), model.generic()[::-1] * model.free, ROUNDS)[0],
+    ]
+    null, settled = list(map(is_null, ways)), []
+    for way in ways:
+        error = abs(way @ model.gradient / (way @ model.hessian.apply(way)))
+        settled.append(not is_null(way) and error * np.max(np.abs(way) / sizes) <= precision.small)
+    inward, last = null_part(position * columns), last * columns
+    has_inward = (
+        is_definite and null[0] and norm(inward) > precision.root * norm(position * columns)
+    )
+    ran_along_null = is_null(last) or (null[0] and norm(null_part(last)) > norm(last) / 2)
+    return Findings(
+        np.stack([*ways, inward * has_inward]) / columns,
+        np.array([*null, True]),
+        np.array([*settled, True]),
+        model.effects,
+        model.terms * model.rows,
+        newton.step / columns if newton else 0.0,
+        ran_along_null,
+    )
+
+
+def invert(source: Source, given: tuple[Point, np.ndarray, bool]) -> Routine[Inversion]:
+    """Solves with the derivative, or if asked with its transpose."""
+    point, b, transposed = given
+    model = yield from read(source, point)
+    way, condition = model.weakest(model.generic())
+    before, after = (model.columns, model.rows) if transposed else (model.rows, model.columns)
+    if condition == np.inf:
+        return Inversion(0.0, condition, condition, 1.0)
+    growth = 1 / model.stretch(way)
+    error = growth * (np.abs(way) @ np.abs(model.residual)) * np.max(np.abs(way) / model.columns)
+    solution = model.solve(b / before, bool(transposed)) / after
+    return Inversion(solution, growth, error, np.max(model.rows * model.columns))

@@ -1,0 +1,92 @@
+"""The inverse of a square matrix that need not be symmetric or definite."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import block_array, csr_array, diags_array, eye_array
+from scipy.sparse.linalg import splu
+
+from jaxdnm.numerics.sparse.fill import demand_room
+from jaxdnm.numerics.sparse.matrix import Matrix
+from jaxdnm.numerics.sparse.reading import LONG_ROW, Source
+from jaxdnm.numerics.sparse.symmetric import Hessian, Inverse
+
+# A pivot may be this share of its column, so that the order is mostly kept.
+THRESHOLD = 0.01
+# A long row is made this much smaller. As an early pivot it would fill the factor.
+BELITTLED = 2.0**-30
+# What a factor without pivots may leave of a residual, beside its terms.
+BACKWARD_ERROR = 1e-13
+
+
+class Inverses(NamedTuple):
+    plain: Inverse
+    transposed: Inverse
+
+
+def inverses(
+    source: Source, matrix: Matrix, rows: np.ndarray, columns: np.ndarray
+) -> Inverses | None:
+    """Those of diag(1 / `rows`) `matrix` diag(1 / `columns`), unless a pivot is zero."""
+    if solve := _by_symmetry(source, matrix):
+        return Inverses(lambda b: solve(b * rows) * columns, lambda b: solve(b * columns) * rows)
+    return _by_pivoting(source, matrix.scaled(1 / rows, 1 / columns))
+
+
+def _by_symmetry(source: Source, matrix: Matrix) -> Inverse | None:
+    """Many fields are gradients in disguise, and LDLᵀ then takes a third of the time."""
+    generic, diagonal = source.shelf.items.get("generic"), matrix.sparse.diagonal()
+    if generic is None or not (np.all(diagonal > 0) or np.all(diagonal < 0)):
+        return None
+    generic = generic / np.sqrt(np.abs(diagonal))
+    image, allowed = matrix.apply(generic), matrix.sizes.apply(generic)
+    if not np.all(np.abs(image - matrix.adjoint(generic)) <= BACKWARD_ERROR * allowed):
+        return None
+    solve = Hessian(source, None, matrix).unchecked_inverse(0.0)
+    is_stable = np.all(np.abs(matrix.apply(solve(image)) - image) <= BACKWARD_ERROR * allowed)
+    return solve if is_stable else None
+
+
+def _by_pivoting(source: Source, matrix: Matrix) -> Inverses | None:
+    layout, items, rank = matrix.layout, source.shelf.items, len(matrix.left)
+    if items.get("has room") is not layout:
+        demand_room(layout.graph, source.partition.blocks, source.shelf.is_thrifty)
+        items["has room"] = layout
+    whole, is_long = matrix.sparse, np.diff(layout.pattern.indptr) > 4 * LONG_ROW
+    if rank:
+        sizes = np.maximum(np.max(np.abs(matrix.right), axis=1, keepdims=True), 1e-300)
+        left, right = csr_array(matrix.left * sizes), csr_array(matrix.right / sizes)
+        whole = block_array([[whole, left.T], [right, -eye_array(rank)]])
+    weights = np.where(np.append(is_long, np.ones(rank, bool)), BELITTLED, 1)
+    is_plain = np.all(weights == 1)
+    whole = (whole if is_plain else diags_array(weights) @ whole).tocsc()
+    # Where pivots can stay on the diagonal, a symmetric order has half the fill.
+    keeps_diagonal = bool(is_plain and np.all(np.abs(whole.diagonal()) > THRESHOLD**0.5))
+    order = "MMD_AT_PLUS_A" if keeps_diagonal else "COLAMD"
+    try:
+        factor = splu(
+            whole,
+            order,
+            THRESHOLD if keeps_diagonal else 1,
+            options={"SymmetricMode": keeps_diagonal},
+        )
+    except RuntimeError:
+        return None
+
+    def plain(b: np.ndarray) -> np.ndarray:
+        return factor.solve(weights * np.append(b, np.zeros(rank)))[: len(b)]
+
+    def transposed(b: np.ndarray) -> np.ndarray:
+        return (weights * factor.solve(np.append(b, np.zeros(rank)), "T"))[: len(b)]
+
+    if is_plain:
+        return Inverses(plain, transposed)
+    return Inverses(_refined(plain, matrix.apply), _refined(transposed, matrix.adjoint))
+
+
+def _refined(solve: Inverse, apply: Inverse) -> Inverse:
+    def refined(b: np.ndarray) -> np.ndarray:
+        x = solve(b)
+        return x + solve(b - apply(x))
+
+    return refined

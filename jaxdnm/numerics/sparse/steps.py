@@ -1,0 +1,100 @@
+"""The trust-region subproblem for a sparse matrix, and the estimate of its condition.
+
+It follows `shifted.py`, but each factorisation is dear here. So the shifts are placed more roughly.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.linalg import norm
+
+from jaxdnm._jax.hosting import Routine
+from jaxdnm.numerics.shifted import MOST_ATTEMPTS
+from jaxdnm.numerics.sparse.messages import StepAnswer, StepRequest
+from jaxdnm.numerics.sparse.models import FLOOR, ROUNDS, Minimum, Scaled, Zero, iterated, read
+from jaxdnm.numerics.sparse.reading import Source
+from jaxdnm.numerics.tolerances import SLIGHT
+
+# The least eigenvalue is bracketed within this factor.
+BRACKET = 4
+# A damped step that is up to this many times too long is cut back, and not solved for again.
+OVERSHOOT = 1.5
+
+
+def step(source: Source, request: StepRequest) -> Routine[StepAnswer]:
+    model = yield from read(source, request.point, request.needs_second)
+    precision, condition, shift, is_placed = model.precision, np.inf, 0.0, False
+    if request.estimates:
+        # The weakest direction is that of the largest error in the mixed norm.
+        found, condition = model.weakest(model.generic() / (model.columns * request.coarse))
+        if exact := condition * precision.rounding < 1:
+            is_placed = condition * precision.root < 1 or _is_near(model, request.magnitudes)
+    else:
+        if isinstance(model, Minimum):
+            model.gradient = model.gradient + request.offset / model.rows
+        found, exact, shift = _within_region(model, request)
+    is_needless = not exact and np.all(np.abs(model.residual) <= precision.eps * model.terms)
+    image, found = model.apply(found), found / model.columns
+    left = found if isinstance(model, Minimum) else image / model.rows
+    flags = exact, is_needless, is_placed
+    return StepAnswer(found, image * model.rows, left, model.effects, *flags, condition, shift)
+
+
+def _is_near(model: Scaled, magnitudes: np.ndarray) -> bool:
+    allowed = model.precision.small * np.max(model.columns * magnitudes * model.free)
+    return np.max(np.abs(model.solve(model.residual))) <= allowed
+
+
+def _within_region(model: Scaled, request: StepRequest) -> tuple[np.ndarray, bool, float]:
+    """The step, whether it is Newton's, and the shift that an indefinite Hessian needed."""
+    by_radius = np.maximum(model.effects, request.least_columns) / request.radius
+    metric = np.hypot(by_radius, request.by_reach) / model.columns
+    newton_metric = np.maximum(by_radius / request.slack, request.newton_by_reach) / model.columns
+    newton = model.newton()
+    if not newton and isinstance(model, Minimum) and model.source.is_fit and not request.insists:
+        # Negative curvature is left to Gauss–Newton, for as long as that makes headway.
+        model.drop_second()
+        newton = model.newton()
+    if newton and newton.exact and norm(newton_metric * newton.step) <= 1:
+        return newton.step, True, 0.0
+    if isinstance(model, Zero):
+        model.weigh_as_merit()
+    if newton or isinstance(model, Zero):
+        return _damped(model, newton.shift if newton else FLOOR, metric), False, 0.0
+
+    shift, way = made_definite(model, model.valley_shift, request.last_shift)
+    found = _damped(model, shift, metric)
+    # Beside a saddle the gradient may have no part along the way off, so the step is given one.
+    share, along = SLIGHT * norm(metric * found) / norm(metric * way), found @ way
+    return found + np.copysign(max(share - abs(along), SLIGHT * share), along) * way, False, shift
+
+
+def made_definite(model: Scaled, low: float, last: float) -> tuple[float, np.ndarray]:
+    """A shift of a few times the least eigenvalue's size, and its vector. `low` is too small."""
+    high, bound = np.inf, 2 * np.max(model.bound(np.ones(len(model.free))))
+    shift = max(last / BRACKET, BRACKET * low) if last else np.sqrt(low * bound)
+    for _ in range(MOST_ATTEMPTS):
+        low, high = (low, shift) if model.inverse(shift) else (shift, high)
+        if high <= BRACKET * low or (last and high < np.inf):
+            break
+        shift = BRACKET * low if last else np.sqrt(low * min(high, max(bound, BRACKET * low)))
+    way, _ = iterated(_surely(model, high), model.generic(), 2 * ROUNDS)
+    return max(high, -2 * model.stretch(way)), way
+
+
+def _damped(model: Scaled, shift: float, metric: np.ndarray) -> np.ndarray:
+    """With ν²M² added until ‖M s‖ ≤ 1, by the iteration of Moré and Sorensen."""
+    damping, gradient = 0.0, model.gradient
+    for _ in range(MOST_ATTEMPTS):
+        inverse = _surely(model, shift + damping * metric**2)
+        found = -inverse(gradient)
+        if not (length := norm(metric * found)) > OVERSHOOT:
+            break
+        pull = metric * (metric * found / length)
+        damping += (length - 1) / (pull @ inverse(pull))
+    return found / max(length, 1)
+
+
+def _surely(model: Scaled, shifts: Any) -> Any:
+    """The inverse, for shifts that are known to suffice."""
+    return model.hessian.unchecked_inverse(shifts + ~model.free)

@@ -1,0 +1,36 @@
+"""What the host keeps of a problem from call to call: patterns, orderings and the last factor."""
+
+import threading
+from collections.abc import Hashable
+from typing import Any
+
+from jaxdnm.solution import Cause
+
+
+class Shelf:
+    """Nothing on it is trusted: each matrix is checked against the function as it is now."""
+
+    def __init__(self, is_thrifty: bool = False) -> None:
+        self.is_thrifty = is_thrifty  # A factor that costs more than iterating would is refused.
+        self.lock = threading.Lock()
+        self.items: dict[Hashable, Any] = {}
+        self.parts: dict[str, Shelf] = {}
+        self.indices: Hashable = None
+
+    def part(self, name: str) -> "Shelf":
+        """For a problem that is derived from this one."""
+        return self.parts.setdefault(name, Shelf(self.is_thrifty))
+
+    def adopt(self, indices: Hashable) -> None:
+        """Patterns grow by union, so those of another graph must go."""
+        if indices != self.indices:
+            self.indices, self.items = indices, {}
+            for part in self.parts.values():
+                part.adopt(object())
+
+
+class Refusal(Exception):
+    """The problem is not one for the sparse solver."""
+
+    def __init__(self, cause: Cause) -> None:
+        self.cause = cause
