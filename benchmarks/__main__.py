@@ -14,7 +14,7 @@ from benchmarks.results import OUTPUT, SCOREBOARD, Results, stored
 from benchmarks.runners.timing import machine
 
 USUAL = ("cold", "fusions", "speed", "geometries", "fits", "stragglers", "gradients", "growth")
-USUAL += ("robustness", "robustness_fits", "sweep", "constrained", "paper")
+USUAL += ("sparse", "robustness", "robustness_fits", "sweep", "constrained", "paper")
 # These need packages of their own.
 PARTS = (*USUAL, "gpu", "census")
 
@@ -23,6 +23,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all but two")
     parser.add_argument("--brain", help="an .npz file of a whole brain's `tensors` and `ijk`")
+    parser.add_argument("--graphs", nargs="+", default=[], help="planar pose graphs, as .npz files")
     parser.add_argument("--large", action="store_true", help="add the runs that take longest")
     parser.add_argument("--only", default="", help="only the rows whose name holds this")
     parser.add_argument("--rounds", type=int, default=7, help="interleaved rounds of warm runs")

@@ -237,7 +237,8 @@ def _solve(
     def run(task: Task, more: Hashable, limits: Limits) -> Solution:
         count = sum(map(np.size, jax.tree.leaves((x0, given))))
         # A small solve spends its time in compiling, unless it is called thousands of times.
-        hasty = task.settings.part != Part.WHOLE and count <= FEW_NUMBERS
+        # So does a sparse one, whose work is the host's.
+        hasty = task.settings.part != Part.WHOLE and (count <= FEW_NUMBERS or bool(task.shelf))
         whole_key = key, more, key_of(task.settings, Identity)
         return solves.run(whole_key, run_task, task, given, x0, valid, limits, hasty=hasty)
 

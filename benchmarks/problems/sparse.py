@@ -55,7 +55,8 @@ def city(count: int, seed: int = 0) -> PlanarGraph:
     for k in range(1, count):
         place, heading = truth[-1][:2], truth[-1][2] + np.pi / 2 * rng.choice([0] * 6 + [-1, 1])
         while (
-            np.max(np.abs(ahead := np.round(place + [np.cos(heading), np.sin(heading)]))) > side / 2
+            np.max(np.abs(ahead := np.round(np.add(place, [np.cos(heading), np.sin(heading)]))))
+            > side / 2
         ):
             heading += np.pi / 2
         truth.append(np.append(ahead, heading))

@@ -4,6 +4,7 @@ A callback must not call JAX. So the routine is a generator: it yields the `Seed
 mapped, and a loop in the program sends their images back. No shape depends on what it learns.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Generator, Sequence
@@ -13,7 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.buffer_callback import buffer_callback
 
+from jaxdnm._jax import backend
 from jaxdnm._jax.arrays import split
 from jaxdnm._jax.control import fill_in_turn, while_loop
 from jaxdnm._jax.meshes import Tree, vary_like
@@ -56,29 +59,27 @@ def hosted(
     """
     asked, answered = _Packing(given), _Packing(like)
     longest, dtype = max(size for _, size in maps), asked.dtype
-    reply = jax.ShapeDtypeStruct((4 + max(3 * longest, answered.size),), dtype)
+    length = 4 + max(3 * longest, answered.size)
 
-    def resume(running: Routine[Tree], images: Any) -> np.ndarray:
-        message = np.zeros(reply.shape, dtype)
+    def resume(message: np.ndarray, running: Routine[Tree], images: Any) -> None:
         with lock, np.errstate(all="ignore"):
             try:
                 seeds = running.send(images)
             except StopIteration as stop:
                 message[0], message[4 : 4 + answered.size] = DONE, answered.join(stop.value, np)
-                return message
+                return
         ticket, size = next(_tickets) % TICKETS, len(seeds.colours)
         _waiting[ticket] = running, seeds.stop - seeds.first
         message[:4] = *seeds[:3], ticket
         for i, vector in enumerate(seeds[3:]):
             message[4 + i * size : 4 + (i + 1) * size] = vector
-        return message
 
-    def begin(packed: Any) -> np.ndarray:
-        return resume(routine(asked.part(np.array(packed, np.float64))), None)
+    def begin(message: np.ndarray, packed: np.ndarray) -> None:
+        resume(message, routine(asked.part(packed.astype(np.float64))), None)
 
-    def go_on(ticket: Any, images: Any) -> np.ndarray:
-        running, count = _waiting.pop(int(np.asarray(ticket)))
-        return resume(running, np.asarray(images)[:count])
+    def go_on(message: np.ndarray, ticket: np.ndarray, images: np.ndarray) -> None:
+        running, count = _waiting.pop(int(ticket))
+        resume(message, running, images[:count])
 
     def server(apply: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:
         def serve(message: Array) -> Array:
@@ -92,7 +93,7 @@ def hosted(
 
             count = lax.div(stop - first + (ABREAST - 1), np.int32(ABREAST))
             found = fill_in_turn(images, count, WIDTH // ABREAST)
-            return vary_like(jax.pure_callback(go_on, reply, message[3], found), message)
+            return _call(go_on, length, message[3], found)
 
         return serve
 
@@ -100,9 +101,35 @@ def hosted(
     message = while_loop(
         lambda message: message[0] != DONE,
         lambda message: lax.switch(message[0].astype(jnp.int32), servers, message),
-        vary_like(jax.pure_callback(begin, reply, packed), packed),
+        _call(begin, length, packed),
     )
     return answered.part(message[4:])
+
+
+def _call(function: Callable[..., None], length: int, *arrays: Array) -> Array:
+    """`function(vector, *arrays)` fills a vector of floats, and must keep none of its arguments."""
+    like = jax.ShapeDtypeStruct((length,), arrays[0].dtype)
+
+    def in_place(_: Array) -> Array:
+        return buffer_callback(lambda _, *buffers: function(*map(np.asarray, buffers)), like)(
+            *arrays
+        )
+
+    def by_copying(_: Array) -> Array:
+        """As words, since JAX narrows float64 in a thread that `enable_x64` does not reach."""
+        as_words = functools.partial(lax.bitcast_convert_type, new_dtype=np.uint32)
+        words, shapes = jax.eval_shape(as_words, like), [array.shape for array in arrays]
+
+        def on_host(*given: Any) -> np.ndarray:
+            vector, floats = np.zeros(length, like.dtype), (np.asarray(a).ravel() for a in given)
+            function(vector, *map(np.reshape, (a.view(like.dtype) for a in floats), shapes))
+            return vector.view(np.uint32).reshape(words.shape)
+
+        found = jax.pure_callback(on_host, words, *map(as_words, arrays))
+        return lax.bitcast_convert_type(found, like.dtype)
+
+    found = backend.by_platform(arrays[0], cpu=in_place, gpu=by_copying, tpu=by_copying)
+    return vary_like(found, arrays)
 
 
 class _Packing:

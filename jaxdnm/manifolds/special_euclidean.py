@@ -162,8 +162,11 @@ class _MotionCoordinates(Coordinates):
         return _Frame(self.from_local(frame, s), matmul(self._skew(s), frame.twist) / 2)
 
     def carry(self, origin: _Frame, target: _Frame, s: Array, parallel: bool) -> Array:
-        """A step keeps its own rates all along, so they will do unless it must be parallel."""
-        return super().carry(origin, target, s, True) if parallel else s
+        """Unless it must be parallel, it is fixed to the body, as a step is along its own path."""
+        if parallel:
+            return super().carry(origin, target, s, True)
+        move = matvec(_turn(target.point), matvec(_turn(origin.point).T, s[self.turns :]))
+        return jnp.concatenate([s[: self.turns], move])
 
     def flat(self, frame: _Frame) -> np.ndarray:
         return self.is_move

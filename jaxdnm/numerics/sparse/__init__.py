@@ -1,1 +1,1 @@
-"""The sparse linear solver. `served.py` and `solver.py` are compiled, and the rest is the host's."""
+"""The sparse linear solver. `served.py` and `solver.py` are compiled; the rest is the host's."""

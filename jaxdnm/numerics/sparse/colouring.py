@@ -23,7 +23,7 @@ class Request(NamedTuple):
     """Some seeds, the entries that they give, and the places of those in their images."""
 
     seeds: Seeds
-    entries: np.ndarray
+    entries: np.ndarray | slice
     places: np.ndarray
 
 
@@ -39,10 +39,11 @@ class Layout:
             self.graph = (graph + graph.T + eye_array(graph.shape[0], dtype=bool)).tocsr()
             pattern = (self.graph if is_symmetric else graph)[owners]
         self.pattern, scalars = pattern.sorted_indices(), (pattern @ members).sorted_indices()
-        self.shape, self.indptr, self.indices = scalars.shape, scalars.indptr, scalars.indices
+        self.by_rows, self.by_columns = scalars, scalars.T
+        self.shape, self.indptr = scalars.shape, scalars.indptr
         lengths = np.diff(self.indptr)
         self.rows = rows = np.repeat(np.arange(len(lengths)), lengths)
-        self.columns = columns = self.indices.astype(np.intp)
+        self.columns = columns = scalars.indices.astype(np.intp)
 
         if is_symmetric:
             colours, ranks = _symmetric_colours(self.graph, owners)
@@ -71,7 +72,8 @@ def _requests(
     for start in range(first, count, WIDTH):
         entries = np.flatnonzero((seeds >= start) & (seeds < start + WIDTH))
         asked = Seeds(operator, start, min(start + WIDTH, count), colours, 1.0)
-        found.append(Request(asked, entries, (seeds[entries] - start) * size + places[entries]))
+        at = (seeds[entries] - start) * size + places[entries]
+        found.append(Request(asked, slice(None) if len(at) == len(seeds) else entries, at))
     return found
 
 

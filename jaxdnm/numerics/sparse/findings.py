@@ -5,7 +5,7 @@ from numpy.linalg import norm
 
 from jaxdnm._jax.hosting import Routine
 from jaxdnm.numerics.sparse.messages import Findings, Inversion, Point
-from jaxdnm.numerics.sparse.models import ROUNDS, Zero, iterated, read
+from jaxdnm.numerics.sparse.models import FLOOR, ROUNDS, Minimum, Scaled, Zero, iterated, read
 from jaxdnm.numerics.sparse.reading import Source
 from jaxdnm.numerics.sparse.steps import made_definite
 
@@ -16,9 +16,7 @@ def examine(source: Source, given: tuple[Point, np.ndarray, np.ndarray]) -> Rout
     model = yield from read(source, point)
     precision, columns = model.precision, model.columns
     newton = model.newton() if isinstance(model, Zero) else None
-    shift = model.valley_shift
-    if not (is_definite := model.inverse(shift) is not None):
-        shift, _ = made_definite(model, shift, shift)
+    shift, is_definite = _least_shift(model)
     inverse = model.hessian.unchecked_inverse(shift + ~model.free)
 
     def null_part(way: np.ndarray) -> np.ndarray:
@@ -28,9 +26,7 @@ def examine(source: Source, given: tuple[Point, np.ndarray, np.ndarray]) -> Rout
         return way
 
     def is_null(way: np.ndarray) -> bool:
-        way = way / norm(way)
-        value = model.stretch(way) ** (2 if isinstance(model, Zero) else 1)
-        return not model.condition(value) * max(precision.noise, model.null_level) < 1
+        return not abs(model.stretch(way / norm(way))) > precision.noise + model.faint_level
 
     # Scaling can make a vanishing curvature look real, so the point's own metric is tried too.
     sizes = columns * source.typical
@@ -57,6 +53,20 @@ def examine(source: Source, given: tuple[Point, np.ndarray, np.ndarray]) -> Rout
         newton.step / columns if newton else 0.0,
         ran_along_null,
     )
+
+
+def _least_shift(model: Scaled) -> tuple[float, bool]:
+    """One that makes the matrix definite, and whether a valley could account for it."""
+    least = model.least_shift if isinstance(model, Minimum) else model.valley_shift
+    if model.inverse(least):
+        return least, True
+    if not model.inverse(model.valley_shift):
+        return made_definite(model, model.valley_shift, 0.0)[0], False
+    if not (isinstance(model, Minimum) and model.source.is_fit):
+        return model.valley_shift, True
+    # Short of a solution the Hessian's eigenvectors lean out of a valley, but those of J do not.
+    model.drop_second()
+    return FLOOR, True
 
 
 def invert(source: Source, given: tuple[Point, np.ndarray, bool]) -> Routine[Inversion]:

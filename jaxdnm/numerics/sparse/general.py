@@ -42,7 +42,12 @@ def _by_symmetry(source: Source, matrix: Matrix) -> Inverse | None:
     image, allowed = matrix.apply(generic), matrix.sizes.apply(generic)
     if not np.all(np.abs(image - matrix.adjoint(generic)) <= BACKWARD_ERROR * allowed):
         return None
-    solve = Hessian(source, None, matrix).unchecked_inverse(0.0)
+    signs = np.sign(diagonal)
+    inverse = Hessian(source, None, matrix.scaled(signs, np.abs(signs))).unchecked_inverse(0.0)
+
+    def solve(b: np.ndarray) -> np.ndarray:
+        return inverse(signs * b)
+
     is_stable = np.all(np.abs(matrix.apply(solve(image)) - image) <= BACKWARD_ERROR * allowed)
     return solve if is_stable else None
 

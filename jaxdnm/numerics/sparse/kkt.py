@@ -20,7 +20,7 @@ def attempt(source: Source, request: KKTRequest) -> Routine[KKTAnswer]:
     eased, own = np.minimum(weights, STIFFEST / row_norms**2), 0.0
     if first is not None:
         is_own = np.arange(first.layout.shape[0]) < first.layout.shape[0] - count
-        own = first.scaled(is_own, np.ones_like(scales)).column_norms()
+        own = first.scaled(is_own, np.ones_like(scales)).column_norms
     second = (yield from source.second(first, own)).scaled(scales, scales)
     roots = np.sqrt(eased)
     if first is not None:

@@ -1,5 +1,6 @@
 """A sparse matrix plus one of low rank, which stands for sums over many unknowns."""
 
+import copy
 import functools
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +22,7 @@ class Matrix:
 
     @functools.cached_property
     def sparse(self) -> csr_array:
-        return csr_array((self.data, self.layout.indices, self.layout.indptr), self.layout.shape)
+        return _filled(self.layout.by_rows, self.data)
 
     @functools.cached_property
     def sizes(self) -> "Matrix":
@@ -29,10 +30,12 @@ class Matrix:
         return Matrix(self.layout, *map(np.abs, (self.data, self.left, self.right)))
 
     def apply(self, v: np.ndarray) -> np.ndarray:
-        return self.sparse @ v + (self.right @ v @ self.left if len(self.left) else 0)
+        image = self.sparse @ v
+        return image + self.right @ v @ self.left if len(self.left) else image
 
     def adjoint(self, w: np.ndarray) -> np.ndarray:
-        return self.sparse.T @ w + (self.left @ w @ self.right if len(self.left) else 0)
+        image = _filled(self.layout.by_columns, self.data) @ w
+        return image + self.left @ w @ self.right if len(self.left) else image
 
     def scaled(self, rows: Any, columns: np.ndarray) -> "Matrix":
         """Times these factors. None leaves the rows as they are."""
@@ -42,6 +45,7 @@ class Matrix:
         data *= rows[self.layout.rows]
         return Matrix(self.layout, data, self.left * rows, self.right * columns)
 
+    @functools.cached_property
     def column_norms(self) -> np.ndarray:
         """Roughly, if there is a part of low rank."""
         squares = np.bincount(self.layout.columns, self.data**2, self.layout.shape[1])
@@ -54,3 +58,10 @@ class Matrix:
         found = np.max(other, axis=1, initial=0) @ own
         np.maximum.at(found, self.layout.rows if axis else self.layout.columns, sizes.data)
         return found
+
+
+def _filled(pattern: Any, data: np.ndarray) -> Any:
+    """SciPy's constructor would check the pattern again, which takes as long as a product."""
+    matrix = copy.copy(pattern)
+    matrix.data = data
+    return matrix

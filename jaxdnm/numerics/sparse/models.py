@@ -55,7 +55,8 @@ class Scaled(abc.ABC):
         self.rows, self.columns, self.effects = rows, columns, effects
         self.residual, self.typical = point.residual / rows, columns * source.typical * source.free
         self.size = np.max(self.typical) or 1.0
-        self.null_level = min(self.blur(self.residual), most_null)
+        self.faint_level = min(self.blur(self.residual), source.precision.root)
+        self.null_level = min(self.faint_level, most_null)
 
     @abc.abstractmethod
     def apply(self, v: np.ndarray) -> np.ndarray: ...
@@ -92,7 +93,10 @@ class Scaled(abc.ABC):
     @property
     def valley_shift(self) -> float:
         """Beyond any curvature that the residual could give to a valley."""
-        shift = self.level(FILTER_MARGIN * self.null_level)
+        return self.shift_beyond(self.faint_level)
+
+    def shift_beyond(self, share: float) -> float:
+        shift = self.level(FILTER_MARGIN * share)
         # The factor for the floor is usually at hand.
         return FLOOR if shift < FILTER_MARGIN * FLOOR else shift
 
@@ -172,7 +176,7 @@ class Minimum(Scaled):
     def __init__(
         self, source: Source, point: Point, first: Matrix | None, second: Matrix | None
     ) -> None:
-        effects = scales = 0.0 if first is None else source.pool(first.column_norms())
+        effects = scales = 0.0 if first is None else source.pool(first.column_norms)
         if second is not None:
             scales = np.maximum(effects, _diagonal_scales(source, second, effects**2))
         precision, columns = source.precision, _nonzero(scales)
@@ -190,7 +194,7 @@ class Minimum(Scaled):
     @property
     def least_shift(self) -> float:
         """Far from a solution an objective's valley shift is large, and would slow the subspace."""
-        return self.valley_shift if self.source.is_fit else FLOOR
+        return self.shift_beyond(self.null_level) if self.source.is_fit else FLOOR
 
     def drop_second(self) -> None:
         self.second, self.second_norm = None, 0.0
@@ -302,7 +306,7 @@ def read(source: Source, point: Point, needs_second: bool = True) -> Routine[Sca
         return Zero(source, point, first)
     second = None
     if needs_second or not source.is_fit:
-        second = yield from source.second(first, 0.0 if first is None else first.column_norms())
+        second = yield from source.second(first, 0.0 if first is None else first.column_norms)
     return Minimum(source, point, first, second)
 
 

@@ -77,7 +77,7 @@ class Source(NamedTuple):
         data, whole = np.empty(len(layout.rows)), generic * self.typical * self.free
         for request in layout.requests:
             images = yield request.seeds._replace(whole=whole if request.seeds.first < 0 else 0.0)
-            data[request.entries] = images.ravel()[request.places]
+            data[request.entries] = images.take(request.places)
             if request.seeds.first < 0:
                 expected = images[0].astype(float)
         left, right = self.low_rank[name]

@@ -57,6 +57,8 @@ def _within_region(model: Scaled, request: StepRequest) -> tuple[np.ndarray, boo
         newton = model.newton()
     if newton and newton.exact and norm(newton_metric * newton.step) <= 1:
         return newton.step, True, 0.0
+    if newton and isinstance(model, Minimum) and norm(metric * newton.step) <= 1:
+        return newton.step, False, 0.0
     if isinstance(model, Zero):
         model.weigh_as_merit()
     if newton or isinstance(model, Zero):
@@ -83,15 +85,22 @@ def made_definite(model: Scaled, low: float, last: float) -> tuple[float, np.nda
 
 
 def _damped(model: Scaled, shift: float, metric: np.ndarray) -> np.ndarray:
-    """With ν²M² added until ‖M s‖ ≤ 1, by the iteration of Moré and Sorensen."""
-    damping, gradient = 0.0, model.gradient
+    """With ν²M² added until ‖M s‖ ≤ 1.
+
+    The iteration of Moré and Sorensen creeps up a wide spectrum, so a power law hastens it.
+    """
+    damping, gradient, last = 0.0, model.gradient, (0.0, 0.0)
     for _ in range(MOST_ATTEMPTS):
         inverse = _surely(model, shift + damping * metric**2)
         found = -inverse(gradient)
         if not (length := norm(metric * found)) > OVERSHOOT:
             break
         pull = metric * (metric * found / length)
-        damping += (length - 1) / (pull @ inverse(pull))
+        more = damping + (length - 1) / (pull @ inverse(pull))
+        if last[0] > 0:
+            power = np.log(last[1] / length) / np.log(damping / last[0])
+            more = max(more, damping * min(length ** (1 / max(power, SLIGHT)), 1 / SLIGHT**3))
+        damping, last = more, (damping, length)
     return found / max(length, 1)
 
 

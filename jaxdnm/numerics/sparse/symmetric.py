@@ -1,4 +1,4 @@
-"""JᵀJ + S as one sparse matrix, and its factors by QDLDL.
+"""JᵀJ + S as one sparse matrix, and its inverse.
 
 A long row u of J would fill JᵀJ, so it borders the matrix instead, as in [H uᵀ; u −1]. So does each
 eigenvector of a part of low rank, with the sign of its eigenvalue.
@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import qdldl
-from scipy.sparse import block_array, csc_array, csr_array, eye_array, triu
+from scipy.sparse import block_array, csr_array, eye_array, triu
 
 from jaxdnm.numerics.sparse.colouring import Layout
+from jaxdnm.numerics.sparse.factors import factor_for
 from jaxdnm.numerics.sparse.fill import demand_room
 from jaxdnm.numerics.sparse.matrix import Matrix
 from jaxdnm.numerics.sparse.reading import LONG_ROW, Source
@@ -40,11 +40,8 @@ class Hessian:
         """That of the matrix plus a diagonal, if the sum is positive definite."""
         solve = self.unchecked_inverse(shifts)
         # With any shift above rounding, JᵀJ is definite.
-        if self.second is None:
-            return solve
-        pivots = self.structure.pivots()
-        is_definite = np.count_nonzero(pivots > 0) == len(pivots) - self.negatives
-        return solve if is_definite and np.all(np.abs(pivots) > 0) else None
+        is_definite = self.second is None or self.structure.factor.negatives() == self.negatives
+        return solve if is_definite else None
 
     def unchecked_inverse(self, shifts: Any) -> Inverse:
         structure, values = self.structure, self.values.copy()
@@ -55,12 +52,11 @@ class Hessian:
         def bordered(b: np.ndarray) -> np.ndarray:
             x = np.zeros_like(b)
             for _ in range(1 + REFINEMENTS):
-                x += structure.solver.solve(np.append(b - self.apply(x) - shifts * x, zeros))[
-                    : len(b)
-                ]
+                x += solve(np.append(b - self.apply(x) - shifts * x, zeros))[: len(b)]
             return x
 
-        return bordered if len(zeros) else structure.solver.solve
+        solve = structure.factor.solve
+        return bordered if len(zeros) else solve
 
 
 def _eigenrows(first: Matrix | None, second: Matrix | None) -> tuple[np.ndarray, np.ndarray]:
@@ -109,26 +105,21 @@ class _Structure:
         graph = graph if second is None else graph + second.graph
         count = border.shape[0]
         graph = block_array([[graph, border.T], [border, eye_array(count, dtype=bool)]]).tocsr()
-        demand_room(graph, np.append(blocks, np.ones(count)), source.shelf.is_thrifty)
+        cost = demand_room(graph, np.append(blocks, np.ones(count)), source.shelf.is_thrifty)
 
         owners = np.append(owners, len(blocks) + np.arange(count))
         upper = triu(graph[owners][:, owners], format="csc").sorted_indices()
-        self.diagonal, values = upper.indptr[1:] - 1, np.zeros(upper.nnz)
+        self.diagonal, self.factorised = upper.indptr[1:] - 1, np.zeros(0)
         self.keys = np.repeat(np.arange(len(owners)), np.diff(upper.indptr)) * len(owners)
         self.keys += upper.indices
-        values[self.diagonal] = 1
-        self.matrix = csc_array((values, upper.indices, upper.indptr), upper.shape)
-        self.solver = qdldl.Solver(self.matrix, upper=True)
-        self.known_pivots: np.ndarray | None = None
+        self.factor = factor_for(upper, graph, owners, cost, is_definite=not count)
         self.second: Layout | None = None
         self.takes(second)
         if first is not None:
             self._place_squares(first, is_long)
 
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Those of the lower triangle all go to one place past the end."""
-        found = np.searchsorted(self.keys, columns * len(self.diagonal) + rows)
-        return np.where(rows <= columns, found, len(self.keys))
+        return np.searchsorted(self.keys, columns * len(self.diagonal) + rows)
 
     def takes(self, second: Layout | None) -> bool:
         """Whether it has a place for each entry. If so, they are noted."""
@@ -153,10 +144,10 @@ class _Structure:
         self.stacks = []
         for shape in np.unique(shapes):
             height, width = divmod(shape, self.size + 1)
-            members = rows[starts[shapes == shape][:, None] + np.arange(height)]
-            self.stacks.append(first.indptr[members][..., None] + np.arange(width))
-            columns = first.columns[self.stacks[-1][:, 0]]
-            places.append(self.places(columns[:, :, None], columns[:, None]).ravel())
+            members = rows[starts[shapes == shape] + np.arange(height)[:, None]]
+            self.stacks.append(first.indptr[members][:, None] + np.arange(width)[:, None])
+            columns = first.columns[self.stacks[-1][0]]
+            places.append(self.places(*columns[np.array(np.triu_indices(width))]).ravel())
         self.square_places = np.concatenate(places)
         self.long_entries = np.flatnonzero(is_long[first.rows])
         borders = self.size + np.searchsorted(self.long, first.rows[self.long_entries])
@@ -167,9 +158,12 @@ class _Structure:
     ) -> np.ndarray:
         values = np.zeros(len(self.keys))
         if first is not None:
-            squares = [(a.mT @ a).ravel() for a in (first.data[stack] for stack in self.stacks)]
-            joined = np.concatenate([np.zeros(0), *squares])
-            values += np.bincount(self.square_places, joined, len(values) + 1)[:-1]
+            squares = [
+                np.einsum("rg,rjg->jg", a[:, i], a[:, i:]).ravel()
+                for a in map(first.data.take, self.stacks)
+                for i in range(a.shape[1])
+            ]
+            values += np.bincount(self.square_places, np.concatenate([[], *squares]), len(values))
             values[self.long_places] = first.data[self.long_entries]
         if second is not None:
             values[self.second_places] += second.data[self.second_entries]
@@ -179,12 +173,6 @@ class _Structure:
         return values
 
     def factorise(self, values: np.ndarray) -> None:
-        if not np.array_equal(values, self.matrix.data):
-            self.matrix.data, self.known_pivots = values, None
-            self.solver.update(self.matrix, upper=True)
-
-    def pivots(self) -> np.ndarray:
-        """QDLDL stops in silence at one that is zero."""
-        if self.known_pivots is None:
-            self.known_pivots = self.solver.factors()[1]
-        return self.known_pivots
+        if not np.array_equal(values, self.factorised):
+            self.factor.update(values)
+            self.factorised = values
