@@ -147,7 +147,7 @@ def main(options, results: Results) -> None:
         if not (quick.answer.success and full.answer.success):
             results.faults.append(f"{work}: {quick.answer.message} {full.answer.message}")
         unaided = functools.partial(ours, solver=dnm.DampedNewton())
-        firsts = () #TMP
+        firsts = ()  # TMP
         ratio = other.warm / quick.warm
         table.row(
             *(work, rival, duration(quick.warm), duration(other.warm), cell("speedup", ratio)),

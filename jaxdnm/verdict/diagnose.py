@@ -40,16 +40,13 @@ def diagnose(
     """The cause to end with, unless there is a `fall` to go on to."""
     directions: Directions
     if model.problem.is_sparse:
-        directions = FromFactor(model, scaling, record.divergence.last, active)
+        directions = FromFactor(model, scaling, record.divergence.last, tol, active)
     else:
         kind = FromSpectrum if scaling.estimate is None else FromEstimate
         directions = kind(model, scaling, weakest)
     ignores_scale = _has_ray(model) and _ignores_scale(directions)
     arrived = record.has_arrived | (_is_rounding(directions, ignores_scale) & ~tol.given)
     noise, suspects = Noise.at(directions, arrived, ignores_scale), _suspects(directions)
-    # A residual that meets `tol` places the point as well as was asked.
-    if isinstance(directions, FromFactor):
-        suspects = suspects._replace(settled=suspects.settled | (tol.given & arrived))
     found = _examine_all(noise, suspects, record.divergence, ignores_scale, active)
     if not model.norm.flat.all():
         found = _refuse_if_coarse(noise, found, suspects.ways[0], record.last_length, active)

@@ -8,16 +8,21 @@ from jaxdnm._jax.control import one_at_a_time
 from jaxdnm.numerics.model import Model, Scaling
 from jaxdnm.numerics.sparse.messages import Findings
 from jaxdnm.numerics.sparse.served import Served
+from jaxdnm.numerics.tolerances import Tolerance
 from jaxdnm.verdict.directions import Directions, Suspects
 
 
 class FromFactor(Directions):
     """`last` is the one step that `is_null` is asked about."""
 
-    def __init__(self, model: Model, scaling: Scaling, last: Array, active: Array) -> None:
+    def __init__(
+        self, model: Model, scaling: Scaling, last: Array, tol: Tolerance, active: Array
+    ) -> None:
         from jaxdnm.numerics.sparse import findings
 
         super().__init__(model, scaling, last)
+
+        meets_tol = tol.given & (model.iterate.residual_norm <= tol.value)
 
         def blank(vector: Array) -> Findings:
             zeros, flags = jnp.zeros_like(vector), jnp.zeros(3, bool)
@@ -27,7 +32,7 @@ class FromFactor(Directions):
             frame, typical = model.iterate.frame, model.norm.typical
             served = Served.of(model.problem, frame, model.derivative, typical)
             basis, point = served.basis, served.point(model.iterate)
-            given = point, basis.components(self.position), basis.components(last)
+            given = point, basis.components(self.position), basis.components(last), meets_tol
             _, refusal, found = served.run(findings.examine, given, blank(point.residual))
             return refusal, found._replace(
                 ways=jax.vmap(basis.vector)(found.ways),

@@ -23,7 +23,9 @@ class Factor(Protocol):
         """How many eigenvalues are negative, or None if the factorisation broke down."""
 
 
-def factor_for(upper: csc_array, graph: csr_array, owners: np.ndarray, cost: Cost, is_definite: bool) -> Factor:
+def factor_for(
+    upper: csc_array, graph: csr_array, owners: np.ndarray, cost: Cost, is_definite: bool
+) -> Factor:
     """`upper` has the pattern that `graph` has in blocks, and `cost` is that of a sparse factor."""
     if is_definite and cost.work * BLOCKED_GAIN > len(owners) * WIDE**2:
         ranks = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))

@@ -10,14 +10,15 @@ from jaxdnm.numerics.sparse.reading import Source
 from jaxdnm.numerics.sparse.steps import made_definite
 
 
-def examine(source: Source, given: tuple[Point, np.ndarray, np.ndarray]) -> Routine[Findings]:
-    """The point comes with its position in flat space, and the last step that gained little."""
-    point, position, last = given
+def examine(source: Source, given: tuple[Point, np.ndarray, np.ndarray, bool]) -> Routine[Findings]:
+    """The point comes with its position in flat space, the last step that gained little, and
+    whether it meets `tol`, which places it as well as was asked."""
+    point, position, last, meets_tol = given
     model = yield from read(source, point)
     precision, columns = model.precision, model.columns
     newton = model.newton() if isinstance(model, Zero) else None
     shift, is_definite = _least_shift(model)
-    inverse = model.hessian.unchecked_inverse(shift + ~model.free)
+    inverse = model.surely(shift)
 
     def null_part(way: np.ndarray) -> np.ndarray:
         """Each round keeps the share τ / (λ + τ) along an eigenvector."""
@@ -38,7 +39,8 @@ def examine(source: Source, given: tuple[Point, np.ndarray, np.ndarray]) -> Rout
     null, settled = list(map(is_null, ways)), []
     for way in ways:
         error = abs(way @ model.gradient / (way @ model.hessian.apply(way)))
-        settled.append(not is_null(way) and error * np.max(np.abs(way) / sizes) <= precision.small)
+        is_placed = not is_null(way) and error * np.max(np.abs(way) / sizes) <= precision.small
+        settled.append(is_placed or meets_tol)
     inward, last = null_part(position * columns), last * columns
     has_inward = (
         is_definite and null[0] and norm(inward) > precision.root * norm(position * columns)
@@ -51,7 +53,8 @@ def examine(source: Source, given: tuple[Point, np.ndarray, np.ndarray]) -> Rout
         model.effects,
         model.terms * model.rows,
         newton.step / columns if newton else 0.0,
-        ran_along_null,
+        # Short of a solution, it is the escapes that go along a valley.
+        ran_along_null and not meets_tol,
     )
 
 

@@ -25,15 +25,15 @@ class Inverses(NamedTuple):
 
 
 def inverses(
-    source: Source, matrix: Matrix, rows: np.ndarray, columns: np.ndarray
+    source: Source, matrix: Matrix, rows: np.ndarray, columns: np.ndarray, shift: float = 0.0
 ) -> Inverses | None:
-    """Those of diag(1 / `rows`) `matrix` diag(1 / `columns`), unless a pivot is zero."""
-    if solve := _by_symmetry(source, matrix):
+    """Those of diag(1 / `rows`) `matrix` diag(1 / `columns`) + `shift` I, unless a pivot is zero."""
+    if solve := _by_symmetry(source, matrix, shift * rows * columns):
         return Inverses(lambda b: solve(b * rows) * columns, lambda b: solve(b * columns) * rows)
-    return _by_pivoting(source, matrix.scaled(1 / rows, 1 / columns))
+    return _by_pivoting(source, matrix.scaled(1 / rows, 1 / columns), shift)
 
 
-def _by_symmetry(source: Source, matrix: Matrix) -> Inverse | None:
+def _by_symmetry(source: Source, matrix: Matrix, shifts: np.ndarray) -> Inverse | None:
     """Many fields are gradients in disguise, and LDLᵀ then takes a third of the time."""
     generic, diagonal = source.shelf.items.get("generic"), matrix.sparse.diagonal()
     if generic is None or not (np.all(diagonal > 0) or np.all(diagonal < 0)):
@@ -43,21 +43,25 @@ def _by_symmetry(source: Source, matrix: Matrix) -> Inverse | None:
     if not np.all(np.abs(image - matrix.adjoint(generic)) <= BACKWARD_ERROR * allowed):
         return None
     signs = np.sign(diagonal)
-    inverse = Hessian(source, None, matrix.scaled(signs, np.abs(signs))).unchecked_inverse(0.0)
+    hessian = Hessian(source, None, matrix.scaled(signs, np.abs(signs)))
+    inverse = hessian.unchecked_inverse(signs * shifts)
 
     def solve(b: np.ndarray) -> np.ndarray:
         return inverse(signs * b)
 
-    is_stable = np.all(np.abs(matrix.apply(solve(image)) - image) <= BACKWARD_ERROR * allowed)
-    return solve if is_stable else None
+    found = solve(image := image + shifts * generic)
+    is_stable = np.all(np.abs(matrix.apply(found) + shifts * found - image) <= BACKWARD_ERROR * allowed)
+    return solve if is_stable and not hessian.has_broken_down else None
 
 
-def _by_pivoting(source: Source, matrix: Matrix) -> Inverses | None:
+def _by_pivoting(source: Source, matrix: Matrix, shift: float) -> Inverses | None:
     layout, items, rank = matrix.layout, source.shelf.items, len(matrix.left)
     if items.get("has room") is not layout:
         demand_room(layout.graph, source.partition.blocks, source.shelf.is_thrifty)
         items["has room"] = layout
     whole, is_long = matrix.sparse, np.diff(layout.pattern.indptr) > 4 * LONG_ROW
+    if shift:
+        whole = whole + shift * eye_array(len(is_long))
     if rank:
         sizes = np.maximum(np.max(np.abs(matrix.right), axis=1, keepdims=True), 1e-300)
         left, right = csr_array(matrix.left * sizes), csr_array(matrix.right / sizes)
@@ -86,12 +90,12 @@ def _by_pivoting(source: Source, matrix: Matrix) -> Inverses | None:
 
     if is_plain:
         return Inverses(plain, transposed)
-    return Inverses(_refined(plain, matrix.apply), _refined(transposed, matrix.adjoint))
+    return Inverses(_refined(plain, matrix.apply, shift), _refined(transposed, matrix.adjoint, shift))
 
 
-def _refined(solve: Inverse, apply: Inverse) -> Inverse:
+def _refined(solve: Inverse, apply: Inverse, shift: float) -> Inverse:
     def refined(b: np.ndarray) -> np.ndarray:
         x = solve(b)
-        return x + solve(b - apply(x))
+        return x + solve(b - apply(x) - shift * x)
 
     return refined

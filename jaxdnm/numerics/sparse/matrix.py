@@ -22,7 +22,7 @@ class Matrix:
 
     @functools.cached_property
     def sparse(self) -> csr_array:
-        return _filled(self.layout.by_rows, self.data)
+        return filled(self.layout.by_rows, self.data)
 
     @functools.cached_property
     def sizes(self) -> "Matrix":
@@ -34,7 +34,7 @@ class Matrix:
         return image + self.right @ v @ self.left if len(self.left) else image
 
     def adjoint(self, w: np.ndarray) -> np.ndarray:
-        image = _filled(self.layout.by_columns, self.data) @ w
+        image = filled(self.layout.by_columns, self.data) @ w
         return image + self.left @ w @ self.right if len(self.left) else image
 
     def scaled(self, rows: Any, columns: np.ndarray) -> "Matrix":
@@ -60,7 +60,7 @@ class Matrix:
         return found
 
 
-def _filled(pattern: Any, data: np.ndarray) -> Any:
+def filled(pattern: Any, data: np.ndarray) -> Any:
     """SciPy's constructor would check the pattern again, which takes as long as a product."""
     matrix = copy.copy(pattern)
     matrix.data = data

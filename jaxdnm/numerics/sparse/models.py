@@ -6,6 +6,7 @@ or its rounding would matter, it only serves to build a subspace in which the sp
 
 import abc
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.linalg import norm
 
 from jaxdnm._jax.hosting import Routine
 from jaxdnm.linalg.probes import Probe, stream
-from jaxdnm.numerics.shifted import FILTER_MARGIN, SHARPEST_VALLEY
+from jaxdnm.numerics.shifted import FILTER, FILTER_MARGIN, SHARPEST_VALLEY
 from jaxdnm.numerics.sparse.general import Inverses, inverses
 from jaxdnm.numerics.sparse.matrix import Matrix
 from jaxdnm.numerics.sparse.messages import Point
@@ -44,8 +45,8 @@ class Scaled(abc.ABC):
     """The derivative is diag(`rows`) A diag(`columns`), where A is what `apply` applies."""
 
     hessian: Hessian  # A, or for a zero AᵀA.
-    gradient: np.ndarray
     second_norm = 0.0  # The size of what `hessian` holds beside a product JᵀJ.
+    offset: Any = 0.0  # To add to the residual.
     has_root, misfit = True, 0.0  # As in `Quadratic`.
 
     def __init__(
@@ -57,6 +58,10 @@ class Scaled(abc.ABC):
         self.size = np.max(self.typical) or 1.0
         self.faint_level = min(self.blur(self.residual), source.precision.root)
         self.null_level = min(self.faint_level, most_null)
+
+    @property
+    @abc.abstractmethod
+    def gradient(self) -> np.ndarray: ...
 
     @abc.abstractmethod
     def apply(self, v: np.ndarray) -> np.ndarray: ...
@@ -117,6 +122,10 @@ class Scaled(abc.ABC):
     def inverse(self, shifts: Any) -> Inverse | None:
         return self.hessian.inverse(shifts + ~self.free)
 
+    def surely(self, shifts: Any) -> Inverse:
+        """The inverse, for shifts that are known to suffice."""
+        return self.hessian.unchecked_inverse(shifts + ~self.free)
+
     def generic(self) -> np.ndarray:
         return stream(Probe.ESTIMATE).standard_normal(len(self.free)) * self.free
 
@@ -124,16 +133,34 @@ class Scaled(abc.ABC):
         """The matrix is far from singular, or the step is too long for rounding to have made it."""
         return condition * self.null_level < 1 or bool(norm(step) > condition * self.noise)
 
+    def filtered(self, inverse: Inverse, b: np.ndarray, shift: float, condition: float) -> Newton | None:
+        """The step without its part in the null space, if that leaves nothing but noise."""
+        plain = -inverse(b)
+        step = FILTER[0] * plain
+        for coefficient in FILTER[1:]:
+            step = shift * inverse(step) + coefficient * plain
+        image = self.apply(step)
+        is_null = not condition * self.blur(image) < 1
+        is_met = norm(self.residual + self.offset + image) <= self.noise
+        return Newton(step, True, shift) if is_null and is_met else None
+
     def refined(
-        self, inverse: Inverse, gradient: np.ndarray, tolerance: float, filters: bool
+        self,
+        inverse: Inverse,
+        gradient: np.ndarray,
+        tolerance: float,
+        filters: bool,
+        known: Sequence[np.ndarray] = (),
     ) -> tuple[np.ndarray, bool]:
         """Newton's step for `hessian`, and whether it is exact.
 
-        If it `filters`, it has no part along a null direction whose slope is noise.
+        If it `filters`, it has no part along a null direction whose slope is noise. The
+        subspace starts from the ways that are `known`.
         """
         space, step, left, exact = Subspace(self.hessian), 0 * gradient, gradient, True
-        for _ in range(LARGEST_SUBSPACE):
-            if not space.grow(inverse(left), tolerance * float(norm(step))):
+        for count in range(LARGEST_SUBSPACE):
+            ways: Any = known if known and not count else [inverse(left)]
+            if not sum(space.grow(way, tolerance * float(norm(step))) for way in ways):
                 return step, exact
             values, ways = space.spectrum()
             parts, conditions = ways @ gradient, self.condition(values)
@@ -189,7 +216,11 @@ class Minimum(Scaled):
             self.second_norm = np.max(self.second.largest(1)) if source.is_fit else 1.0
         if first is not None and source.is_fit:
             self.misfit = min(np.sqrt(2 * point.value / first.layout.shape[0]) / self.size, 1)
-        self.gradient, self.hessian = self.residual, Hessian(source, self.first, self.second)
+        self.hessian = Hessian(source, self.first, self.second)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return self.residual + self.offset
 
     @property
     def least_shift(self) -> float:
@@ -210,7 +241,8 @@ class Minimum(Scaled):
         return own + self.first.sizes.adjoint(self.first.sizes.apply(v))
 
     def stretch(self, unit: np.ndarray) -> float:
-        return unit @ self.apply(unit)
+        own = 0.0 if self.first is None else norm(self.first.apply(unit)) ** 2
+        return own if self.second is None else own + unit @ self.second.apply(unit)
 
     def newton(self) -> Newton | None:
         if (inverse := self.inverse(shift := self.least_shift)) is None:
@@ -226,7 +258,20 @@ class Minimum(Scaled):
         if value > CLEAR * shift and self.is_sure(step, condition := self.condition(value)):
             # That takes out the shift, to second order.
             return Newton(step + shift * again, condition * self.precision.rounding < 1, shift)
-        return Newton(*self.refined(inverse, self.gradient, FORCING, filters=True), shift)
+        # What has grown most settles at a weak eigenvalue, or sinks into the null space.
+        way, value = again / norm(again), np.inf
+        for _ in range(2 * ROUNDS):
+            last, value = value, abs(self.stretch(way))
+            if not (condition := self.condition(value)) * self.null_level < 1:
+                wider = shift if self.source.is_fit else max(shift, self.valley_shift)
+                if found := self.filtered(self.surely(wider), self.gradient, wider, condition):
+                    return found
+                inverse = self.surely(shift)
+                break
+            if value > last / 2:
+                break
+            way, _ = iterated(inverse, way, 1)
+        return Newton(*self.refined(inverse, self.gradient, FORCING, True, [step, way]), shift)
 
     def weakest(self, start: np.ndarray) -> tuple[np.ndarray, float]:
         if (inverse := self.inverse(shift := self.least_shift)) is None:
@@ -254,7 +299,7 @@ class Zero(Scaled):
         return Hessian(self.source, self.first.scaled(self.weights, np.ones_like(self.rows)), None)
 
     @property
-    def gradient(self) -> np.ndarray:  # type: ignore[override]
+    def gradient(self) -> np.ndarray:
         return self.first.adjoint(self.weights**2 * self.residual)
 
     @functools.cached_property
@@ -283,11 +328,14 @@ class Zero(Scaled):
             plain = Newton(step, True, FLOOR) if condition * self.precision.rounding < 1 else None
             if plain and self.is_sure(step, condition):
                 return plain
-        inverse = self.hessian.unchecked_inverse(shift := self.valley_shift)
-        step, _ = self.refined(inverse, self.gradient, FORCING**2, filters=True)
-        is_null = not condition * self.blur(image := self.apply(step)) < 1
-        is_met = norm(self.residual + image) <= self.noise
-        return Newton(step, True, shift) if is_null and is_met else plain
+        # A shift of the matrix itself keeps all digits, and suits a field with a conservation law.
+        least = min(self.null_level, SHARPEST_VALLEY / condition)
+        shift = max(FLOOR, FILTER_MARGIN * max(least, self.precision.rounding))
+        shifted = inverses(self.source, self.given, self.rows, self.columns, shift)
+        if shifted and (found := self.filtered(shifted.plain, self.residual, shift, condition)):
+            return found._replace(shift=FLOOR)
+        shift = self.valley_shift
+        return self.filtered(self.surely(shift), self.gradient, shift, condition) or plain
 
     def weakest(self, start: np.ndarray) -> tuple[np.ndarray, float]:
         if not self.inverses:

@@ -14,6 +14,7 @@ from jaxdnm.numerics.norms import ScaledNorm
 from jaxdnm.numerics.sparse.messages import StepAnswer, StepRequest
 from jaxdnm.numerics.sparse.served import Served
 from jaxdnm.numerics.tolerances import SLIGHT
+from jaxdnm.numerics.trial import Kind
 from jaxdnm.problem.field import Problem
 from jaxdnm.solution import Cause
 
@@ -103,7 +104,11 @@ def _second_order(model: Model, habits: Habits) -> tuple[Array, Array, Array]:
     trial, precision = model.trial, model.precision
     has_moved, gain = ~trial.move.stays, (trial.origin.value - trial.reached.value)
     was_cut = (trial.move.size < 1) & (not model.norm.flat.all())
-    is_near = has_moved & (gain <= SLIGHT_PROMISE * trial.reached.value)
+    is_near = (
+        has_moved
+        & (trial.move.kind != Kind.ESCAPE)
+        & (gain <= SLIGHT_PROMISE * trial.reached.value)
+    )
     is_slow = habits.is_slow | (is_near & (trial.ratio > SLIGHT))
     is_last = has_moved & (model.norm.relative(trial.step) * trial.ratio <= precision.root)
     insists = is_slow & has_moved & ((gain <= SLIGHT_GAIN * trial.reached.value) | was_cut)

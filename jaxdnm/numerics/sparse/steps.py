@@ -3,8 +3,6 @@
 It follows `shifted.py`, but each factorisation is dear here. So the shifts are placed more roughly.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.linalg import norm
 
@@ -30,8 +28,7 @@ def step(source: Source, request: StepRequest) -> Routine[StepAnswer]:
         if exact := condition * precision.rounding < 1:
             is_placed = condition * precision.root < 1 or _is_near(model, request.magnitudes)
     else:
-        if isinstance(model, Minimum):
-            model.gradient = model.gradient + request.offset / model.rows
+        model.offset = request.offset / model.rows
         found, exact, shift = _within_region(model, request)
     is_needless = not exact and np.all(np.abs(model.residual) <= precision.eps * model.terms)
     image, found = model.apply(found), found / model.columns
@@ -80,7 +77,7 @@ def made_definite(model: Scaled, low: float, last: float) -> tuple[float, np.nda
         if high <= BRACKET * low or (last and high < np.inf):
             break
         shift = BRACKET * low if last else np.sqrt(low * min(high, max(bound, BRACKET * low)))
-    way, _ = iterated(_surely(model, high), model.generic(), 2 * ROUNDS)
+    way, _ = iterated(model.surely(high), model.generic(), 2 * ROUNDS)
     return max(high, -2 * model.stretch(way)), way
 
 
@@ -91,7 +88,7 @@ def _damped(model: Scaled, shift: float, metric: np.ndarray) -> np.ndarray:
     """
     damping, gradient, last = 0.0, model.gradient, (0.0, 0.0)
     for _ in range(MOST_ATTEMPTS):
-        inverse = _surely(model, shift + damping * metric**2)
+        inverse = model.surely(shift + damping * metric**2)
         found = -inverse(gradient)
         if not (length := norm(metric * found)) > OVERSHOOT:
             break
@@ -102,8 +99,3 @@ def _damped(model: Scaled, shift: float, metric: np.ndarray) -> np.ndarray:
             more = max(more, damping * min(length ** (1 / max(power, SLIGHT)), 1 / SLIGHT**3))
         damping, last = more, (damping, length)
     return found / max(length, 1)
-
-
-def _surely(model: Scaled, shifts: Any) -> Any:
-    """The inverse, for shifts that are known to suffice."""
-    return model.hessian.unchecked_inverse(shifts + ~model.free)

@@ -13,7 +13,7 @@ from scipy.sparse import block_array, csr_array, eye_array, triu
 from jaxdnm.numerics.sparse.colouring import Layout
 from jaxdnm.numerics.sparse.factors import factor_for
 from jaxdnm.numerics.sparse.fill import demand_room
-from jaxdnm.numerics.sparse.matrix import Matrix
+from jaxdnm.numerics.sparse.matrix import Matrix, filled
 from jaxdnm.numerics.sparse.reading import LONG_ROW, Source
 
 Inverse = Callable[[np.ndarray], np.ndarray]
@@ -43,20 +43,27 @@ class Hessian:
         is_definite = self.second is None or self.structure.factor.negatives() == self.negatives
         return solve if is_definite else None
 
+    @property
+    def has_broken_down(self) -> bool:
+        return self.structure.factor.negatives() is None
+
     def unchecked_inverse(self, shifts: Any) -> Inverse:
         structure, values = self.structure, self.values.copy()
         values[structure.diagonal[: structure.size]] += shifts
         structure.factorise(values)
-        zeros = np.zeros(len(structure.diagonal) - structure.size)
+        solve, count = structure.factor.solve, len(structure.diagonal) - structure.size
+        if not count:
+            return solve
+        upper, diagonal = filled(structure.upper, values), values[structure.diagonal]
+        lower = upper.T
 
         def bordered(b: np.ndarray) -> np.ndarray:
-            x = np.zeros_like(b)
-            for _ in range(1 + REFINEMENTS):
-                x += solve(np.append(b - self.apply(x) - shifts * x, zeros))[: len(b)]
-            return x
+            x = solve(b := np.append(b, np.zeros(count)))
+            for _ in range(REFINEMENTS):
+                x += solve(b - upper @ x - lower @ x + diagonal * x)
+            return x[:-count]
 
-        solve = structure.factor.solve
-        return bordered if len(zeros) else solve
+        return bordered
 
 
 def _eigenrows(first: Matrix | None, second: Matrix | None) -> tuple[np.ndarray, np.ndarray]:
@@ -108,7 +115,7 @@ class _Structure:
         cost = demand_room(graph, np.append(blocks, np.ones(count)), source.shelf.is_thrifty)
 
         owners = np.append(owners, len(blocks) + np.arange(count))
-        upper = triu(graph[owners][:, owners], format="csc").sorted_indices()
+        self.upper = upper = triu(graph[owners][:, owners], format="csc").sorted_indices()
         self.diagonal, self.factorised = upper.indptr[1:] - 1, np.zeros(0)
         self.keys = np.repeat(np.arange(len(owners)), np.diff(upper.indptr)) * len(owners)
         self.keys += upper.indices
