@@ -163,7 +163,7 @@ def fill_in_turn(compute: Callable[[Any], Tree], count: Array, pieces: int) -> T
 
     like = jax.eval_shape(lambda: compute(np.int32(0)))
     blank = jax.tree.map(lambda a: jnp.zeros((pieces, *a.shape), a.dtype), like)
-    filled = lax.fori_loop(np.int32(0), count, fill, blank)
+    filled = _with_equal_axes(functools.partial(lax.fori_loop, np.int32(0), count), fill, blank)
     return jax.tree.map(lambda a: a.reshape(pieces * a.shape[1], *a.shape[2:]), filled)
 
 

@@ -158,14 +158,15 @@ class InteriorMethod:
         frame, rows = coordinates.frame(x0), jnp.zeros(self.statement.constraint_count, dtype)
         one, count, no = jnp.ones((), dtype), jnp.int32(0), jnp.asarray(False)
         extent = ScaledNorm.at(coordinates, coordinates.frame(given)).extent
-        # A start at zero says nothing of an unknown's size.
-        extent = None if extent is None else jnp.where(extent > 0, extent, 1)
+        if extent is not None:
+            # A start at zero says nothing of an unknown's size, and nor does one at sin π.
+            extent = jnp.where(extent > Precision(one).eps * jnp.max(extent), extent, 1)
         sides = self._sides(frame, ScaledNorm.at(coordinates, frame, extent))
         zeros, duals = jnp.zeros_like(sides.typical), jnp.zeros(sides.is_side.shape, dtype)
         point, unknown = Point(frame, rows, duals), one * jnp.nan
         barrier = Barrier(one, duals, rows + 1, no)
         path = Path(point, barrier, Filter.empty(one), one, one, one, one, count, count, one, one)
-        sizes = Sizes(0 * one, rows, rows + 1, zeros)
+        sizes = Sizes(0 * one, rows, rows + 1, zeros, 0 * one)
         found = Found(frame, unknown, unknown, rows, rows, sizes, rows, no)
         finish = Finish.guessing(zeros, rows)
         phase, horizon = (

@@ -164,6 +164,7 @@ class Sizes(NamedTuple):
     slopes: Array  # To each constraint,
     constraints: Array  # and that with its value, but never zero.
     metric: Array  # The curvature that each unknown has, or that its forces are worth.
+    first: Array  # The objective's at the start, before any multiplier; zero until then.
 
 
 def measure(
@@ -174,8 +175,14 @@ def measure(
     constraints = nonzero(slopes + jnp.abs(at.values))
     objective = jnp.sum(effects) / jnp.maximum(jnp.sum(free), 1).astype(effects.dtype)
     objective = jnp.where(at.weight > 0, objective, jnp.sum((y * constraints) ** 2))
-    objective = nonzero(jnp.maximum(objective, FASTEST_FALL * last.objective))
+    # Multipliers that have run away and come back must not leave every error looking small.
+    floor = jnp.minimum(
+        FASTEST_FALL * last.objective, jnp.where(at.weight > 0, last.first, jnp.inf)
+    )
+    objective = nonzero(jnp.maximum(objective, floor))
     pull += linear.column_norms(jnp.abs(y) + LEAST_WEIGHT * objective / constraints)
     least = Precision(typical).root * objective / typical / typical
     metric = at.pool(jnp.maximum(linear.curvatures + pull / typical, least))
-    return Sizes(objective, slopes, constraints, metric)
+    return Sizes(
+        objective, slopes, constraints, metric, jnp.where(last.first > 0, last.first, objective)
+    )

@@ -50,6 +50,16 @@ def test_a_random_program_gives_what_numpy_gives(program):
         np.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.parametrize("size", [1025, 4096, 50_001])
+def test_long_reductions_give_what_numpy_gives(size):
+    def reductions(xp, a):
+        return xp.sum(a), xp.max(-a), xp.min(a), xp.sum(a > 1.5), xp.all(a > 0), xp.any(a < 0)
+
+    a = np.random.default_rng(0).uniform(1, 2, size)
+    found = jax.jit(merged(lambda a: reductions(jnp, a)))(a)
+    np.testing.assert_allclose(found, reductions(np, a), rtol=1e-14)
+
+
 def test_extreme_values_and_mixed_types_pass_unchanged():
     floats = np.array([np.nan, -np.inf, np.inf, -0.0, 1e-30])
     values = [*floats, *floats.astype(np.float32), np.int32(-(2**31)), np.int64(2**62), np.False_]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from pymanopt import manifolds as peers
+from scipy.linalg import expm
 
 import jaxdnm as dnm
 from jaxdnm._jax.arrays import flatten
@@ -32,6 +33,7 @@ GEODESIC = [
     dnm.Simplex(4),
     dnm.SPD(3, "log-euclidean"),
     dnm.HPD(5, "log-euclidean"),
+    dnm.SpecialEuclidean(3),
 ]
 # These have a logarithm, but transport by projection.
 PROJECTING = [
@@ -163,6 +165,23 @@ def test_a_thousand_steps_stay_on_the_manifold(manifold):
     keys = jax.random.split(jax.random.key(0), 1000)
     x = jax.lax.scan(step, manifold.random_point(keys[0]), keys)[0].reshape(5, -1)
     assert_close(x.T @ x, np.eye(x.shape[1]), 1e-15)
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("n", [3, 2, 4])
+def test_rigid_motions_retract_by_the_groups_exponential(n):
+    group = dnm.SpecialEuclidean(n)
+    x, v, _ = (np.asarray(a[0]) for a in draw(group, count=1))
+    retract = jax.jit(group.retract)
+    for size in (0, 1e-9, 0.1, 0.3, 4, 30):
+        assert_close(retract(x, size * v), x @ expm(np.linalg.solve(x, size * v)), 1e-13)
+
+
+def test_a_rigid_motion_that_is_transposed_or_mirrored_is_named():
+    group, x = dnm.SpecialEuclidean(2), np.array([[1.0, 0, 3], [0, 1, 4], [0, 0, 1]])
+    for start, complaint in ((x.T, "last row"), (x * [-1, 1, 1], "reflection")):
+        with pytest.raises(ValueError, match=complaint):
+            dnm.minimize(jnp.sum, group, start)
 
 
 def test_antipode_has_a_logarithm():

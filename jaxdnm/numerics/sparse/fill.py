@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, triu
+from scipy.sparse import csc_array, csr_array, eye_array, triu
 from scipy.sparse.linalg import spilu
 
 from jaxdnm.problem.shelf import Refusal
 from jaxdnm.solution import Cause
 
-# About 3 GB, and minutes for each factorisation.
-MOST_ENTRIES, MOST_WORK = 1e8, 3e11
+# About 3 GB, and over a minute for each factorisation.
+MOST_ENTRIES, MOST_WORK = 1e8, 1e11
 # Beyond so many operations for each entry of the matrix, thousands of iterations cost less.
 THRIFTY_WORK = 1e4
 
@@ -47,13 +47,17 @@ def demand_room(graph: csr_array, sizes: np.ndarray, is_thrifty: bool) -> Cost:
 
 
 def _minimum_degree(graph: csr_array) -> np.ndarray:
-    """SuperLU's order, from an incomplete factor that keeps nothing. Hubs would slow it."""
+    """COLAMD's order for a matrix with a row for each edge, with any hubs last.
+
+    SciPy shows it only through a factor, so this asks for an incomplete one that keeps nothing.
+    """
     degrees = np.diff(graph.indptr)
     is_hub = degrees > max(16, 10 * len(degrees) ** 0.5)
-    rest = np.flatnonzero(~is_hub)
-    if len(rest) > 1:
-        dominant = (graph[rest][:, rest] + diags_array(1e3 * degrees[rest])).tocsc()
-        options = {"SymmetricMode": True}
-        factor = spilu(dominant, 1, 1, None, "MMD_AT_PLUS_A", 0, options=options)
-        rest = rest[np.argsort(factor.perm_c)]
-    return np.append(rest, np.flatnonzero(is_hub))
+    if not len(rest := np.flatnonzero(~is_hub)):
+        return np.arange(len(degrees))
+    ends = np.array(triu(graph[rest][:, rest], 1).nonzero())
+    size = len(rest) + ends.shape[1]
+    rows = np.tile(np.arange(len(rest), size), 2)
+    edges = csc_array((np.full(ends.size, 1e-3), (rows, ends.ravel())), (size, size))
+    order = spilu(edges + eye_array(size, format="csc"), 1, 1, None, "COLAMD", 0, 1, 1).perm_c
+    return np.append(rest[np.argsort(order[: len(rest)])], np.flatnonzero(is_hub))

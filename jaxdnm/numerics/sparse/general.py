@@ -27,7 +27,7 @@ class Inverses(NamedTuple):
 def inverses(
     source: Source, matrix: Matrix, rows: np.ndarray, columns: np.ndarray, shift: float = 0.0
 ) -> Inverses | None:
-    """Those of diag(1 / `rows`) `matrix` diag(1 / `columns`) + `shift` I, unless a pivot is zero."""
+    """Those of diag(1 / `rows`) `matrix` diag(1 / `columns`) + `shift` I, if it has any."""
     if solve := _by_symmetry(source, matrix, shift * rows * columns):
         return Inverses(lambda b: solve(b * rows) * columns, lambda b: solve(b * columns) * rows)
     return _by_pivoting(source, matrix.scaled(1 / rows, 1 / columns), shift)
@@ -50,7 +50,9 @@ def _by_symmetry(source: Source, matrix: Matrix, shifts: np.ndarray) -> Inverse 
         return inverse(signs * b)
 
     found = solve(image := image + shifts * generic)
-    is_stable = np.all(np.abs(matrix.apply(found) + shifts * found - image) <= BACKWARD_ERROR * allowed)
+    is_stable = np.all(
+        np.abs(matrix.apply(found) + shifts * found - image) <= BACKWARD_ERROR * allowed
+    )
     return solve if is_stable and not hessian.has_broken_down else None
 
 
@@ -90,7 +92,9 @@ def _by_pivoting(source: Source, matrix: Matrix, shift: float) -> Inverses | Non
 
     if is_plain:
         return Inverses(plain, transposed)
-    return Inverses(_refined(plain, matrix.apply, shift), _refined(transposed, matrix.adjoint, shift))
+    return Inverses(
+        _refined(plain, matrix.apply, shift), _refined(transposed, matrix.adjoint, shift)
+    )
 
 
 def _refined(solve: Inverse, apply: Inverse, shift: float) -> Inverse:

@@ -5,6 +5,7 @@ from numpy.linalg import norm
 
 from jaxdnm._jax.hosting import Routine
 from jaxdnm.numerics.sparse.messages import KKTAnswer, KKTRequest
+from jaxdnm.numerics.sparse.models import FLOOR
 from jaxdnm.numerics.sparse.reading import Source
 from jaxdnm.numerics.sparse.symmetric import Hessian
 
@@ -25,7 +26,13 @@ def attempt(source: Source, request: KKTRequest) -> Routine[KKTAnswer]:
     roots = np.sqrt(eased)
     if first is not None:
         first = first.scaled(np.append(is_own[is_own], roots), scales)
-    if (inverse := Hessian(source, first, second).inverse(diagonal)) is None:
+    hessian = Hessian(source, first, second)
+    inverse = hessian.inverse(diagonal)
+    if inverse is None and first is not None and count:
+        # The rounding of stiff rows can make a Hessian that is zero look indefinite.
+        rounding = FLOOR / 16 * first.column_norms**2
+        inverse = hessian.inverse(diagonal + rounding) if np.any(rounding > diagonal) else None
+    if inverse is None:
         return KKTAnswer(0.0, 0.0, False)
     if first is None or not count:
         return KKTAnswer(-inverse(gradient), 0.0, True)

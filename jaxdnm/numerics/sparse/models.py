@@ -133,7 +133,9 @@ class Scaled(abc.ABC):
         """The matrix is far from singular, or the step is too long for rounding to have made it."""
         return condition * self.null_level < 1 or bool(norm(step) > condition * self.noise)
 
-    def filtered(self, inverse: Inverse, b: np.ndarray, shift: float, condition: float) -> Newton | None:
+    def filtered(
+        self, inverse: Inverse, b: np.ndarray, shift: float, condition: float
+    ) -> Newton | None:
         """The step without its part in the null space, if that leaves nothing but noise."""
         plain = -inverse(b)
         step = FILTER[0] * plain
