@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import gtsam
 import numpy as np
+import qdldl
 from scipy.spatial.transform import Rotation
 
 import jaxdnm as dnm
@@ -124,8 +125,6 @@ def first_call(run: Callable[[], dnm.Solution]) -> float:
 
 def growth_of(count: int) -> tuple[Any, ...]:
     """In a fresh process: the steps, the first call, a warm one, one factorisation, and memory."""
-    import qdldl
-
     graph, solvers, new = sparse.city(count), [], qdldl.Solver
     qdldl.Solver = lambda *a, **k: solvers.append((new(*a, **k), a[0])) or solvers[-1][0]
     run = functools.partial(solve_planar, graph, graph.args)
@@ -147,7 +146,7 @@ def main(options, results: Results) -> None:
         if not (quick.answer.success and full.answer.success):
             results.faults.append(f"{work}: {quick.answer.message} {full.answer.message}")
         unaided = functools.partial(ours, solver=dnm.DampedNewton())
-        firsts = ()  # TMP
+        firsts = (duration(in_fresh_process(first_call, run)) for run in (ours, unaided))
         ratio = other.warm / quick.warm
         table.row(
             *(work, rival, duration(quick.warm), duration(other.warm), cell("speedup", ratio)),

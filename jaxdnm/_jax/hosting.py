@@ -7,6 +7,7 @@ mapped, and a loop in the program sends their images back. No shape depends on w
 import functools
 import itertools
 import math
+import threading
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
+from threadpoolctl import ThreadpoolController
 
 from jaxdnm._jax import backend
 from jaxdnm._jax.arrays import split
@@ -44,17 +46,23 @@ Routine = Generator[Seeds, np.ndarray, Result]
 # A linear map of vectors, and the length of its argument.
 Map = tuple[Callable[[Array], Array], int]
 
-_tickets = itertools.count()
+_turn, _tickets = threading.Lock(), itertools.count()
 # Each routine that waits for images, with how many it asked for.
 _waiting: dict[int, tuple[Routine[Any], int]] = {}
 
 
+@functools.cache
+def _blas() -> Any:
+    """On busy cores its threads make a factorisation of a band fifty times as slow."""
+    return ThreadpoolController().select(user_api="blas")
+
+
 def hosted(
-    routine: Callable[[Any], Routine[Tree]], maps: Sequence[Map], given: Any, like: Tree, lock: Any
+    routine: Callable[[Any], Routine[Tree]], maps: Sequence[Map], given: Any, like: Tree
 ) -> Tree:
     """The result of `routine(given)`, shaped `like` this. Each starts with a float.
 
-    The routine sees NumPy arrays in double precision, and holds `lock` between its requests.
+    The routine sees NumPy arrays in double precision, and no other runs between its requests.
     It must be called in `one_at_a_time`, whose branch also keeps XLA from merging equal calls.
     """
     asked, answered = _Packing(given), _Packing(like)
@@ -62,7 +70,7 @@ def hosted(
     length = 4 + max(3 * longest, answered.size)
 
     def resume(message: np.ndarray, running: Routine[Tree], images: Any) -> None:
-        with lock, np.errstate(all="ignore"):
+        with _turn, _blas().limit(limits=1), np.errstate(all="ignore"):
             try:
                 seeds = running.send(images)
             except StopIteration as stop:

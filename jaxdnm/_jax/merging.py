@@ -28,7 +28,7 @@ from jaxdnm._jax.flattening import (
 from jaxdnm._jax.kernels import add_kernel, folded, kinds_of
 from jaxdnm._jax.meshes import Tree
 from jaxdnm._jax.transposing import transposed
-from jaxdnm._jax.unrolling import unrolled
+from jaxdnm._jax.unrolling import stacked_product, unrolled
 
 # LLVM's time grows faster than a kernel's size.
 MOST_ROOTS = 48
@@ -49,7 +49,7 @@ def in_few_kernels(compute: Callable[[], Tree], batch: int = 0) -> Tree:
         if batch > 1:
             jaxpr = transposed(unrolled(jaxpr, batch if on_cpu else None), batch)
         elif on_cpu:
-            jaxpr = substituted(jaxpr, folded)
+            jaxpr = substituted(jaxpr, lambda e: folded(e) or stacked_product(e))
         return _merged(jaxpr, batch) if on_cpu else jaxpr
 
     run = jax.custom_batching.custom_vmap(

@@ -18,6 +18,8 @@ from jaxdnm._jax.transposing import LONG, long_axis
 FEW_TERMS = 4
 # Up to so many multiplications for each instance, a library's tiles would be nearly empty.
 FEW_PRODUCTS = 4096
+# From so many matrices on, the calls cost more than a kernel takes to compile.
+STACK = 256
 # A single running sum of more terms than this loses too many digits.
 LONGEST_SUM = 2**12
 
@@ -28,6 +30,20 @@ def unrolled(jaxpr: Any, batch: int | None = None) -> Any:
     Given the size of a CPU's `batch`, it takes only short sums that a long axis vectorises.
     """
     return substituted(jaxpr, lambda equation: _in_place_of(equation, batch))
+
+
+def stacked_product(equation: Any) -> Callable[..., Array] | None:
+    """For a long stack of tiny matrices, which a CPU would multiply by one call for each."""
+    if equation.primitive.name != "dot_general":
+        return None
+    (_, paired), kind = equation.params["dimension_numbers"], equation.invars[0].aval
+    is_tiny = all(a.aval.size <= FEW_TERMS**3 * _count(kind, paired[0]) for a in equation.invars)
+    is_short = _count(kind, equation.params["dimension_numbers"][0][0]) <= FEW_TERMS
+    return (
+        _in_place_of(equation, None)
+        if _count(kind, paired[0]) >= STACK and is_tiny and is_short
+        else None
+    )
 
 
 def _in_place_of(equation: Any, batch: int | None) -> Callable[..., Array] | None:

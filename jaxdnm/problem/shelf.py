@@ -1,6 +1,5 @@
 """What the host keeps of a problem from call to call: patterns, orderings and the last factor."""
 
-import threading
 from collections.abc import Hashable
 from typing import Any
 
@@ -12,7 +11,6 @@ class Shelf:
 
     def __init__(self, is_thrifty: bool = False) -> None:
         self.is_thrifty = is_thrifty  # A factor that costs more than iterating would is refused.
-        self.lock = threading.Lock()
         self.items: dict[Hashable, Any] = {}
         self.parts: dict[str, Shelf] = {}
         self.indices: Hashable = None

@@ -38,6 +38,7 @@ class Directions(abc.ABC):
 
     sensitivity: Array  # How much each entry of the residual feels the point's own length.
     effects: Array  # As in `Matrices`, where there is a matrix.
+    decrement: Any = 0.0  # The fall of an objective that `tol` has left undone, if it is known.
 
     def __init__(self, model: Model, scaling: Scaling, weakest: Array) -> None:
         self.model, self.scaling, self.weakest = model, scaling, weakest

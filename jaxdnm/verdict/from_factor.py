@@ -26,7 +26,9 @@ class FromFactor(Directions):
 
         def blank(vector: Array) -> Findings:
             zeros, flags = jnp.zeros_like(vector), jnp.zeros(3, bool)
-            return Findings(jnp.stack([zeros] * 3), flags, flags, zeros, zeros, zeros, flags[0])
+            return Findings(
+                jnp.stack([zeros] * 3), flags, flags, zeros, zeros, zeros, flags[0], zeros[0]
+            )
 
         def ask() -> tuple[Array, Findings]:
             frame, typical = model.iterate.frame, model.norm.typical
@@ -43,6 +45,7 @@ class FromFactor(Directions):
 
         self.refusal, self.found = one_at_a_time(active, ask, (jnp.int32(0), blank(last)))
         self.effects, self.sensitivity = self.found.effects, self.found.sensitivity
+        self.decrement = self.found.decrement
 
     def suspects(self) -> Suspects:
         found = self.found

@@ -40,11 +40,12 @@ class Noise:
             return Noise(directions, arrived, False, weights, height, jnp.where(arrived, scale, 0))
         height, typical = model.iterate.value, model.norm.typical
         scale, slope = reduce_together([terms * typical, jnp.abs(model.iterate.residual) * typical])
+        undone = CLEARLY * directions.decrement
         if not model.norm.flat.any():
-            return Noise(directions, arrived, ignores_scale, None, height, scale)
+            return Noise(directions, arrived, ignores_scale, None, height, scale, 0.0, undone)
         nil = jnp.where(arrived, model.precision.eps**1.5 * directions.least_worth(), 0)
         left = jnp.minimum(CLEARLY * slope * (slope / nonzero(scale)), nil)
-        remainder = jnp.where(jnp.abs(height) < nil, nil, left)
+        remainder = jnp.where(jnp.abs(height) < nil, nil, left) + undone
         return Noise(directions, arrived, ignores_scale, None, height, scale, nil, remainder)
 
     @property

@@ -60,6 +60,13 @@ def test_long_reductions_give_what_numpy_gives(size):
     np.testing.assert_allclose(found, reductions(np, a), rtol=1e-14)
 
 
+def test_a_stack_of_tiny_products_is_spelt_out():
+    a, b = np.random.default_rng(0).normal(size=(2, 300, 4, 4))
+    product = jax.jit(merged(lambda a, b: a[:, :3] @ b))
+    np.testing.assert_allclose(product(a, b), a[:, :3] @ b, atol=1e-14)
+    assert "dot_general" not in product.lower(a, b).as_text()
+
+
 def test_extreme_values_and_mixed_types_pass_unchanged():
     floats = np.array([np.nan, -np.inf, np.inf, -0.0, 1e-30])
     values = [*floats, *floats.astype(np.float32), np.int32(-(2**31)), np.int64(2**62), np.False_]

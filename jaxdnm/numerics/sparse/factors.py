@@ -1,5 +1,6 @@
 """Two libraries' factors of a symmetric matrix, whose pattern stays while its values change."""
 
+import functools
 from typing import Protocol
 
 import numpy as np
@@ -69,10 +70,14 @@ class Band:
         self.width = int(np.max(np.abs(rows - columns))) + 1
         self.places = np.minimum(rows, columns) * self.width + np.abs(rows - columns)
 
+    @functools.cached_property
+    def band(self) -> np.ndarray:
+        return np.empty((len(self.order), self.width))
+
     def update(self, values: np.ndarray) -> None:
-        band = np.zeros((len(self.order), self.width))
-        band.ravel()[self.places] = values
-        self.lower, self.failure = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
+        self.band.fill(0)
+        self.band.ravel()[self.places] = values
+        self.lower, self.failure = lapack.dpbtrf(self.band.T, lower=1, overwrite_ab=1)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         if self.failure:

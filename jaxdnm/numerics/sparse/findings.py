@@ -55,6 +55,7 @@ def examine(source: Source, given: tuple[Point, np.ndarray, np.ndarray, bool]) -
         newton.step / columns if newton else 0.0,
         # Short of a solution, it is the escapes that go along a valley.
         ran_along_null and not meets_tol,
+        model.gradient @ inverse(model.gradient) / 2 if meets_tol and is_definite else 0.0,
     )
 
 

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.sparse import block_array, csr_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
+from jaxdnm.linalg.probes import Probe
 from jaxdnm.numerics.sparse.fill import demand_room
 from jaxdnm.numerics.sparse.matrix import Matrix
-from jaxdnm.numerics.sparse.reading import LONG_ROW, Source
+from jaxdnm.numerics.sparse.reading import LONG_ROW, Source, generic_vector
 from jaxdnm.numerics.sparse.symmetric import Hessian, Inverse
 
 # A pivot may be this share of its column, so that the order is mostly kept.
@@ -35,11 +36,11 @@ def inverses(
 
 def _by_symmetry(source: Source, matrix: Matrix, shifts: np.ndarray) -> Inverse | None:
     """Many fields are gradients in disguise, and LDLᵀ then takes a third of the time."""
-    generic, diagonal = source.shelf.items.get("generic"), matrix.sparse.diagonal()
-    if generic is None or not (np.all(diagonal > 0) or np.all(diagonal < 0)):
+    diagonal = matrix.sparse.diagonal()
+    if not (np.all(diagonal > 0) or np.all(diagonal < 0)):
         return None
-    generic = generic / np.sqrt(np.abs(diagonal))
-    image, allowed = matrix.apply(generic), matrix.sizes.apply(generic)
+    generic = generic_vector(Probe.PATTERN_CHECK, len(diagonal)) / np.sqrt(np.abs(diagonal))
+    image, allowed = matrix.apply(generic), matrix.sizes.apply(np.abs(generic))
     if not np.all(np.abs(image - matrix.adjoint(generic)) <= BACKWARD_ERROR * allowed):
         return None
     signs = np.sign(diagonal)

@@ -47,6 +47,7 @@ class Findings(NamedTuple):
     sensitivity: Any
     polish: Any
     ran_along_null: Any
+    decrement: Any
 
 
 class Inversion(NamedTuple):

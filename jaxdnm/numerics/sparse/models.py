@@ -13,12 +13,12 @@ import numpy as np
 from numpy.linalg import norm
 
 from jaxdnm._jax.hosting import Routine
-from jaxdnm.linalg.probes import Probe, stream
+from jaxdnm.linalg.probes import Probe
 from jaxdnm.numerics.shifted import FILTER, FILTER_MARGIN, SHARPEST_VALLEY
 from jaxdnm.numerics.sparse.general import Inverses, inverses
 from jaxdnm.numerics.sparse.matrix import Matrix
 from jaxdnm.numerics.sparse.messages import Point
-from jaxdnm.numerics.sparse.reading import Source
+from jaxdnm.numerics.sparse.reading import Source, generic_vector
 from jaxdnm.numerics.sparse.subspace import Subspace
 from jaxdnm.numerics.sparse.symmetric import Hessian, Inverse
 from jaxdnm.numerics.tolerances import SLIGHT
@@ -127,7 +127,7 @@ class Scaled(abc.ABC):
         return self.hessian.unchecked_inverse(shifts + ~self.free)
 
     def generic(self) -> np.ndarray:
-        return stream(Probe.ESTIMATE).standard_normal(len(self.free)) * self.free
+        return generic_vector(Probe.ESTIMATE, len(self.free)) * self.free
 
     def is_sure(self, step: np.ndarray, condition: float) -> bool:
         """The matrix is far from singular, or the step is too long for rounding to have made it."""

@@ -1,5 +1,6 @@
 """Reads a derivative as a matrix, by its kept pattern. One that proves wrong is found again."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,9 +72,7 @@ class Source(NamedTuple):
 
     def _assemble(self, name: str, layout: Layout, floor: Any) -> Routine[tuple[Matrix, bool]]:
         """The matrix without what bounds hold, and whether it agrees with one more product."""
-        if (generic := self.shelf.items.get("generic")) is None:
-            generic = stream(Probe.PATTERN_CHECK).uniform(1, 2, len(self.free))
-            self.shelf.items["generic"] = generic
+        generic = 1 + np.abs(generic_vector(Probe.PATTERN_CHECK, len(self.free)))
         data, whole = np.empty(len(layout.rows)), generic * self.typical * self.free
         for request in layout.requests:
             images = yield request.seeds._replace(whole=whole if request.seeds.first < 0 else 0.0)
@@ -96,6 +95,11 @@ class Source(NamedTuple):
         # A row may be all rounding.
         allowed = self.precision.negligible * terms + self.precision.rounding * np.mean(terms)
         return matrix, bool(np.all(np.abs(matrix.sparse @ whole - expected) <= allowed))
+
+
+@functools.lru_cache(8)
+def generic_vector(purpose: Probe, size: int) -> np.ndarray:
+    return stream(purpose).standard_normal(size)
 
 
 def _joined(pattern: csr_array, known: Layout | None) -> csr_array:

@@ -123,7 +123,7 @@ class Served(NamedTuple):
                 return Reply(products, refusal.cause, nothing)  # type: ignore[arg-type]
 
         sent, zero = (typical, free > 1 / 2, low_rank, given), typical[0]
-        found = hosted(on_host, maps, sent, Reply(zero, zero, like), shelf.lock)
+        found = hosted(on_host, maps, sent, Reply(zero, zero, like))
         return Reply(
             found.products.astype(jnp.int32), found.refusal.astype(jnp.int32), found.answer
         )

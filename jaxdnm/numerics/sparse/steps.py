@@ -56,6 +56,9 @@ def _within_region(model: Scaled, request: StepRequest) -> tuple[np.ndarray, boo
         return newton.step, True, 0.0
     if newton and isinstance(model, Minimum) and norm(metric * newton.step) <= 1:
         return newton.step, False, 0.0
+    if np.any(request.offset):
+        # A correction that must be damped is not worth more factorisations.
+        return 0 * metric, False, request.last_shift
     if isinstance(model, Zero):
         model.weigh_as_merit()
     if newton or isinstance(model, Zero):
