@@ -29,7 +29,7 @@ from jaxdnm.inputs.options import (
 from jaxdnm.inputs.points import split_aux, take_field, take_point, take_value
 from jaxdnm.manifolds import Manifold
 from jaxdnm.problem.field import Goal
-from jaxdnm.programs import sparsity
+from jaxdnm.programs.sparsity import Call
 from jaxdnm.programs.task import CONSTRAINTS, Parameters, Task, run_task
 from jaxdnm.solution import Solution
 from jaxdnm.solvers import DampedNewton
@@ -242,7 +242,7 @@ def _solve(
         whole_key = key, more, key_of(task.settings, Identity)
         return solves.run(whole_key, run_task, task, given, x0, valid, limits, hasty=hasty)
 
-    return sparsity.solved(run, task, key, given, x0, limits)
+    return Call(run, task, key, given, x0, limits).solve()
 
 
 def _check_solver(solver: Any, goal: Goal, constraints: _Constraints) -> None:

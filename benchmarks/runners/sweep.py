@@ -40,6 +40,18 @@ CHANCE = 5
 KRYLOV = {name: family for name, family in families.FAMILIES.items() if family.manifold.dim < 20}
 KRYLOV["Curves: decay, by `least_squares`"] = fit_families.FAMILIES["Curves: decay"]
 KRYLOV["Linear systems in mixed units"] = zero_families.FAMILIES["Linear systems in mixed units"]
+# The host takes these one at a time, so there are fewer. Their matrices are small and full.
+SPARSE = {
+    f"{name}, by `{family.entry.__name__}`": family._replace(count=100)
+    for group, names in (
+        (families, ["Lines with an offset", "Logistic fits, often separated", "Curves: peak"]),
+        (families, ["Eigenvectors, Sphere(5)", "Tyler's shape, often without one"]),
+        (fit_families, ["Regressions with redundant columns", "Curves: decay"]),
+        (zero_families, ["Linear systems in mixed units", "Two circles, often apart"]),
+    )
+    for name, family in group.FAMILIES.items()
+    if name in names
+}
 # Each group has its families, and their linear solver.
 GROUPS: dict[str, tuple[dict[str, Family], str]] = {
     "Minima": (families.FAMILIES, "auto"),
@@ -48,6 +60,7 @@ GROUPS: dict[str, tuple[dict[str, Family], str]] = {
     "Many unknowns": (large_families.FAMILIES, "auto"),
     "Singular or collapsing": (edge_families.SINGULAR, "auto"),
     "Krylov solves": (KRYLOV, "krylov"),
+    "Sparse solves": (SPARSE, "sparse"),
 }
 
 
@@ -73,7 +86,7 @@ def total(counts: list[Counts]) -> Counts:
 
 def count(family: Family, dtype, seed: int, linear_solver: str) -> Counts:
     options = (
-        {} if linear_solver == "auto" else {"solver": dnm.DampedNewton(linear_solver="krylov")}
+        {} if linear_solver == "auto" else {"solver": dnm.DampedNewton(linear_solver=linear_solver)}
     )
     _, plain, false = outcome = families.run(family, dtype, family.count, seed, **options)
     kinds = outcome.solved & plain, plain, outcome.solved & ~plain, ~plain, false

@@ -66,7 +66,8 @@ def split_at_sums(apply: Callable[[Array], Array], like: Array) -> Split:
 
 def _bottlenecks(equations: list[Any], argument: Any) -> tuple[set[int], list[Any]]:
     """The equations that spread a sum, and those sums."""
-    moving, summed, spreading, sums = {argument}, set(), set(), []
+    summed: set[Any] = set()
+    moving, spreading, sums = {argument}, set(), []
     for i, equation in enumerate(equations):
         name, inputs = (
             equation.primitive.name,

@@ -144,7 +144,8 @@ class _Packing:
     """A pytree as one vector, since a callback's cost is mostly for each array that it passes."""
 
     def __init__(self, like: Any) -> None:
-        leaves, self.structure = jax.tree.flatten(like)
+        leaves = jax.tree.leaves(like)
+        self.structure: Any = jax.tree.structure(like)
         self.shapes, kinds = list(map(np.shape, leaves)), list(map(jnp.result_type, leaves))
         self.are_flags = [kind == np.bool_ for kind in kinds]
         self.size, self.dtype = sum(map(math.prod, self.shapes)), kinds[0]

@@ -44,7 +44,7 @@ class Reduction(NamedTuple):
 def folded(equation: Any) -> Callable[[Array], Array] | None:
     """A reduction of a long vector, in two stages."""
     name, shape = equation.primitive.name, equation.invars[0].aval.shape if equation.invars else ()
-    if name not in JOINS or len(shape) != 1 or not FEW_ENTRIES < shape[0] <= FOLDS * LONGEST_FOLD:
+    if name not in JOINS or len(shape) != 1 or not FEW_ENTRIES < sum(shape) <= FOLDS * LONGEST_FOLD:
         return None
     if equation.outvars[0].aval.ndim or equation.outvars[0].aval.dtype.kind not in "bif":
         return None

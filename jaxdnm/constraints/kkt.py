@@ -171,9 +171,12 @@ def factorise_on_host(linear: Operators, system: System, typical: Array, is_exac
 
     def attempt(shift: Array) -> _Attempt:
         request = KKTRequest(
-            *map(basis.gather, (scales, condensed.diagonal(shift))),
+            basis.gather(scales),
+            basis.gather(condensed.diagonal(shift)),
             basis.components(jnp.where(system.free, scales * system.gradient, 0)),
-            *(system.residuals, weights, condensed.rows),
+            system.residuals,
+            weights,
+            condensed.rows,
         )
         products, refusal, found = served.run(
             kkt.attempt, request, KKTAnswer(request.scales, weights, no)
@@ -185,6 +188,7 @@ def factorise_on_host(linear: Operators, system: System, typical: Array, is_exac
 
     no = jnp.asarray(False)
     blank = Step(scales, weights, weights, weights, system.damping, jnp.int32(0), no)
+    # The condition always holds, but a constant one would leave no branch.
     step = one_at_a_time(system.damping >= 0, lambda: condensed.solve(at, attempt)[0], blank)
     return step._replace(has_factorised=~no)
 

@@ -28,17 +28,16 @@ class SquaresProblem(Problem):
         if self.any_mode:
             return self._linearize_in_any_mode(frame)
 
-        def terms(x: Point) -> tuple[tuple[Array, Any], Residuals]:
+        def terms(x: Point) -> tuple[Any, Residuals]:
             found = self.residuals(x)
             return (found.values, found.rest), found
 
         def expand(frame: Frame, change: Array) -> tuple[tuple[Array, Array], Residuals]:
             """The gradient if only the residuals were moved, by `change`; and the residuals."""
-            (values, rest), pull, found = jax.vjp(
-                terms, self.coordinates.point(frame), has_aux=True
-            )
+            parts, pull, found = jax.vjp(terms, self.coordinates.point(frame), has_aux=True)
+            values, others = parts
             forces = (found.weights * (lax.stop_gradient(values) + change)).astype(values.dtype)
-            (differential,) = pull((forces, jax.tree.map(jnp.ones_like, rest)))
+            (differential,) = pull((forces, jax.tree.map(jnp.ones_like, others)))
             return (self._gradient(frame, differential), values), found
 
         like = jax.eval_shape(lambda: self.residuals(self.coordinates.point(frame)).values)

@@ -1,10 +1,11 @@
 """When a solve takes the sparse solver, and what it then keeps.
 
-Iteration is the better for a well-conditioned problem, and only a try can show that. So a plain
-call starts with it, and turns to a sparse factor if it has spent what compiling one would cost.
+Iteration is the better for a well-conditioned problem, and mostly only a try can show that. So a
+plain call starts with it, and turns to a sparse factor once it has proved slow.
 """
 
 import dataclasses
+import enum
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -28,98 +29,130 @@ from jaxdnm.solution import Cause, Solution, explanation_of
 LEAST_DIM = 500
 # Iteration gets so many products, or more if that many take less than so many operations.
 LEAST_PATIENCE, PATIENT_WORK = 1000, 2e7
-# Up to this dimension, a dense QR is tried where the normal equations have too few digits.
+# A fit on a graph, with no more residuals than this for each unknown, is seldom well conditioned.
+# Up to this dimension, trying iteration would take longer to compile than the factors take.
+FEW_RESIDUALS, MODEST_DIM = 4, 100_000
+# Up to this dimension, a dense QR is tried where the sparse solver has too few digits.
 SECOND_OPINION = 2000
 REFUSALS = (Cause.NOT_SPARSE, Cause.TOO_MUCH_FILL)
-
-# Called with the task, a key for all of it but its functions and settings, and the limits.
-Run = Callable[[Task, Hashable, Limits], Solution]
 
 _shelves = Cache(32)
 
 
-def solved(
-    run: Run, task: Task, key: Hashable, given: Parameters, x0: Any, limits: Limits
-) -> Solution:
-    """`key` stands for the task's functions and its manifold."""
-    solver: Any = task.settings.solver
-    choice, operands = getattr(solver, "linear_solver", None), (given, x0)
+class Prospect(enum.Enum):
+    """That of the sparse solver, for a call that leaves the choice to us."""
 
-    def in_parts(task: Task, more: Hashable, limits: Limits, first: Any = None) -> Solution:
-        def part(settings: Settings, limits: Limits) -> Solution:
-            return run(task._replace(settings=settings), more, limits)
+    NONE = enum.auto()
+    OPEN = enum.auto()
+    GOOD = enum.auto()
+    REFUSED = enum.auto()
 
-        return on_demand(part, task.settings, limits, operands, first)
 
-    def sparsely(is_thrifty: bool) -> Solution:
-        # Under a transformation the program runs later, when the shelf may hold another graph.
-        more = is_thrifty, None if is_plain((operands, limits)) else indices
-        shelf = _shelves.get((key, more), lambda: Shelf(is_thrifty))
-        shelf.adopt(indices)
-        settings = task.settings._replace(
-            solver=dataclasses.replace(solver, linear_solver="sparse")
-        )
-        return in_parts(task._replace(settings=settings, shelf=shelf), more, limits)
+@dataclasses.dataclass(frozen=True)
+class Call:
+    # It takes a task, a key for what `key` and the settings leave out of it, and the limits.
+    run: Callable[[Task, Hashable, Limits], Solution]
+    task: Task
+    key: Hashable  # For the task's functions and its manifold.
+    given: Parameters
+    x0: Any
+    limits: Limits
 
-    if choice == "sparse":
-        indices = _key_of_indices(task, given, x0)
-        found = sparsely(False)
-        if is_plain((operands, limits)) and (cause := int(found._cause)) in REFUSALS:
+    def solve(self) -> Solution:
+        choice = getattr(self.task.settings.solver, "linear_solver", None)
+        if choice == "auto" and self.task.manifold.dim >= LEAST_DIM and self._is_plain:
+            return self._by_cost()
+        if choice != "sparse":
+            return self._in_parts(self.task, None, self.limits)
+        found = self._sparsely(self._key_of_indices(), is_thrifty=False)
+        if self._is_plain and (cause := int(found._cause)) in REFUSALS:
             raise ValueError(explanation_of(Cause(cause)))
         return found
-    may_pay = choice == "auto" and task.manifold.dim >= LEAST_DIM and is_plain((operands, limits))
-    if not (may_pay and checks.get((looks_sparse, key), lambda: _looks_sparse(task, given, x0))):
-        return in_parts(task, None, limits)
 
-    indices, first = _key_of_indices(task, given, x0), None
-    known: dict[str, bool] = checks.get((solved, key, indices), dict)
-    if not known:
-        work = flat_size(x0) + sum(flat_size(f.output) for f in task.functions.values())
-        hurried = limits._replace(products=np.int32(max(LEAST_PATIENCE, PATIENT_WORK / work)))
-        first = run(task._replace(settings=task.settings._replace(part=Part.FIRST)), None, hurried)
-    if known.get(
-        "pays", first is not None and int(first._cause) in (Cause.MAX_TRIPS, Cause.PAUSED)
-    ):
-        cause = int((found := sparsely(True))._cause)
-        known["pays"] = cause not in REFUSALS
-        if known["pays"] and (cause != Cause.ILL_CONDITIONED or task.manifold.dim > SECOND_OPINION):
-            return found
-    first = None if first is None or int(first._cause) == Cause.MAX_TRIPS else first
-    return in_parts(task, None, limits._replace(products=np.int32(MOST_STEPS)), first)
+    @property
+    def _is_plain(self) -> bool:
+        return is_plain((self.given, self.x0, self.limits))
 
+    def _in_parts(self, task: Task, more: Hashable, limits: Limits, first: Any = None) -> Solution:
+        def part(settings: Settings, limits: Limits) -> Solution:
+            return self.run(task._replace(settings=settings), more, limits)
 
-def _results(task: Task, given: Parameters, x: Any) -> Any:
-    """Those that the solver differentiates."""
-    results = {name: f(given.values[name], x, given.args) for name, f in task.functions.items()}
-    return results | {"fun": results["fun"][0]}
+        return on_demand(part, task.settings, limits, (self.given, self.x0), first)
 
+    def _sparsely(self, indices: Hashable, is_thrifty: bool) -> Solution:
+        # Under a transformation the program runs later, when a shared shelf may hold another graph.
+        more = is_thrifty, None if self._is_plain else indices
+        shelf = _shelves.get((self.key, more), lambda: Shelf(is_thrifty))
+        shelf.adopt(indices)
+        solver: Any = self.task.settings.solver
+        solver = dataclasses.replace(solver, linear_solver="sparse")
+        task = self.task._replace(settings=self.task.settings._replace(solver=solver), shelf=shelf)
+        return self._in_parts(task, more, self.limits)
 
-def _looks_sparse(task: Task, given: Parameters, x0: Any) -> bool:
-    coordinates = task.manifold._coordinates()
-    is_divided: list[bool] = []
-    jax.eval_shape(
-        lambda x: is_divided.append(has_small_blocks(coordinates, coordinates.frame(x))), x0
-    )
-    return is_divided[0] and looks_sparse(lambda x: _results(task, given, x), x0)
-
-
-def _key_of_indices(task: Task, given: Parameters, x0: Any) -> Hashable:
-    """Counts and labels may be traced, but what says which unknowns meet may not."""
-    leaves, structure = jax.tree.flatten(given)
-    integers = {i: a for i, a in enumerate(leaves) if _is_integer(a)}
-    traced = {i: a for i, a in integers.items() if is_traced(a)}
-
-    def results(moved: dict[int, Any]) -> Any:
-        return _results(task, structure.unflatten(moved.get(*p) for p in enumerate(leaves)), x0)
-
-    if traced and indexes_by(results, traced):
-        raise ValueError(
-            'linear_solver="sparse" keeps the pattern of the derivative, so index arrays must be '
-            "concrete, but fun indexes by one that is traced. Under jit or vmap, close over the "
-            'indices or pass them in args as NumPy arrays. For indices that vary, use "krylov".'
+    def _by_cost(self) -> Solution:
+        task, first = self.task, None
+        if (prospect := checks.get((Prospect, self.key), self._prospect)) == Prospect.NONE:
+            return self._in_parts(task, None, self.limits)
+        indices = self._key_of_indices()
+        learnt = checks.get((Prospect, self.key, indices), lambda: [prospect])
+        if learnt[0] == Prospect.OPEN:
+            work = flat_size(self.x0) + sum(flat_size(f.output) for f in task.functions.values())
+            limits = self.limits._replace(
+                products=np.int32(max(LEAST_PATIENCE, PATIENT_WORK / work))
+            )
+            first = self.run(
+                task._replace(settings=task.settings._replace(part=Part.FIRST)), None, limits
+            )
+            if (cause := int(first._cause)) in (Cause.MAX_TRIPS, Cause.PAUSED):
+                learnt[0], first = Prospect.GOOD, first if cause == Cause.PAUSED else None
+        if learnt[0] == Prospect.GOOD:
+            found = self._sparsely(indices, is_thrifty=True)
+            if (cause := int(found._cause)) in REFUSALS:
+                learnt[0] = Prospect.REFUSED
+            elif cause != Cause.ILL_CONDITIONED or task.manifold.dim > SECOND_OPINION:
+                return found
+        return self._in_parts(
+            task, None, self.limits._replace(products=np.int32(MOST_STEPS)), first
         )
-    return key_of([a for i, a in integers.items() if i not in traced], Identity)
 
+    def _prospect(self) -> Prospect:
+        manifold, x0 = self.task.manifold, self.x0
+        if not has_small_blocks(manifold._coordinates(), x0):
+            return Prospect.NONE
+        if not looks_sparse(lambda x: self._results(self.given, x), x0):
+            return Prospect.NONE
+        count = flat_size(self.task.functions["fun"].output[0])
+        is_lean = count <= FEW_RESIDUALS * manifold.dim and manifold.dim <= MODEST_DIM
+        is_graph = self.task.loss is not None and is_lean and self._indexes_by(self._integers())
+        return Prospect.GOOD if is_graph else Prospect.OPEN
 
-def _is_integer(leaf: Any) -> bool:
-    return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.integer)
+    def _results(self, given: Parameters, x: Any) -> Any:
+        """Those that the solver differentiates."""
+        functions = self.task.functions
+        results = {name: f(given.values[name], x, given.args) for name, f in functions.items()}
+        return results | {"fun": results["fun"][0]}
+
+    def _integers(self) -> dict[int, Any]:
+        leaves = enumerate(jax.tree.leaves(self.given))
+        return {i: a for i, a in leaves if jnp.issubdtype(jax.typeof(a).dtype, jnp.integer)}
+
+    def _indexes_by(self, chosen: dict[int, Any]) -> bool:
+        leaves, structure = jax.tree.flatten(self.given)
+
+        def results(moved: dict[int, Any]) -> Any:
+            given = jax.tree.unflatten(structure, [moved.get(*p) for p in enumerate(leaves)])
+            return self._results(given, self.x0)
+
+        return bool(chosen) and indexes_by(results, chosen)
+
+    def _key_of_indices(self) -> Hashable:
+        """Counts and labels may be traced, but what says which unknowns meet may not."""
+        integers = self._integers()
+        if self._indexes_by({i: a for i, a in integers.items() if is_traced(a)}):
+            raise ValueError(
+                'linear_solver="sparse" keeps the pattern of the derivative, so index arrays must '
+                "be concrete, but fun indexes by one that is traced. Under jit or vmap, close over "
+                "the indices or pass them in args as NumPy arrays. For indices that vary, use "
+                '"krylov".'
+            )
+        return key_of([a for a in integers.values() if not is_traced(a)], Identity)

@@ -68,6 +68,29 @@ def test_an_inequality_for_each_unknown(n):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("sag", [0.05, 0.5])
+def test_a_hanging_chain_from_a_start_that_ends_at_sin_pi(sag):
+    """Each link's slope is in proportion to the weight that hangs between it and the middle."""
+    count, length, along = 30, 0.05, np.linspace(0, 1, 31)
+
+    def links(tension):
+        ways = tension + 1j * (np.arange(count) - (count - 1) / 2)
+        return length * ways / np.abs(ways)
+
+    def constraints(p):
+        return jnp.sum(jnp.diff(p, axis=0) ** 2, axis=1) - length**2, p[0], p[-1] - np.eye(2)[0]
+
+    tension = scipy.optimize.brentq(lambda t: links(t).real.sum() - 1, 0.1, 100, xtol=1e-14)
+    joints = np.append(0, np.cumsum(links(tension)))
+    start = np.c_[along, -sag * np.sin(np.pi * along)]
+    found = dnm.minimize(
+        lambda p: p[:, 1].mean(), dnm.Euclidean(31, 2), start, equality=constraints
+    )
+    assert_solved(found, np.c_[joints.real, joints.imag])
+    assert found.residual_norm < 1e-12
+
+
+@pytest.mark.slow
 def test_isotonic_regression():
     for seed in range(4):
         y = np.linspace(0, 3, 200) + random_matrix(seed, 200)

@@ -5,8 +5,9 @@ from numpy.linalg import norm
 
 from jaxdnm._jax.hosting import Routine
 from jaxdnm.numerics.sparse.messages import Findings, Inversion, Point
-from jaxdnm.numerics.sparse.models import FLOOR, ROUNDS, Minimum, Scaled, Zero, iterated, read
+from jaxdnm.numerics.sparse.models import Minimum, Zero, read
 from jaxdnm.numerics.sparse.reading import Source
+from jaxdnm.numerics.sparse.scaled import FLOOR, ROUNDS, Scaled, iterated
 from jaxdnm.numerics.sparse.steps import made_definite
 
 
@@ -77,11 +78,10 @@ def invert(source: Source, given: tuple[Point, np.ndarray, bool]) -> Routine[Inv
     """Solves with the derivative, or if asked with its transpose."""
     point, b, transposed = given
     model = yield from read(source, point)
-    way, condition = model.weakest(model.generic())
+    _, condition = model.weakest(model.generic())
     before, after = (model.columns, model.rows) if transposed else (model.rows, model.columns)
     if condition == np.inf:
         return Inversion(0.0, condition, condition, 1.0)
-    growth = 1 / model.stretch(way)
-    error = growth * (np.abs(way) @ np.abs(model.residual)) * np.max(np.abs(way) / model.columns)
+    error = condition * np.max(np.abs(model.residual)) / model.size * np.max(source.typical)
     solution = model.solve(b / before, bool(transposed)) / after
-    return Inversion(solution, growth, error, np.max(model.rows * model.columns))
+    return Inversion(solution, condition, error, np.max(model.rows * model.columns))

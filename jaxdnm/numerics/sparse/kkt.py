@@ -5,8 +5,8 @@ from numpy.linalg import norm
 
 from jaxdnm._jax.hosting import Routine
 from jaxdnm.numerics.sparse.messages import KKTAnswer, KKTRequest
-from jaxdnm.numerics.sparse.models import FLOOR
 from jaxdnm.numerics.sparse.reading import Source
+from jaxdnm.numerics.sparse.scaled import FLOOR
 from jaxdnm.numerics.sparse.symmetric import Hessian
 
 # In the factor no constraint is stiffer than this, or it would swamp H in rounding.
@@ -18,7 +18,7 @@ MOST_REFINEMENTS = 12
 def attempt(source: Source, request: KKTRequest) -> Routine[KKTAnswer]:
     scales, diagonal, gradient, residuals, weights, row_norms = request
     first, count = (yield from source.first()), len(residuals)
-    eased, own = np.minimum(weights, STIFFEST / row_norms**2), 0.0
+    eased, own = np.minimum(weights, STIFFEST / row_norms**2), np.zeros_like(scales)
     if first is not None:
         is_own = np.arange(first.layout.shape[0]) < first.layout.shape[0] - count
         own = first.scaled(is_own, np.ones_like(scales)).column_norms

@@ -46,7 +46,11 @@ class Source(NamedTuple):
 
     def second(self, first: Matrix | None, norms: Any) -> Routine[Matrix]:
         """Beside JᵀJ it mostly has that pattern, and matters only beside J's column `norms`."""
-        return (yield from self._read("second", norms**2 * self.typical, first and first.layout))
+        return (
+            yield from self._read(
+                "second", norms**2 * self.typical, first.layout if first else None
+            )
+        )
 
     def _read(self, name: str, floor: Any, jacobian: Layout | None) -> Routine[Matrix]:
         operator, items = self.operators[name], self.shelf.items

@@ -18,20 +18,24 @@ from jaxdnm.numerics.sparse.messages import Point
 from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.problem.field import Derivative, Iterate, Problem
 from jaxdnm.problem.shelf import Refusal, Shelf
+from jaxdnm.solution import Cause
 
 # A block needs a basis, and is dense.
 LARGEST_BLOCK = 256
 
 
-def has_small_blocks(coordinates: Coordinates, frame: Frame) -> bool:
-    return bool(np.max(coordinates.partition(frame).blocks) <= LARGEST_BLOCK)
+def has_small_blocks(coordinates: Coordinates, x: Any) -> bool:
+    def like_a_block(x: Any) -> Array:
+        return jnp.empty(np.max(coordinates.partition(coordinates.frame(x)).blocks))
+
+    return jax.eval_shape(like_a_block, x).size <= LARGEST_BLOCK
 
 
 class BlockBasis:
     """As `Basis`, but block by block, so that nothing of the size of a matrix is formed."""
 
     def __init__(self, coordinates: Coordinates, frame: Frame) -> None:
-        if not has_small_blocks(coordinates, frame):
+        if np.max(coordinates.partition(frame).blocks) > LARGEST_BLOCK:
             raise ValueError(
                 f'linear_solver="sparse" needs points that are made of small parts, as those of '
                 f"Euclidean, Power and Product are. A part of {coordinates.manifold!r} has more "
@@ -62,8 +66,8 @@ class BlockBasis:
 
 
 class Reply(NamedTuple):
-    products: Array
-    refusal: Array  # A `Cause`, or zero.
+    products: Any
+    refusal: Any  # A `Cause`, or zero.
     answer: Any
 
 
@@ -82,9 +86,9 @@ class Served(NamedTuple):
     def of(problem: Problem, frame: Frame, derivative: Derivative, typical: Array) -> "Served":
         """Bounds come and go, so the host applies them, and its patterns stay as they are."""
         whole = derivative.unrestricted or derivative
-        parts = whole.parts if problem.goal == "minimum" else (whole.apply, None)
+        first, second = whole.parts if problem.goal == "minimum" else (whole.apply, None)
         basis = BlockBasis(problem.coordinates, frame)
-        return Served(problem.shelf, basis, typical, derivative.free, *parts, problem.is_fit)
+        return Served(problem.shelf, basis, typical, derivative.free, first, second, problem.is_fit)
 
     def point(self, iterate: Iterate) -> Point:
         return Point(self.basis.components(iterate.residual), iterate.value)
@@ -118,9 +122,14 @@ class Served(NamedTuple):
                     products += seeds.stop - seeds.first
                     seeds = running.send((yield seeds))
             except StopIteration as stop:
-                return Reply(products, 0, stop.value)  # type: ignore[arg-type]
+                return Reply(products, 0, stop.value)
             except Refusal as refusal:
-                return Reply(products, refusal.cause, nothing)  # type: ignore[arg-type]
+                return Reply(products, refusal.cause, nothing)
+            except MemoryError:
+                return Reply(products, Cause.TOO_MUCH_FILL, nothing)
+            except np.linalg.LinAlgError:
+                # The scaled matrix has overflowed.
+                return Reply(products, Cause.NONFINITE_DERIVATIVE, nothing)
 
         sent, zero = (typical, free > 1 / 2, low_rank, given), typical[0]
         found = hosted(on_host, maps, sent, Reply(zero, zero, like))

@@ -64,15 +64,18 @@ class Sparse:
             needs_second | estimates,
             insists,
             0.0 if request.offset is None else basis.components(request.offset),
-            *map(basis.gather, (norm.magnitudes, norm.coarse, kept)),
+            basis.gather(norm.magnitudes),
+            basis.gather(norm.coarse),
+            basis.gather(kept),
             request.radius,
             request.slack,
+            basis.gather(by_reach),
             # In flat space a linear problem takes one step, however long.
-            *map(basis.gather, (by_reach, jnp.where(norm.flat, 0, by_reach))),
+            basis.gather(jnp.where(norm.flat, 0, by_reach)),
             scaling.habits.shift,
         )
         vector, number = asked.coarse, request.radius
-        like = StepAnswer(*[vector] * 4, *[estimates] * 3, number, number)
+        like = StepAnswer._make([vector] * 4 + [estimates] * 3 + [number] * 2)
         products, refusal, found = served.run(steps.step, asked, like)
 
         effects = model.free_part(basis.spread(found.effects))

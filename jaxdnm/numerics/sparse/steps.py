@@ -9,8 +9,9 @@ from numpy.linalg import norm
 from jaxdnm._jax.hosting import Routine
 from jaxdnm.numerics.shifted import MOST_ATTEMPTS
 from jaxdnm.numerics.sparse.messages import StepAnswer, StepRequest
-from jaxdnm.numerics.sparse.models import FLOOR, ROUNDS, Minimum, Scaled, Zero, iterated, read
+from jaxdnm.numerics.sparse.models import Minimum, Zero, read
 from jaxdnm.numerics.sparse.reading import Source
+from jaxdnm.numerics.sparse.scaled import FLOOR, ROUNDS, Scaled, iterated
 from jaxdnm.numerics.tolerances import SLIGHT
 
 # The least eigenvalue is bracketed within this factor.
@@ -93,12 +94,12 @@ def _damped(model: Scaled, shift: float, metric: np.ndarray) -> np.ndarray:
     for _ in range(MOST_ATTEMPTS):
         inverse = model.surely(shift + damping * metric**2)
         found = -inverse(gradient)
-        if not (length := norm(metric * found)) > OVERSHOOT:
+        if not (length := float(norm(metric * found))) > OVERSHOOT:
             break
         pull = metric * (metric * found / length)
         more = damping + (length - 1) / (pull @ inverse(pull))
         if last[0] > 0:
             power = np.log(last[1] / length) / np.log(damping / last[0])
-            more = max(more, damping * min(length ** (1 / max(power, SLIGHT)), 1 / SLIGHT**3))
+            more = max(more, damping * min(np.power(length, 1 / max(power, SLIGHT)), 1 / SLIGHT**3))
         damping, last = more, (damping, length)
     return found / max(length, 1)

@@ -62,6 +62,12 @@ def test_a_prior_far_too_weak_for_the_normal_equations_still_places_the_graph():
     assert found.regular
     assert_solved(found, fit_city(graph).point, 1e-6)
 
+    def end(graph, scale):
+        return fit_city(graph._replace(measurements=scale * graph.measurements)).point[-1, 0]
+
+    slope = (end(graph, 1 + 1e-5) - end(graph, 1 - 1e-5)) / 2e-5
+    assert_close(jax.grad(lambda scale: end(stiff, scale))(1.0), slope, 1e-4)
+
 
 @slow
 @pytest.mark.parametrize("loss", ["linear", "cauchy"])
