@@ -28,6 +28,7 @@ nav:
   - solving.md
   - fitting.md
   - constraints.md
+  - sparse.md
   - manifolds.md
   - batches.md
   - derivatives.md

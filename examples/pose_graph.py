@@ -10,46 +10,49 @@ from matplotlib import pyplot
 import jaxdnm as dnm
 
 jax.config.update("jax_enable_x64", True)
-rng, LAP, COUNT, NOISE = np.random.default_rng(0), 40, 80, 0.02
+rng, LAP, COUNT, NOISE = np.random.default_rng(0), 500, 1500, 0.003
 
 
-def seen_from(places, headings, edges):
-    """The place and the heading of each edge's end, as its start sees them, in complex numbers."""
-    i, j = edges.T
-    return jnp.stack([places[j] - places[i], headings[j]]) * headings[i].conj()
+def motions(places, angles):
+    """Matrices of SE(2), from places in the complex plane."""
+    cos, sin, zeros = np.cos(angles), np.sin(angles), np.zeros_like(angles)
+    rows = [[cos, -sin, places.real], [sin, cos, places.imag], [zeros, zeros, zeros + 1]]
+    return np.moveaxis(rows, -1, 0)
 
 
-angles, poses = 2 * np.pi * np.arange(COUNT) / LAP, np.arange(COUNT)
-truth = (1 + poses / 400) * (6 * np.sin(angles) + 4j - 4j * np.cos(angles))
-truth -= truth[0]
-steps, closures = np.c_[poses[:-1], poses[1:]], np.c_[poses[:LAP], poses[LAP:]][::2]
-false = np.c_[poses[5:LAP:7], poses[5:LAP:7] + 23]
-edges = np.vstack([steps, closures, false])
-measured = np.array(seen_from(truth, np.exp(1j * angles), edges))
-measured[:, -len(false) :] = [[0], [1]]  # "I have been just here before."
-measured += NOISE * (rng.normal(size=measured.shape) + 1j * rng.normal(size=measured.shape))
+index = np.arange(COUNT)
+angles = 2 * np.pi * index / LAP
+track = (1 + index / 5000) * (6 * np.sin(angles) - 4j * np.cos(angles)) + 4j
+truth = motions(track, angles)
+steps, closures = np.c_[index[:-1], index[1:]], np.c_[index[:-LAP], index[LAP:]][::10]
+false = np.c_[index[60:LAP:90], index[60:LAP:90] + 290]
+starts, ends = np.vstack([steps, closures, false]).T
+measured = np.linalg.solve(truth[starts], truth[ends])
+measured[-len(false) :] = np.eye(3)  # "I have been just here before."
+errors = NOISE * rng.normal(size=(3, len(measured)))
+measured = measured @ motions(errors[0] + 1j * errors[1], errors[2])
 
-turned = np.exp(1j * np.append(0, np.cumsum(np.angle(measured[1, : COUNT - 1]))))
-reckoned = np.append(0, np.cumsum(turned[:-1] * measured[0, : COUNT - 1]))
-start = tuple(np.c_[z.real, z.imag] for z in (reckoned, turned))
-manifold = dnm.Product((dnm.Euclidean(COUNT, 2), dnm.Power(dnm.Sphere(2), COUNT)))
-
-
-def residuals(point):
-    places, headings = (a[:, 0] + 1j * a[:, 1] for a in point)
-    return seen_from(places, headings, edges) - measured, places[0], headings[0] - 1
+reckoned = [np.eye(3)]
+for step in measured[: len(steps)]:
+    reckoned.append(reckoned[-1] @ step)
 
 
+def residuals(poses):
+    return poses[ends] - poses[starts] @ measured, poses[0] - jnp.eye(3)
+
+
+problem = residuals, dnm.Power(dnm.SpecialEuclidean(2), COUNT), np.array(reckoned)
+solver = dnm.DampedNewton(linear_solver="sparse")
 figure, axes = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
 error = {}
 # With so large a scale, the Cauchy loss is plain least squares, and compiles nothing more.
-for ax, title, scale in zip(axes, ("Plain", "Cauchy loss"), (1e6, 5 * NOISE), strict=True):
-    found = dnm.least_squares(residuals, manifold, start, loss="cauchy", loss_scale=scale)
-    path = np.asarray(found.point[0]) @ [1, 1j]
-    error[title] = np.sqrt(np.mean(np.abs(path - truth) ** 2))
+for ax, title, scale in zip(axes, ("Plain", "Cauchy loss"), (1e6, 3 * NOISE), strict=True):
+    found = dnm.least_squares(*problem, loss="cauchy", loss_scale=scale, solver=solver)
+    path = np.asarray(found.point[:, :2, 2]) @ [1, 1j]
+    error[title] = np.sqrt(np.mean(np.abs(path - track) ** 2))
     print(f"{title}: {found}, off by {error[title]:.2f}")
-    ax.plot(truth.real, truth.imag, color="0.8", label="truth")
-    ax.plot(path.real, path.imag, ".-", label="fit")
+    ax.plot(track.real, track.imag, color="0.8", label="truth")
+    ax.plot(path.real, path.imag, label="fit")
     ax.plot(path[false.T].real, path[false.T].imag, "r:")
     ax.set(title=f"{title} (dotted: false closures)", aspect="equal")
 axes[0].legend()

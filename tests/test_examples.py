@@ -40,6 +40,23 @@ def test_smoothed_tensors_are_means(run):
     assert np.all(oracles.mean_gradient(names["means"].point[interior], sets) < 1e-10)
 
 
+def test_each_denoised_tensor_is_a_weighted_mean_of_its_measurement_and_its_neighbours(run):
+    names = run("denoise_tensors")
+    image, pairs = np.asarray(names["found"].point), np.c_[names["first"], names["second"]]
+    assert names["found"].regular
+    for voxel in range(0, len(image), 50):
+        others = pairs[:, ::-1][pairs == voxel]
+        whitener = np.linalg.inv(np.linalg.cholesky(image[voxel]))
+        mats = whitener @ np.vstack([names["tensors"][[voxel]], image[others]]) @ whitener.T
+        values, vectors = np.linalg.eigh(mats)
+        weights = names["WEIGHT"] / np.sqrt(
+            names["EDGE"] ** 2 + np.sum(np.log(values) ** 2, axis=1)
+        )
+        weights[0] = 2
+        pulls = weights[:, None, None] * (vectors * np.log(values)[:, None]) @ vectors.mT
+        assert_close(pulls.sum(axis=0), np.zeros((3, 3)), 1e-9)
+
+
 def test_just_the_voxels_with_a_definite_best_tensor_are_fitted(run):
     names, scan = run("fit_tensors"), scans.Scan()
     found, signals = names["fits"], names["signals"]

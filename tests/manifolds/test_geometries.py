@@ -39,6 +39,10 @@ def overlap(x, a):
     return -jnp.vdot(a, x).real
 
 
+def misfit(x, a):
+    return jnp.sum((x - a) ** 2)
+
+
 def gram_misfit(y, a):
     return jnp.sum((y @ y.T - a) ** 2)
 
@@ -82,6 +86,7 @@ CASES = [
     Case(dnm.Simplex(5), divergence, LOGITS, -scipy.special.logsumexp(LOGITS)),
     Case(dnm.SPD(3, LOG), likelihood, DEFINITE, np.linalg.slogdet(DEFINITE)[1] + 3),
     Case(dnm.SPD(3, BURES), likelihood, DEFINITE, np.linalg.slogdet(DEFINITE)[1] + 3),
+    Case(dnm.SpecialEuclidean(2), misfit, np.array([[3.0, -4, 7], [4, 3, -9], [0, 0, 1]]), 32),
 ]
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: repr(case.manifold))
 
