@@ -14,7 +14,7 @@ from jaxdnm.estimators import (
     student_t_scatter,
     tyler_scatter,
 )
-from jaxdnm.estimators.uncertainty import standard_errors
+from jaxdnm.estimators.uncertainty import covariance, hessian_eigenvalues, standard_errors
 from jaxdnm.manifolds import (
     HPD,
     SPD,
@@ -38,6 +38,7 @@ from jaxdnm.manifolds import (
     Stiefel,
     Unitary,
 )
+from jaxdnm.optimizers import riemannian
 from jaxdnm.solution import Solution, Status
 from jaxdnm.solve import find_stationary, find_zero, least_squares, minimize
 from jaxdnm.solvers import DampedNewton, FirstOrder, Newton
@@ -75,14 +76,17 @@ __all__ = [
     "check_gradient",
     "check_hessian",
     "check_manifold",
+    "covariance",
     "find_stationary",
     "find_zero",
     "frechet_mean",
     "geometric_median",
+    "hessian_eigenvalues",
     "karcher_mean",
     "least_squares",
     "linalg",
     "minimize",
+    "riemannian",
     "standard_errors",
     "student_t_fit",
     "student_t_scatter",

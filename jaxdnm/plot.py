@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxdnm._jax.arrays import as_float_array
 from jaxdnm.inputs.data import take_matrices
-from jaxdnm.solution import History, Solution
+from jaxdnm.solution import Solution
 
 try:
     from matplotlib import pyplot
@@ -28,25 +28,24 @@ FILL = 0.48
 def convergence(solution: Solution, ax: Axes | None = None, **style: Any) -> Axes:
     """The residual norm at each step, on a log scale. `style` goes to `Axes.plot`.
 
-    The solve must have run with `history=True`. An exact zero is drawn at the rounding of the
-    first residual.
+    The solve must have run with a history. A batch gets a line for each instance, and one label.
+    An exact zero is drawn at the rounding of the first residual.
     """
-    norms = np.asarray(_history(solution).residual_norm)
-    ax = _step_axes(ax, "residual norm")
-    ax.plot(
-        np.where(norms > 0, norms, np.finfo(norms.dtype).eps * norms[0]), **{"marker": ".", **style}
-    )
+    histories, ax = _histories(solution), _step_axes(ax, "residual norm")
+    for norms, *_ in histories:
+        floor = np.finfo(norms.dtype).eps * norms[0]
+        ax.plot(np.where(norms == 0, floor, norms), **{"marker": ".", **style})
+        style.pop("label", None)
     return ax
 
 
 def step_sizes(solution: Solution, ax: Axes | None = None, **style: Any) -> Axes:
     """The size of each step, on a log scale, with a cross where it was not Newton's."""
-    history = _history(solution)
-    steps = np.arange(1, len(history.step_size))
-    sizes, fallback = np.asarray(history.step_size)[1:], np.asarray(history.fallback)[1:]
-    ax = _step_axes(ax, "step size")
-    (line,) = ax.plot(steps, sizes, **{"marker": ".", **style})
-    ax.plot(steps[fallback], sizes[fallback], "x", color=line.get_color(), markersize=9)
+    histories, ax = _histories(solution), _step_axes(ax, "step size")
+    for *_, sizes, fallback in histories:
+        (line,) = ax.plot(np.arange(1, len(sizes)), sizes[1:], **{"marker": ".", **style})
+        ax.plot(np.flatnonzero(fallback), sizes[fallback], "x", color=line.get_color(), ms=9)
+        style.pop("label", None)
     return ax
 
 
@@ -95,14 +94,12 @@ def _spacing(places: np.ndarray) -> float:
     return float(np.median(np.min(np.where(gaps > 0, gaps, np.inf), axis=1)))
 
 
-def _history(solution: Solution) -> History:
+def _histories(solution: Solution) -> list[list[np.ndarray]]:
+    """For each instance, the arrays of a `History` up to its last step."""
     if solution.history is None:
         raise ValueError("solution has no history. Solve with history=True.")
-    if np.ndim(solution.steps):
-        raise ValueError(
-            "solution is a batch. Pick one instance: jax.tree.map(lambda a: a[i], solution)."
-        )
-    return History(*(log[: int(solution.steps) + 1] for log in solution.history))
+    logs = [np.asarray(log) for log in solution.history[:4]]
+    return [[log[i][: steps + 1] for log in logs] for i, steps in np.ndenumerate(solution.steps)]
 
 
 def _step_axes(ax: Axes | None, label: str) -> Axes:

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import enum
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxdnm._jax.control import is_traced
+from jaxdnm._jax.meshes import placed_by_compiler
 
 
 class Status(enum.IntEnum):
@@ -168,9 +170,9 @@ _EXPLANATIONS = {
         "a smaller learning rate."
     ),
     Cause.INVALID_INPUT: (
-        "The start is not on the manifold, the bounds are crossed, tol or loss_scale is out of "
-        "range, or an estimator's data or weights cannot be used. Solve this instance outside jit "
-        "and vmap for an error that names the fault."
+        "The start is not on the manifold, the bounds are crossed, tol, sigma or loss_scale is "
+        "out of range, or an estimator's data or weights cannot be used. Solve this instance "
+        "outside jit and vmap for an error that names the fault."
     ),
     Cause.NOT_INVARIANT: (
         "The objective changes with the basis or the factors, but this manifold's points are only "
@@ -188,6 +190,17 @@ _EXPLANATIONS = {
         'and on fine grids in three dimensions. Use "krylov", with a preconditioner if it is slow.'
     ),
 }
+# A search ends in any of these ways where an exponent falls to one.
+_MAY_BE_ROOTS = (
+    Cause.NO_DESCENT,
+    Cause.NONFINITE_START,
+    Cause.NONFINITE_DERIVATIVE,
+    Cause.NONFINITE_STEP,
+)
+_ROOT_OF_ZERO = (
+    " A power or root of zero has no derivative. Where data d may be zero, write d**h / k**h for "
+    "(d / k)**h; in general, jnp.where(x > 0, jnp.where(x > 0, x, 1)**h, 0) for x**h."
+)
 _SINGLE_PRECISION = (
     " The solve ran in float32, which holds about 7 digits. For more, call "
     'jax.config.update("jax_enable_x64", True) and pass float64 input.'
@@ -210,11 +223,29 @@ class History(NamedTuple):
     fallback: Array
     """Whether that direction was other than Newton's; False past the end."""
 
+    @property
+    def point(self) -> Any:
+        """With `history="points"`, the iterates, stacked on a leading axis; otherwise None."""
+        return None
+
+
+class HistoryWithPoints(NamedTuple):
+    """A class of its own, so that a `History` still unpacks into four arrays."""
+
+    residual_norm: Array
+    value: Array
+    step_size: Array
+    fallback: Array
+    point: Any
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution:
-    """The result of a solve, as a pytree. Under `vmap` every field gains a batch axis."""
+    """The result of a solve, as a pytree. Under `vmap` every field gains a batch axis.
+
+    `solution[i]` is then instance i, for any NumPy index into the batch.
+    """
 
     point: Any
     """The solution, or the last good point if the solve failed."""
@@ -232,7 +263,7 @@ class Solution:
     """Evaluations of the field or gradient: the start, and every line-search trial."""
     products: Array
     """Products of the derivative, or its adjoint, with a vector."""
-    history: History | None
+    history: History | HistoryWithPoints | None
     """The course of the solve, if asked for."""
     _cause: Array
     aux: Any = None
@@ -248,6 +279,32 @@ class Solution:
         """
         return self._cause == Cause.CONVERGED
 
+    def __getitem__(self, index: Any) -> "Solution":
+        shape = self._batch_shape("index")
+        xp: Any = jnp if is_traced(index) else np
+        # The index must not reach the axes of a point, and NumPy refuses one that is out of range.
+        places = xp.arange(math.prod(shape)).reshape(shape)[index]
+        where = xp.unravel_index(places, shape)
+        return placed_by_compiler(_picked)(self, where)
+
+    def best(self) -> "Solution":
+        """The successful instance of least `value`, along the first axis of a batch.
+
+        For a field it is that of least `residual_norm`. If none succeeded, it is the least failure.
+        """
+        shape = self._batch_shape("choose from")
+        merit = self.residual_norm if self.value is None else self.value
+        first = placed_by_compiler(_first_in_rank)(self.success, merit)
+        return self[first, *np.indices(shape[1:])]
+
+    def _batch_shape(self, verb: str) -> tuple[int, ...]:
+        if not np.ndim(self.status):
+            raise TypeError(
+                f"This is one solution, and no batch to {verb}. Its answer is `point`. For many "
+                "starts, use jax.vmap or batch_map."
+            )
+        return np.shape(self.status)
+
     @property
     def message(self) -> str:
         """What happened and what to try; for a batch, one line for each kind of ending."""
@@ -257,7 +314,7 @@ class Solution:
         lines = []
         for cause in map(Cause, np.unique(causes)):
             status = Status(cause % 100 // 10)
-            text = _EXPLANATIONS[cause]
+            text = _EXPLANATIONS[cause] + (_ROOT_OF_ZERO if cause in _MAY_BE_ROOTS else "")
             if self.residual_norm.dtype == np.float32 and status in (
                 Status.STALLED,
                 Status.MAX_STEPS,
@@ -281,6 +338,17 @@ class Solution:
         counts = [f"{np.sum(status == s)} {s.name}" for s in Status if np.any(status == s)]
         most = np.max(np.asarray(self.steps), initial=0)
         return f"Solution(batch of shape {status.shape}: {', '.join(counts)}; steps <= {most})"
+
+
+def _picked(batch: Solution, where: tuple[Any, ...]) -> Solution:
+    return jax.tree.map(lambda a: (jnp.asarray(a) if is_traced(where) else a)[where], batch)
+
+
+def _first_in_rank(success: Any, merit: Any) -> Any:
+    """Successes come before failures, and NaN last."""
+    xp: Any = jnp if isinstance(merit, Array) or is_traced(success) else np
+    competes = (success | ~xp.any(success, axis=0)) & ~xp.isnan(merit)
+    return xp.argmin(xp.where(competes, xp.nan_to_num(merit), xp.inf), axis=0)
 
 
 def solution_of(

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -11,12 +11,9 @@ from jax.typing import ArrayLike
 from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.cache import FEW_NUMBERS, solves
 from jaxdnm._jax.keys import Identity, Key, key_of
-from jaxdnm._jax.meshes import vary, varying_axes
-from jaxdnm._jax.traced import Traced, trace
 from jaxdnm.inputs.bounds import take_bounds
 from jaxdnm.inputs.data import take_args
-from jaxdnm.inputs.faults import explaining_the_call
-from jaxdnm.inputs.fits import take_constraints, take_function, take_loss, take_residuals
+from jaxdnm.inputs.fits import take_function, take_loss, take_residuals
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
 from jaxdnm.inputs.options import (
     DEFAULT_SOLVER,
@@ -30,7 +27,8 @@ from jaxdnm.inputs.points import split_aux, take_field, take_point, take_value
 from jaxdnm.manifolds import Manifold
 from jaxdnm.problem.field import Goal
 from jaxdnm.programs.sparsity import Call
-from jaxdnm.programs.task import CONSTRAINTS, Parameters, Task, run_task
+from jaxdnm.programs.task import Parameters, Task, run_task
+from jaxdnm.programs.tracing import checked_constraints, trace_functions
 from jaxdnm.solution import Solution
 from jaxdnm.solvers import DampedNewton
 from jaxdnm.solvers.loop import Solver
@@ -45,7 +43,7 @@ def find_zero(
     solver: Solver = DEFAULT_SOLVER,
     tol: ArrayLike | None = None,
     max_steps: int = DEFAULT_STEPS,
-    history: bool = False,
+    history: bool | Literal["points"] = False,
     verbose: bool = False,
     has_aux: bool = False,
 ) -> Solution:
@@ -61,7 +59,7 @@ def find_zero(
         tol: An absolute bound on the residual's Riemannian norm. Without it the solve runs
             to full precision, whatever the function's scale.
         max_steps: The most steps to take.
-        history: Whether to record every step in `Solution.history`.
+        history: Whether to record every step in `Solution.history`; "points" adds the iterates.
         verbose: Whether to print every step.
         has_aux: Whether `fun` returns a pair `(result, aux)`. `Solution.aux` then holds `aux`
             at the point returned.
@@ -86,7 +84,7 @@ def find_stationary(
     solver: Solver = DEFAULT_SOLVER,
     tol: ArrayLike | None = None,
     max_steps: int = DEFAULT_STEPS,
-    history: bool = False,
+    history: bool | Literal["points"] = False,
     verbose: bool = False,
     has_aux: bool = False,
 ) -> Solution:
@@ -110,7 +108,7 @@ def minimize(
     solver: Solver = DEFAULT_SOLVER,
     tol: ArrayLike | None = None,
     max_steps: int = DEFAULT_STEPS,
-    history: bool = False,
+    history: bool | Literal["points"] = False,
     verbose: bool = False,
     has_aux: bool = False,
 ) -> Solution:
@@ -146,7 +144,7 @@ def least_squares(
     solver: Solver = DEFAULT_SOLVER,
     tol: ArrayLike | None = None,
     max_steps: int = DEFAULT_STEPS,
-    history: bool = False,
+    history: bool | Literal["points"] = False,
     verbose: bool = False,
     has_aux: bool = False,
 ) -> Solution:
@@ -158,7 +156,7 @@ def least_squares(
 
     Args:
         loss: ρ(z) is z for "linear", 2(√(1 + z) − 1) for "soft_l1", z up to one and 2√z − 1
-            beyond it for "huber", and ln(1 + z) for "cauchy".
+            beyond it for "huber", ln(1 + z) for "cauchy", and arctan z for "arctan".
         loss_scale: c, the size from which a residual counts as an outlier.
     """
     options = _Options(solver, tol, max_steps, history, verbose)
@@ -214,21 +212,14 @@ def _solve(
             return take_residuals(result, dtype), aux
         return take_field(result, x) if goal == "zero" else take_value(result), aux
 
-    users = {"fun": checked, **_checked_constraints(constraints, dtype)}
+    users = {"fun": checked, **checked_constraints(*constraints[1:], dtype)}
     if isinstance(solver := settings.solver, DampedNewton) and (aid := solver.preconditioner):
         # It is traced like the other functions, so it must not be part of the settings' key.
         users["preconditioner"] = lambda x, *rest: take_field(aid(x, *rest), x, "preconditioner")
         solver = dataclasses.replace(solver, preconditioner=None, linear_solver="krylov")
         settings = settings._replace(solver=solver)
 
-    functions, values = _trace_all(users, x0, args)
-    # Under `shard_map` the point differs between devices wherever the function does. Where
-    # the function sums over them instead, they share one point, and its gradient is summed too.
-    results = [f.output[0] if name == "fun" else f.output for name, f in functions.items()]
-    axes = varying_axes((x0, results, limits, loss_scale, bounds))
-    if any(varying_axes(leaf) != axes for leaf in jax.tree.leaves(x0)):
-        x0 = vary(x0, axes)
-        functions, values = _trace_all(users, x0, args)
+    functions, values, x0 = trace_functions(users, x0, args, (limits, loss_scale, bounds))
     given = Parameters(values, jax.tree.leaves(args), loss_scale, bounds)
 
     task = Task(goal, functions, loss, manifold, settings)
@@ -257,22 +248,3 @@ def _check_solver(solver: Any, goal: Goal, constraints: _Constraints) -> None:
         raise ValueError(
             f"{type(solver).__name__} takes no bounds or constraints. Use DampedNewton()."
         )
-
-
-def _checked_constraints(constraints: _Constraints, dtype: Any) -> dict[str, Callable[..., Any]]:
-    def checked(name: str) -> Callable[..., Any]:
-        function = take_function(name, getattr(constraints, name))
-        return lambda *arguments: take_constraints(name, function(*arguments), dtype)
-
-    return {name: checked(name) for name in CONSTRAINTS if getattr(constraints, name) is not None}
-
-
-def _trace_all(
-    users: dict[str, Callable[..., Any]], x0: Any, args: tuple[Any, ...]
-) -> tuple[dict[str, Traced], dict[str, list[Any]]]:
-    functions, values = {}, {}
-    for name, function in users.items():
-        leading = (x0, x0) if name == "preconditioner" else (x0,)
-        with explaining_the_call(name, len(args)):
-            functions[name], values[name] = trace(function, *leading, *args)
-    return functions, values

@@ -53,7 +53,7 @@ def test_a_line_and_its_errors_are_those_of_polyfit(seed):
 
 
 @pytest.mark.grid
-@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy"])
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
 def test_each_loss_gives_scipys_point_and_cost(loss):
     args = line(T), 1 + 2 * T + 0.1 * random_matrix(0, 21) + 30 * (np.arange(21) == 17)
     found = dnm.least_squares(misfit, PLANE, np.ones(2), args, loss=loss, loss_scale=0.5)
@@ -242,3 +242,23 @@ def test_no_correction_leaps_from_the_foot_of_a_peak():
         lambda w: families.peak(jnp, w, t) - y, dnm.Euclidean(3), start, max_steps=1
     )
     assert np.all(np.abs(found.point - start) < 3 * (1 + np.abs(start)))
+
+
+@pytest.mark.slow
+def test_a_power_of_a_dose_of_zero_is_explained_and_both_remedies_fit():
+    doses = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100])
+
+    def fit(power, exponent):
+        def residuals(w):
+            return w[0] / (1 + power(doses, *w[1:])) - 2 / (1 + (doses / 3) ** 0.7)
+
+        return dnm.least_squares(residuals, dnm.Euclidean(3), [1, 1, exponent])
+
+    def guarded(d, k, h):
+        return jnp.where(d / k > 0, jnp.where(d / k > 0, d / k, 1) ** h, 0)
+
+    for exponent in (0.7, 1, 1.5, 2, 3):
+        plain = fit(lambda d, k, h: (d / k) ** h, exponent)
+        assert not plain.success and "power or root of zero has no derivative" in plain.message
+        for power in (lambda d, k, h: d**h / k**h, guarded):
+            assert_solved(fit(power, exponent), np.array([2, 3, 0.7]))

@@ -12,9 +12,9 @@ from tests.helpers import ROOT, code_blocks, run_python
 
 # A module may import from its own entry and from those after it.
 LAYERS = [
-    *("plot", "diagnostics", "estimators", "solve", "programs", "batch", "derivatives"),
-    *("constraints", "inputs", "solvers", "verdict", "numerics", "problem", "solution"),
-    *("manifolds", "linalg", "_jax"),
+    *("plot", "diagnostics", "optimizers", "estimators", "solve", "programs", "batch"),
+    *("derivatives", "constraints", "inputs", "solvers", "verdict", "numerics", "problem"),
+    *("solution", "manifolds", "linalg", "_jax"),
 ]
 # What is public stays public: names may join this list, and none may leave it.
 PUBLIC = {
@@ -26,6 +26,7 @@ PUBLIC = {
     *("least_squares", "standard_errors", "frechet_mean"),
     *("ComplexSphere", "ComplexStiefel", "ComplexGrassmann", "Unitary", "ComplexCircle"),
     *("LowRankPSD", "Elliptope", "FixedRank", "Simplex", "SpecialEuclidean"),
+    *("covariance", "hessian_eigenvalues", "riemannian"),
 }
 
 

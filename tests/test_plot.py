@@ -1,6 +1,6 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxdnm as dnm
 from tests.helpers import assert_close, barrier
@@ -13,8 +13,18 @@ def test_history_plots_show_the_solve():
     norms = dnm.plot.convergence(found).lines[0].get_ydata()
     assert_close(sizes, found.history.step_size[1:end])
     assert_close(norms, found.history.residual_norm[:end])
-    with pytest.raises(ValueError, match="batch"):
-        dnm.plot.convergence(jax.tree.map(lambda a: a[None], found))
+
+
+def test_a_batch_gets_a_line_for_each_instance_and_one_label():
+    def solve(x0):
+        return dnm.find_zero(jnp.arctan, dnm.Euclidean(), x0, history="points", max_steps=20)
+
+    found = jax.vmap(solve)(np.array([0.5, 30, np.nan]))
+    ax = dnm.plot.convergence(found, label="starts")
+    assert [len(line.get_ydata()) for line in ax.lines] == (found.steps + 1).tolist()
+    assert_close(ax.lines[1].get_ydata()[0], np.arctan(30))
+    assert ax.get_legend_handles_labels()[1] == ["starts"]
+    assert len(dnm.plot.step_sizes(found).lines) == 6
 
 
 def test_an_ellipse_is_the_unit_level_set_of_the_inverse():

@@ -30,6 +30,7 @@ from jaxdnm.problem.losses import Residuals
 from jaxdnm.problem.statement import Statement
 from jaxdnm.solution import Cause, History, Solution, Status, status_of
 from jaxdnm.solvers import history
+from jaxdnm.solvers.history import Recording
 from jaxdnm.solvers.loop import NONE, Loop, Reading, State
 from jaxdnm.verdict.edges import refuse_edge
 
@@ -59,11 +60,11 @@ class Rounds:
         geodesic = not getattr(solver, "retraction", True)
         return InteriorMethod(self.statement, self.parameters, problem, self.limits.tol, geodesic)
 
-    def start(self, x0: Any, valid: Array, history_length: int | None) -> State:
+    def start(self, x0: Any, valid: Array, asked: Recording | None) -> State:
         box = self.method.problem.box
         inside = x0 if box is None else select(valid, box.clip(x0), x0)
         interior = self.method.start(inside, x0)
-        state = self._loop(interior).start(inside, valid, history_length)
+        state = self._loop(interior).start(inside, valid, asked)
         interior = select(valid, interior, interior.to(Phase.DONE))
         return state._replace(plan=state.plan.end(valid, Cause.PAUSED), interior=interior)
 
@@ -121,7 +122,8 @@ class Rounds:
             entry = History(found.residual_norm, found.value, size, move.counts & is_shifted)
             is_new = state.interior.running & accepted & (move.counts | (steps == 0))
             is_new &= move.counts | jnp.isnan(state.interior.found.value)
-            course = history.record(state.history, steps, is_new, entry, self.settings.verbose)
+            point, verbose = loop.point_of(found.frame), self.settings.verbose
+            course = history.record(state.history, steps, is_new, entry, point, verbose)
             plan = plan._replace(
                 evaluations=plan.evaluations + 1, products=plan.products + products
             )

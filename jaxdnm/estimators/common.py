@@ -104,6 +104,7 @@ def goal_of(settings: Settings) -> Goal:
 def takes_shortcuts(call: Call, data: Array) -> bool:
     """Whether nothing is asked for that only the general loop can give."""
     is_default = call.settings == Settings(DEFAULT_SOLVER, None, False, call.settings.part)
+    is_default &= call.limits.sigma is None
     return is_default and (call.x0 is None or call.x0.dtype == data.dtype)
 
 

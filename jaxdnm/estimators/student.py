@@ -1,6 +1,5 @@
 """The scatter and the location of a Student-t distribution."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -26,8 +25,10 @@ from jaxdnm.inputs.samples import take_samples
 from jaxdnm.linalg import basic
 from jaxdnm.linalg.definite import Definite
 from jaxdnm.manifolds import SPD, Euclidean, Product
+from jaxdnm.manifolds.positive_definite import definite_like
 from jaxdnm.programs.task import solve_own
 from jaxdnm.solution import Solution
+from jaxdnm.solvers.history import with_points_mapped
 
 # Reweightings that bring typical data within two Newton steps of the answer.
 ROUNDS = 6
@@ -37,17 +38,18 @@ ROUNDS = 6
 def student_t_scatter(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options: Any) -> Solution:
     """The maximum-likelihood scatter P of a Student-t distribution centred on zero.
 
-    It solves P = mean of wᵢ xᵢ xᵢᵀ, where wᵢ = (dof + n) / (dof + xᵢᵀ P⁻¹ xᵢ).
+    It solves P = mean of wᵢ xᵢ xᵢᴴ, where wᵢ = (dof + n) / (dof + xᵢᴴ P⁻¹ xᵢ). Complex data has the
+    circular distribution, for which dof / 2 takes the place of dof.
 
     Args:
-        x: Samples × n, real, with at least n rows.
+        x: Samples × n, real or complex, with at least n rows.
         dof: The degrees of freedom, a positive number.
         x0: A start. The default is a reweighted second moment.
         **options: `solver`, `tol`, `max_steps`, `history` and `verbose`, as for `find_zero`.
     """
-    x, x_valid = take_samples(x, spare=0, centre=False)
+    x, x_valid = take_samples(x, spare=0, centre=False, real=False)
     dof, dof_valid = take_positive("dof", dof)
-    return estimate(_scatter, SPD(x.shape[1]), x0, options, (x_valid, dof_valid), (x,), dof)
+    return estimate(_scatter, definite_like(x), x0, options, (x_valid, dof_valid), (x,), dof)
 
 
 @warns_once_of_narrowing
@@ -77,6 +79,7 @@ def _median(_: Any, x: Array) -> Array:
 
 def _scatter(call: Call, x: Array, dof: Array) -> Solution:
     manifold, settings, limits, x0, valid, count = call
+    dof = dof / 2 if jnp.iscomplexobj(x) else dof
     start = spoil_unless(valid, first_guess(x, count, dof, ROUNDS) if x0 is None else x0)
     objective = functools.partial(_student_t, count=count)
     goal = goal_of(settings)
@@ -90,7 +93,7 @@ def _fit(call: Call, x: Array, dof: Array, centre: Array | None) -> Solution:
     objective, args = functools.partial(_located, count=call.unpadded), (standard, dof, spread)
     goal, manifold = goal_of(call.settings), call.manifold
     found = solve_own(goal, objective, manifold, start, args, call.settings, call.limits)
-    return dataclasses.replace(found, point=_restore(found.point, centre, spread))
+    return with_points_mapped(found, lambda point: _restore(point, centre, spread))
 
 
 def _located_space(x: Array) -> Product:
@@ -98,7 +101,7 @@ def _located_space(x: Array) -> Product:
 
 
 def _likelihood(p: Definite, forms: Array, dof: Array, count: Array | None) -> Array:
-    """Twice the mean negative log-likelihood, less a constant."""
+    """The mean negative log-likelihood, less a constant; for real data, twice that."""
     dof, rows = dof.astype(forms.dtype), len(forms) if count is None else count.astype(forms.dtype)
     return p.logdet + (dof + len(p.matrix)) * jnp.sum(jnp.log1p(forms / dof)) / rows
 

@@ -1,6 +1,5 @@
 """Tyler's estimator of shape."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -17,6 +16,7 @@ from jaxdnm.linalg.definite import Definite
 from jaxdnm.manifolds.positive_definite import definite_like
 from jaxdnm.programs.task import solve_own
 from jaxdnm.solution import Solution
+from jaxdnm.solvers.history import with_points_mapped
 
 # Reweightings that bring typical data within one Newton step of the answer.
 ROUNDS = 12
@@ -56,7 +56,7 @@ def _shape(call: Call, x: Array, shrinkage: Array | None) -> Solution:
     args = (directions, used) if shrinkage is None else (directions, used, shrinkage)
     objective, goal = functools.partial(_likelihood, count=count), goal_of(settings)
     found = solve_own(goal, objective, manifold, start, args, settings, limits, reads_definite=True)
-    return dataclasses.replace(found, point=_with_trace_n(found.point))
+    return with_points_mapped(found, _with_trace_n)
 
 
 def _likelihood(

@@ -44,6 +44,13 @@ def take_constraints(name: str, output: Any, dtype: np.dtype) -> Any:
     return values
 
 
+def take_quantities(output: Any, dtype: np.dtype) -> Any:
+    values = _take_numbers("of", "the quantities of interest", output, dtype)
+    if not jax.tree.leaves(values):
+        raise ValueError(f"of must return the quantities of interest, not {output!r}.")
+    return values
+
+
 def _take_numbers(name: str, what: str, output: Any, dtype: np.dtype) -> Any:
     """The leaves as arrays in the precision of the solve."""
 

@@ -12,7 +12,9 @@ from jaxdnm._jax.arrays import as_count
 from jaxdnm._jax.control import is_traced, own_settings
 from jaxdnm.numerics.tolerances import Tolerance
 from jaxdnm.solvers import DampedNewton
+from jaxdnm.solvers.history import Recording
 from jaxdnm.solvers.loop import Solver
+from jaxdnm.solvers.published import is_usable_sigma
 
 DEFAULT_SOLVER = DampedNewton()
 DEFAULT_STEPS = 256
@@ -33,7 +35,7 @@ class Settings(NamedTuple):
     """The options that shape the compiled program."""
 
     solver: Solver
-    history_length: int | None
+    history: Recording | None
     verbose: bool
     part: Part = Part.WHOLE
 
@@ -46,6 +48,7 @@ class Limits(NamedTuple):
     valid: Any
     state: Any = None  # That of the loop, for a `Part` that goes on from another.
     products: Any = None  # The most, where the sparse solver might take over.
+    sigma: Any = None  # In place of the solver's own, which is then the default.
 
 
 def take_options(
@@ -61,10 +64,28 @@ def take_options(
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as DampedNewton(), not {solver!r}.")
     max_steps = min(as_count("max_steps", max_steps, least=0), MOST_STEPS)
-    history_length = max_steps + 1 if take_flag("history", history) else None
     bound, valid = _take_tolerance(0 if tol is None else tol, dtype)
-    settings = Settings(solver, history_length, take_flag("verbose", verbose))
-    return settings, Limits(Tolerance(bound, np.bool_(tol is not None)), np.int32(max_steps), valid)
+    limits = Limits(Tolerance(bound, np.bool_(tol is not None)), np.int32(max_steps), valid)
+    sigma: Any = getattr(solver, "sigma", DEFAULT_SOLVER.sigma)
+    if is_traced(sigma) or sigma != DEFAULT_SOLVER.sigma:
+        solver, limits = solver._with_sigma(DEFAULT_SOLVER.sigma), _with_sigma(limits, sigma, dtype)
+    asked = _take_history(history, max_steps + 1)
+    return Settings(solver, asked, take_flag("verbose", verbose)), limits
+
+
+def _take_history(history: Any, length: int) -> Recording | None:
+    has_points = isinstance(history, str) and history == "points"
+    if not (has_points or isinstance(history, bool | np.bool_)):
+        raise TypeError(f'history must be True or False, or "points", not {history!r}.')
+    return Recording(length, has_points) if history else None
+
+
+@own_settings
+def _with_sigma(limits: Limits, sigma: Any, dtype: np.dtype) -> Limits:
+    if not is_traced(sigma):
+        return limits._replace(sigma=np.asarray(sigma, dtype))
+    valid = limits.valid & is_usable_sigma(sigma)
+    return limits._replace(sigma=jax.lax.stop_gradient(sigma).astype(dtype), valid=valid)
 
 
 @own_settings

@@ -37,6 +37,7 @@ class Probe(enum.IntEnum):
     KKT_SIZES = 16
     PATTERN = 17
     PATTERN_CHECK = 18
+    ROW_MARKS = 19
 
 
 def stream(purpose: Probe) -> np.random.Generator:

@@ -46,6 +46,12 @@ def images_of(apply: Callable[[Array], Array], rows: Array) -> Array:
     return jax.lax.map(apply, rows, batch_size=COLUMNS_AT_ONCE)
 
 
+def gradient_of(coordinates: Coordinates, frame: Frame, differential: Any) -> Array:
+    """In orthonormal coordinates the gradient is the differential itself."""
+    like = vary_like(jnp.zeros(coordinates.size(frame), real_dtype(frame)), frame)
+    return jax.linear_transpose(lambda s: coordinates.from_local(frame, s), like)(differential)[0]
+
+
 class Iterate(NamedTuple):
     """A frame, and what the function gives there."""
 
@@ -140,13 +146,7 @@ class Problem:
         value, vector = self.evaluate(self.coordinates.point(frame))
         if not self.is_gradient:
             return self.coordinates.to_local(frame, vector), value
-        return self._gradient(frame, vector), value
-
-    def _gradient(self, frame: Frame, differential: Any) -> Array:
-        """In orthonormal coordinates the gradient is the differential itself."""
-        like = vary_like(jnp.zeros(self.coordinates.size(frame), real_dtype(frame)), frame)
-        pull_back = jax.linear_transpose(lambda s: self.coordinates.from_local(frame, s), like)
-        return pull_back(differential)[0]
+        return gradient_of(self.coordinates, frame, vector), value
 
     def walk(self, frame: Frame, step: Array, geodesic: bool) -> tuple[Frame, Array]:
         """Where `step` leads, and whether that is in range. If it is not, `frame` itself.
@@ -192,12 +192,14 @@ class Problem:
         differential, second, value = jax.linearize(
             lambda x: self.evaluate(x)[::-1], coordinates.point(frame), has_aux=True
         )
-        iterate = self._iterate(frame, self._gradient(frame, differential), value)
+        iterate = self._iterate(frame, gradient_of(self.coordinates, frame, differential), value)
 
         def apply(s: Array) -> Array:
             change = second(vary_like(coordinates.from_local(frame, s), frame))
             bend = coordinates.connection(frame, iterate.residual, s)
-            return coordinates.tangent_part(frame, self._gradient(frame, change) + bend)
+            return coordinates.tangent_part(
+                frame, gradient_of(self.coordinates, frame, change) + bend
+            )
 
         return iterate, Derivative(apply, symmetric=True)
 

@@ -21,6 +21,7 @@ LOSSES: dict[str, Callable[[Array], Array]] = {
     "soft_l1": lambda z: 2 * z / (jnp.sqrt(1 + z) + 1),
     "huber": _huber,
     "cauchy": jnp.log1p,
+    "arctan": jnp.arctan,
 }
 
 

@@ -14,7 +14,7 @@ from jaxdnm._jax.meshes import vary_like
 from jaxdnm.linalg.basic import epsilon
 from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.problem import modes
-from jaxdnm.problem.field import Derivative, Iterate, Problem, Squares
+from jaxdnm.problem.field import Derivative, Iterate, Problem, Squares, gradient_of
 from jaxdnm.problem.losses import Residuals
 
 
@@ -38,7 +38,7 @@ class SquaresProblem(Problem):
             values, others = parts
             forces = (found.weights * (lax.stop_gradient(values) + change)).astype(values.dtype)
             (differential,) = pull((forces, jax.tree.map(jnp.ones_like, others)))
-            return (self._gradient(frame, differential), values), found
+            return (gradient_of(self.coordinates, frame, differential), values), found
 
         like = jax.eval_shape(lambda: self.residuals(self.coordinates.point(frame)).values)
         rest = vary_like(jnp.zeros(like.shape, like.dtype), like)

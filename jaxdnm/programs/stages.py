@@ -70,7 +70,7 @@ def run_part(
     def run() -> Solution:
         match settings.part:
             case Part.FIRST:
-                state = loop.iterate(loop.start(x0, valid, settings.history_length))
+                state = loop.iterate(loop.start(x0, valid, settings.history))
             case Part.DIAGNOSE:
                 state = loop.diagnose(limits.state, x0)
             case _:
@@ -84,6 +84,7 @@ def _loop(
     statement: Statement, settings: Settings, parameters: list[Array], limits: Limits
 ) -> Loop | Rounds:
     has_resorts = settings.part != Part.FIRST
+    settings = settings._replace(solver=settings.solver._with_sigma(limits.sigma))
     if statement.constraints is not None or statement.bounds is not None:
         return Rounds(statement, parameters, settings, limits, has_resorts)
     method = settings.solver._method(statement.pose(parameters), limits.tol, has_resorts)
@@ -97,7 +98,7 @@ def _stages(statement: Statement, settings: Settings, structure: Any, diagnoses:
 
     def start(operands: Operands) -> State:
         loop, x0, valid = opened(operands)
-        state, _ = batched_alike((loop.start(x0, valid, settings.history_length), operands))
+        state, _ = batched_alike((loop.start(x0, valid, settings.history), operands))
         return vary_like(state, state)
 
     def iterate(state: State, few: Array, operands: Operands) -> State:

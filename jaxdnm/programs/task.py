@@ -74,6 +74,11 @@ def run_task(
     return dataclasses.replace(found, aux=aux)
 
 
+def statement_of(latest: Callable[[], Task], given: Parameters, any_mode: bool) -> Statement:
+    """Its parameters are the leaves of `given`."""
+    return _state(latest, jax.tree.structure(given), any_mode, _unshielded)
+
+
 def _shaped(found: Solution, outputs: dict[str, Any]) -> dict[str, Any]:
     flat = (
         jnp.zeros(0, found.residual_norm.dtype) if found.multipliers is None else found.multipliers

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
+from jax import Array
+
 from jaxdnm.numerics.tolerances import Tolerance
 from jaxdnm.problem.field import Problem
 from jaxdnm.solvers.loop import Method, Solver
@@ -17,7 +19,8 @@ class DampedNewton(Solver):
     """The damped Newton method, tuned to converge from anywhere in few evaluations.
 
     Attributes:
-        sigma: The share of the predicted decrease that a step must achieve, in (0, ½).
+        sigma: The share of the predicted decrease that a step must achieve, in (0, ½). It may
+            be traced.
         linear_solver: "dense" forms the derivative as a matrix, and "krylov" uses only its
             products with vectors. "sparse" finds its pattern, and factorises it on the host.
             "auto" picks by size, and in a plain call also turns to "sparse" where that pays.
@@ -30,7 +33,7 @@ class DampedNewton(Solver):
     """
 
     _: KW_ONLY
-    sigma: float = 1e-4
+    sigma: float | Array = 1e-4
     linear_solver: Literal["auto", "dense", "krylov", "sparse"] = "auto"
     retraction: bool = True
     preconditioner: Callable[..., Any] | None = None
@@ -55,7 +58,7 @@ class DampedNewton(Solver):
             )
 
     @staticmethod
-    def published(sigma: float = 1e-4) -> Solver:
+    def published(sigma: float | Array = 1e-4) -> Solver:
         """The paper's algorithm to the letter. It seeks zeros, so `minimize` refuses it."""
         return PublishedDampedNewton(checked_sigma(sigma))
 

@@ -1,8 +1,9 @@
 """Optax optimisers on a manifold."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,10 +12,10 @@ from jaxdnm._jax.control import select, when
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.numerics.tolerances import Precision, Tolerance
 from jaxdnm.numerics.trial import Kind, Move, Trial
-from jaxdnm.problem.field import Problem
+from jaxdnm.problem.field import Iterate, Problem
 from jaxdnm.solution import Cause
 from jaxdnm.solvers.loop import Budget, Method, Plan, Solver
-from jaxdnm.solvers.optax_adapter import Optimiser, OptimiserState
+from jaxdnm.solvers.optax_adapter import Optimiser, OptimiserState, check_optimiser
 
 if TYPE_CHECKING:
     import optax
@@ -34,11 +35,7 @@ class FirstOrder(Solver):
     optax_optimizer: "optax.GradientTransformation"
 
     def __post_init__(self) -> None:
-        if not all(callable(getattr(self.optax_optimizer, f, None)) for f in ("init", "update")):
-            raise TypeError(
-                "optax_optimizer must be an Optax optimiser such as optax.adam(0.1), "
-                f"not {self.optax_optimizer!r}."
-            )
+        check_optimiser("optax_optimizer", self.optax_optimizer)
 
     def _method(self, problem: Problem, tol: Tolerance, has_resorts: bool) -> Method:
         return _FirstOrder(problem, tol, self.optax_optimizer)
@@ -55,7 +52,8 @@ class _FirstOrder(Method):
     def __init__(
         self, problem: Problem, tol: Tolerance, optimizer: "optax.GradientTransformation"
     ) -> None:
-        self.problem, self.tol, self.optimiser = problem, tol, Optimiser(optimizer, problem)
+        self.problem, self.tol = problem, tol
+        self.optimiser = Optimiser(optimizer, problem.coordinates, problem.is_gradient)
 
     def start(self, frame: Frame) -> _Memory:
         return _Memory(self.optimiser.start(frame), jnp.zeros((), real_dtype(frame)))
@@ -67,7 +65,7 @@ class _FirstOrder(Method):
         state = self.optimiser.carry(plan.memory.optimiser, trial.origin.frame, frame)
         step, state, searches = when(
             trial.finite & ~arrived & ~budget.is_last,
-            lambda: self.optimiser.step(state, trial.reached),
+            lambda: self._step(state, trial.reached),
             (gradient, state, jnp.int32(0)),
         )
         onward = plan._replace(
@@ -77,3 +75,20 @@ class _FirstOrder(Method):
         ).end(arrived, Cause.UNCERTIFIED)
         failure = jnp.where(trial.move.stays, Cause.NONFINITE_START, Cause.NONFINITE_STEP)
         return trial.finite, select(trial.finite, onward, plan.end(~trial.finite, failure))
+
+    def _step(self, state: OptimiserState, at: Iterate) -> tuple[Array, OptimiserState, Any]:
+        # A line search gets the gradient that the problem gives, in whichever mode it has.
+        @jax.custom_jvp
+        def value(x: Any) -> Array:
+            return self.problem.evaluate(x)[0]
+
+        @value.defjvp
+        def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
+            result, differential = self.problem.evaluate(*primals)
+            terms = jax.tree.map(lambda a, b: jnp.sum(a * b).real, differential, *tangents)
+            return result, jnp.asarray(sum(jax.tree.leaves(terms)))
+
+        extra = {"value": at.value, "value_fn": lambda x: value(x)}
+        extra = extra if self.problem.is_gradient else {}
+        step, state = self.optimiser.step(state, at.frame, at.residual, **extra)
+        return step, state, self.optimiser.trials(state)

@@ -1,20 +1,38 @@
 """The course of a solve, as arrays and as printed lines."""
 
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxdnm.manifolds.coordinates import Point
 from jaxdnm.numerics.trial import Kind, Trial
 from jaxdnm.problem.field import Problem
-from jaxdnm.solution import History
+from jaxdnm.solution import History, HistoryWithPoints, Solution
+
+Course = History | HistoryWithPoints | None
 
 
-def blank(length: int | None, dtype: np.dtype) -> History | None:
-    if length is None:
+class Recording(NamedTuple):
+    """What is asked for."""
+
+    length: int
+    has_points: bool
+
+
+def blank(asked: Recording | None, dtype: np.dtype, point: Callable[[], Point]) -> Course:
+    if asked is None:
         return None
-    blank = jnp.full(length, jnp.nan, dtype)
-    return History(blank, blank, blank, jnp.zeros(length, bool))
+    numbers = jnp.full(asked.length, jnp.nan, dtype)
+    logs = History(numbers, numbers, numbers, jnp.zeros(asked.length, bool))
+    if not asked.has_points:
+        return logs
+    points = jax.tree.map(lambda a: jnp.full((asked.length, *a.shape), jnp.nan, a.dtype), point())
+    return HistoryWithPoints(*logs, points)
 
 
 def entry_of(trial: Trial, problem: Problem) -> History:
@@ -24,15 +42,29 @@ def entry_of(trial: Trial, problem: Problem) -> History:
 
 
 def record(
-    history: History | None, step: Array, is_new: Array, entry: History, verbose: bool
-) -> History | None:
+    course: Course,
+    step: Array,
+    is_new: Array,
+    entry: History,
+    point: Callable[[], Point],
+    verbose: bool,
+) -> Course:
     if verbose:
         jax.debug.callback(_print_step, is_new, step, entry)
-    if history is None:
+    if course is None:
         return None
+    items = entry if course.point is None else HistoryWithPoints(*entry, point())
     return jax.tree.map(
-        lambda log, item: log.at[step].set(jnp.where(is_new, item, log[step])), history, entry
+        lambda log, item: log.at[step].set(jnp.where(is_new, item, log[step])), course, items
     )
+
+
+def with_points_mapped(found: Solution, convert: Callable[[Point], Point]) -> Solution:
+    """For a solve that ran in other variables."""
+    course = found.history
+    if isinstance(course, HistoryWithPoints):
+        course = course._replace(point=lax.stop_gradient(jax.vmap(convert)(course.point)))
+    return dataclasses.replace(found, point=convert(found.point), history=course)
 
 
 def _print_step(is_new: Array, step: Array, entry: History) -> None:

@@ -20,8 +20,9 @@ from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.numerics.tolerances import Tolerance
 from jaxdnm.numerics.trial import Kind, Move, Trial
 from jaxdnm.problem.field import Derivative, Iterate, Problem
-from jaxdnm.solution import Cause, History, Solution, solution_of
+from jaxdnm.solution import Cause, Solution, solution_of
 from jaxdnm.solvers import history
+from jaxdnm.solvers.history import Course, Recording
 
 # A solve has this many trips for each step that it may take, and as many for its verdict.
 TRIPS_PER_STEP = 50
@@ -91,6 +92,11 @@ class Solver(abc.ABC):
     _minimizes: ClassVar[bool] = True
     _takes_constraints: ClassVar[bool] = False
 
+    def _with_sigma(self, sigma: Any) -> "Solver":
+        """For a solver that has one. None leaves it as it is."""
+        settings: Any = self
+        return self if sigma is None else dataclasses.replace(settings, sigma=sigma)
+
     @abc.abstractmethod
     def _method(self, problem: Problem, tol: Tolerance, has_resorts: bool) -> Method:
         """Without the resorts of a Krylov solve, the method is `PAUSED` where it needs one."""
@@ -101,7 +107,7 @@ class State(NamedTuple):
     plan: Plan
     steps: Array
     trips: Array
-    history: History | None
+    history: Course
     interior: Any = None  # Under bounds or constraints, that of the interior-point method.
 
 
@@ -125,10 +131,10 @@ class Loop:
     def diagnoses(self) -> bool:
         return self.method.diagnoses
 
-    def start(self, x0: Point, valid: Array, history_length: int | None) -> State:
-        return self.start_at(self.method.problem.coordinates.frame(x0), valid, history_length)
+    def start(self, x0: Point, valid: Array, asked: Recording | None) -> State:
+        return self.start_at(self.method.problem.coordinates.frame(x0), valid, asked)
 
-    def start_at(self, frame: Frame, valid: Array, history_length: int | None) -> State:
+    def start_at(self, frame: Frame, valid: Array, asked: Recording | None) -> State:
         """The first trip stays at the start, so the function is compiled once."""
         dtype, count = real_dtype(frame), jnp.int32(0)
         zeros = jnp.zeros(self.method.problem.coordinates.size(frame), dtype)
@@ -138,7 +144,7 @@ class Loop:
         )
         unknown = jnp.full((), jnp.nan, dtype)
         current = Iterate(frame, unknown, zeros, unknown)
-        return State(current, plan, count, count, history.blank(history_length, dtype))
+        return State(current, plan, count, count, history.blank(asked, dtype, self.point_of(frame)))
 
     def iterate(self, state: State, few: Any = NONE) -> State:
         """Step and certify, until the solve ends, is `DOUBTFUL` or is `PAUSED`.
@@ -163,6 +169,10 @@ class Loop:
         found = solution_of(plan.cause, point, current.residual_norm, value, steps, *counts)
         return dataclasses.replace(found, history=course)
 
+    def point_of(self, frame: Frame) -> Callable[[], Point]:
+        """It is traced only for a history of points."""
+        return lambda: self.method.problem.coordinates.point(frame)
+
     def _trip(self, state: State) -> State:
         plan, move = state.plan, state.plan.move
         trial, steps = self._evaluate(state.current, plan), state.steps + ~move.stays
@@ -179,7 +189,8 @@ class Loop:
             value, size, has_strayed = self.read(trial.reached)
             entry = entry._replace(value=value, residual_norm=size)
             plan = plan.end(stepped & has_strayed, Cause.CONSTRAINTS_UNMET)
-        course = history.record(state.history, steps, is_new, entry, self.verbose)
+        point = self.point_of(trial.reached.frame)
+        course = history.record(state.history, steps, is_new, entry, point, self.verbose)
         return State(current, plan, steps, trips, course, state.interior)
 
     def _evaluate(self, origin: Iterate, plan: Plan) -> Trial:

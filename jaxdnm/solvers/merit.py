@@ -29,7 +29,7 @@ class Progress(NamedTuple):
     at_stake: Array  # The greater of the predicted and the actual fall, in the merit's own units.
     has_fallen_short: Array  # The merit plainly failed to fall, whatever the residual did.
 
-    def is_sufficient(self, sigma: float) -> Array:
+    def is_sufficient(self, sigma: float | Array) -> Array:
         """Armijo's test."""
         return (self.change < 0) & (self.change <= sigma * self.first_order)
 

@@ -1,7 +1,6 @@
 """Runs an Optax optimiser, which knows only flat space, in the coordinates of a moving frame."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.arrays import flatten, unflatten
-from jaxdnm._jax.control import repeat
+from jaxdnm._jax.control import repeat, select
 from jaxdnm._jax.meshes import vary_like
 from jaxdnm.linalg.basic import dot, epsilon
-from jaxdnm.manifolds.coordinates import Frame
-from jaxdnm.problem.field import Iterate, Problem
+from jaxdnm.manifolds.coordinates import Coordinates, Frame
 
 # Enough steps to fill a memory, and to get past the start of a warm-up.
 REHEARSAL_STEPS = 16
@@ -22,22 +20,30 @@ REHEARSAL_STEPS = 16
 class OptimiserState(NamedTuple):
     inner: Any  # Optax's own.
     parameters: Array  # The point in flat space; elsewhere the sum of the steps, transported.
-    is_vector: Any  # For each leaf of `inner`, whether it holds tangent vectors.
+    is_vector: list[Array]  # For each leaf of `inner`, whether it holds tangent vectors.
     # The parameters and state of a twin that starts at ones, gets no gradient and keeps ahead.
-    # Only weight decay moves it, however late a schedule brings that in.
-    idle: tuple[Array, Any]
+    # Only weight decay moves it, however late a schedule brings that in. Its state is a list of
+    # leaves, so that a search of this one by name finds only `inner`.
+    idle: tuple[Array, list[Array]]
 
     @property
     def decays(self) -> Array:
         return _has_moved(self.idle[0])
 
 
+def check_optimiser(name: str, value: Any) -> None:
+    if not all(callable(getattr(value, method, None)) for method in ("init", "update")):
+        raise TypeError(
+            f"{name} must be an Optax optimiser such as optax.adam(0.1), not {value!r}."
+        )
+
+
 class Optimiser:
-    def __init__(self, transformation: Any, problem: Problem) -> None:
+    def __init__(self, transformation: Any, coordinates: Coordinates, has_value: bool) -> None:
         import optax  # It is slow to import, and only its users need it.
 
         self.optax, self.transformation = optax, optax.with_extra_args_support(transformation)
-        self.problem, self.coordinates = problem, problem.coordinates
+        self.coordinates, self.has_value = coordinates, has_value
 
     def start(self, frame: Frame) -> OptimiserState:
         parameters = vary_like(self.coordinates.position(frame), frame)
@@ -46,42 +52,58 @@ class Optimiser:
         parameters = jnp.where(_has_moved(idle[0]), 0, parameters)
         inner = self.transformation.init(unflatten(parameters, like))
         inner = jax.tree.map(lambda leaf, later: jnp.asarray(leaf, later.dtype), inner, idle[1])
-        return OptimiserState(inner, parameters, is_vector, idle)
+        return OptimiserState(inner, parameters, jax.tree.leaves(is_vector), _as_leaves(*idle))
 
-    def carry(self, state: OptimiserState, origin: Frame, target: Frame) -> OptimiserState:
-        """`state`, with its momentum and its memory of steps transported to `target`."""
+    def carry(
+        self, state: OptimiserState, origin: Frame, target: Frame, is_walked: bool = True
+    ) -> OptimiserState:
+        """`state`, with its momentum and its memory of steps transported to `target`.
+
+        A frame's own rule holds only if the target `is_walked` to from the origin.
+        """
         if self.coordinates.euclidean:
             return state
+
+        rule = (type(self.coordinates) if is_walked else Coordinates).carry
 
         def carry(vectors: Array, is_vector: Array | bool = True) -> Array:
             if vectors.shape[-1:] != state.parameters.shape:
                 return vectors
             rows = vectors.reshape(-1, vectors.shape[-1]).astype(state.parameters.dtype)
-            moved = jax.vmap(lambda s: self.coordinates.carry(origin, target, s, parallel=True))
+            moved = jax.vmap(lambda s: rule(self.coordinates, origin, target, s, parallel=True))
             return jnp.where(is_vector, moved(rows).reshape(vectors.shape), vectors).astype(
                 vectors.dtype
             )
 
-        inner = jax.tree.map(carry, state.inner, state.is_vector)
+        leaves, structure = jax.tree.flatten(state.inner)
+        inner = jax.tree.unflatten(structure, list(map(carry, leaves, state.is_vector)))
         return state._replace(inner=inner, parameters=carry(state.parameters))
 
-    def step(self, state: OptimiserState, iterate: Iterate) -> tuple[Array, OptimiserState, Any]:
-        """The next step from `iterate`, its state after that, and its line search's trials."""
-        like = self._layout(iterate.frame)
-        step, inner = self._update(
-            state.inner,
-            state.parameters,
-            iterate.residual,
-            iterate.value,
-            lambda parameters: self._value_after(iterate.frame, parameters - state.parameters),
-            like,
-        )
-        state = state._replace(idle=self._on_quadratic(like, *state.idle, weight=0))
-        counts = self.optax.tree_utils.tree_get_all_with_path(inner, "num_linesearch_steps")
+    def step(
+        self, state: OptimiserState, frame: Frame, gradient: Array, **extra: Any
+    ) -> tuple[Array, OptimiserState]:
+        """The next step, and the state after it. `extra` is Optax's; `value_fn` takes a point."""
+        like, origin = self._layout(frame), state.parameters
+        if (objective := extra.get("value_fn")) is not None:
+            # A line search reads the signature, to know which of `extra` to pass on.
+            @functools.wraps(objective)
+            def value_fn(tree: Any, **more: Any) -> Array:
+                x, in_range = self._point_after(frame, flatten(tree) - origin)
+                return jnp.where(in_range, objective(x, **more), jnp.nan)
+
+            extra["value_fn"] = value_fn
+        step, inner = self._update(like, state.inner, origin, gradient, extra)
+        idle = state.idle[0], jax.tree.unflatten(jax.tree.structure(state.inner), state.idle[1])
+        state = state._replace(idle=_as_leaves(*self._on_quadratic(like, *idle, weight=0)))
         # Weight decay would move the minimum, so an optimiser that has it sees only zeros.
-        parameters = jnp.where(state.decays, 0, state.parameters + step)
-        searches = sum(count for _, count in counts)
-        return step, state._replace(inner=inner, parameters=parameters), searches
+        return step, state._replace(
+            inner=inner, parameters=jnp.where(state.decays, 0, origin + step)
+        )
+
+    def trials(self, state: OptimiserState) -> Any:
+        """Those of the last step's line search."""
+        counts = self.optax.tree_utils.tree_get_all_with_path(state.inner, "num_linesearch_steps")
+        return sum(count for _, count in counts)
 
     def _layout(self, frame: Frame) -> Any:
         """How Optax sees a vector: as the user's own pytree if that is flat and real."""
@@ -91,24 +113,13 @@ class Optimiser:
         return jax.eval_shape(self.coordinates.position, frame)
 
     def _update(
-        self,
-        inner: Any,
-        parameters: Array,
-        gradient: Array,
-        value: Array,
-        value_at: Callable[[Array], Array],
-        like: Any,
+        self, like: Any, inner: Any, parameters: Array, gradient: Array, extra: dict[str, Any]
     ) -> tuple[Array, Any]:
-        grad = unflatten(gradient, like)
-        extra = {"grad": grad}
-        if self.problem.is_gradient:
-            extra |= {"value": value, "value_fn": lambda tree: value_at(flatten(tree))}
+        grad, params = unflatten(gradient, like), unflatten(parameters, like)
         try:
-            step, inner = self.transformation.update(
-                grad, inner, unflatten(parameters, like), **extra
-            )
+            step, inner = self.transformation.update(grad, inner, params, **extra | {"grad": grad})
         except TypeError as error:
-            if self.problem.is_gradient or "'value" not in str(error):
+            if self.has_value or "'value" not in str(error):
                 raise
             raise TypeError(
                 "This optimiser reads the objective's value, and a field has none. Use minimize, "
@@ -121,11 +132,11 @@ class Optimiser:
     ) -> tuple[Array, Any]:
         """One step on `weight` ‖p‖²/2."""
 
-        def value(p: Array) -> Array:
-            return weight * dot(p, p) / 2
+        def value_fn(tree: Any) -> Array:
+            return weight * dot(flatten(tree), flatten(tree)) / 2
 
-        gradient = weight * parameters
-        step, inner = self._update(inner, parameters, gradient, value(parameters), value, like)
+        extra = {"value": value_fn(parameters), "value_fn": value_fn} if self.has_value else {}
+        step, inner = self._update(like, inner, parameters, weight * parameters, extra)
         return parameters + step, inner
 
     def _rehearse(self, like_parameters: Array, like: Any) -> tuple[Any, tuple[Array, Any]]:
@@ -148,22 +159,16 @@ class Optimiser:
         end, inner, is_vector = repeat(REHEARSAL_STEPS, rehearse, (starts, inner, unseen))
         return is_vector, jax.tree.map(lambda leaf: leaf[2], (end, inner))
 
-    def _value_after(self, frame: Frame, step: Array) -> Array:
-        """The objective where `step` leads, with the gradient that the problem itself gives."""
+    def _point_after(self, frame: Frame, step: Array) -> tuple[Any, Array]:
+        """With whether it is in range. If it is not, the point of `frame` stands in."""
         coordinates = self.coordinates
+        target = coordinates.walk(frame, coordinates.tangent_part(frame, step), False)
+        in_range = coordinates.is_in_range(target)
+        return coordinates.point(select(in_range, target, frame)), in_range
 
-        @jax.custom_jvp
-        def value(x: Any) -> Array:
-            return self.problem.evaluate(x)[0]
 
-        @value.defjvp
-        def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
-            result, differential = self.problem.evaluate(*primals)
-            terms = jax.tree.map(lambda a, b: jnp.sum(a * b).real, differential, *tangents)
-            return result, jnp.asarray(sum(jax.tree.leaves(terms)))
-
-        target, in_range = self.problem.walk(frame, coordinates.tangent_part(frame, step), False)
-        return jnp.where(in_range, value(coordinates.point(target)), jnp.nan)
+def _as_leaves(parameters: Array, inner: Any) -> tuple[Array, list[Array]]:
+    return parameters, jax.tree.leaves(inner)
 
 
 def _note_sign_change(seen: Array, leaf: Array) -> Array:

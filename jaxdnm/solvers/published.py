@@ -2,7 +2,13 @@
 
 import numbers
 from dataclasses import dataclass
+from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdnm._jax.control import is_traced
 from jaxdnm.numerics.tolerances import Tolerance
 from jaxdnm.problem.field import Problem
 from jaxdnm.solvers.loop import Method, Solver
@@ -10,10 +16,23 @@ from jaxdnm.solvers.newton import NewtonMethod
 from jaxdnm.solvers.search import Armijo, FullSteps, Search
 
 
-def checked_sigma(sigma: float) -> float:
-    if not isinstance(sigma, numbers.Real):
+def is_usable_sigma(sigma: Any) -> Any:
+    return (sigma > 0) & (sigma < 0.5)
+
+
+def checked_sigma(sigma: Any) -> Any:
+    """A Python number, unless it is traced."""
+    is_array = isinstance(sigma, Array | np.ndarray)
+    if is_array and sigma.ndim:
+        raise TypeError(
+            f"sigma must be a number, but it has shape {sigma.shape}. To sweep it, make the solver "
+            "inside a function under jax.vmap."
+        )
+    if not (isinstance(sigma, numbers.Real) or (is_array and not jnp.iscomplexobj(sigma))):
         raise TypeError(f"sigma must be a number, not {sigma!r}.")
-    if not 0 < float(sigma) < 0.5:
+    if is_traced(sigma):
+        return sigma
+    if not is_usable_sigma(float(sigma)):
         raise ValueError(f"sigma must lie strictly between 0 and 0.5, not {sigma}.")
     return float(sigma)
 
@@ -35,7 +54,7 @@ class Newton(Solver):
 class PublishedDampedNewton(Solver):
     """What `DampedNewton.published` returns."""
 
-    sigma: float
+    sigma: float | Array
     _minimizes = False
 
     def __repr__(self) -> str:

@@ -84,7 +84,7 @@ class FullSteps(Search):
 class Armijo(Search):
     """Newton's direction if there is one, else −grad φ; then halving."""
 
-    sigma: float
+    sigma: float | Array
 
     def accepts(self, model: Model, progress: Progress, lengths: Lengths) -> Array:
         return progress.is_sufficient(self.sigma)

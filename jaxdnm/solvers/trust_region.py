@@ -40,7 +40,7 @@ class TrustRegion(Search):
     So for a zero the radius binds only once Newton's direction has failed.
     """
 
-    sigma: float
+    sigma: float | Array
     is_minimum: bool
     escapes = True
 

@@ -19,6 +19,15 @@ def peer_scatter(x, kind, **options):
     return covariance_mest(x.T, kind, tol=1e-13, n_iter_max=9999, assume_centered=True, **options)
 
 
+def test_complex_student_t_scatter_matches_pyriemann_and_the_real_fit_of_both_parts():
+    x = random_matrix(0, 60, 3, dtype=complex) / np.abs(random_matrix(1, 60, 1))
+    found = dnm.student_t_scatter(x, 3)
+    assert_solved(found, peer_scatter(x, "stu", nu=3), 1e-9)
+    parts = np.block([[x.real, x.imag], [-x.imag, x.real]])
+    p = found.point / 2
+    assert_solved(dnm.student_t_scatter(parts, 3), np.block([[p.real, -p.imag], [p.imag, p.real]]))
+
+
 def test_student_t_scatter_matches_pyriemann():
     x = fmri_signals()
     found = dnm.student_t_scatter(x, 4)

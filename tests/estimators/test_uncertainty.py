@@ -1,13 +1,18 @@
-"""`standard_errors`, against closed forms and SciPy."""
+"""`covariance`, `standard_errors` and `hessian_eigenvalues`, against closed forms and SciPy."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
+import scipy.special
+from hypothesis import given
 
 import jaxdnm as dnm
-from tests.helpers import assert_close, random_matrix
+from jaxdnm._jax.arrays import flatten
+from tests.helpers import assert_close, each_dtype, narrowed, random_definite, random_matrix, seeds
+from tests.manifolds.test_contract import GEODESIC, MANIFOLDS, PROJECTING, draw
 
 
 def test_errors_on_a_manifold_are_those_of_any_parametrisation():
@@ -46,3 +51,280 @@ def test_a_row_that_happens_to_be_fitted_exactly_still_counts():
 def test_one_number_is_not_taken_for_residuals():
     with pytest.raises(ValueError, match="wants the residuals"):
         dnm.standard_errors(lambda w: jnp.sum(decay(w, 1) ** 2), dnm.Euclidean(2), np.ones(2))
+
+
+LINE, PLANE, SPACE = dnm.Euclidean(), dnm.Euclidean(2), dnm.Euclidean(3)
+
+
+def model(t, a, k, c=0.0):
+    return a * np.exp(-k * t) + c
+
+
+def by_scipy(model, start, **options):
+    return scipy.optimize.curve_fit(model, T, SEEN, start, xtol=1e-14, ftol=1e-14, **options)
+
+
+@pytest.mark.parametrize("noise", [None, 0.3])
+def test_a_decay_has_the_covariance_of_curve_fit(noise):
+    sigma = None if noise is None else np.full(40, noise)
+    best, expected = by_scipy(model, [1, 1], sigma=sigma, absolute_sigma=noise is not None)
+    assert_close(dnm.covariance(decay, PLANE, best, (1.0,), noise=noise), expected, 1e-6)
+
+
+def logistic(w, x, y):
+    return jnp.sum(jax.nn.softplus(x @ w) - y * (x @ w))
+
+
+def logistic_fit(x, seed=1):
+    y = 1.0 * (np.random.default_rng(seed).random(len(x)) < 0.4)
+    w = np.zeros(x.shape[1])
+    for _ in range(12):
+        p = scipy.special.expit(x @ w)
+        information = x.T * (p * (1 - p)) @ x
+        w -= np.linalg.solve(information, x.T @ (p - y))
+    return w, y, np.linalg.inv(information)
+
+
+@each_dtype
+@given(seed=seeds)
+def test_a_logistic_likelihood_has_the_inverse_information_in_any_units(dtype, seed):
+    units = 10 ** np.random.default_rng(seed).uniform(-5, 5, 3)
+    w, y, expected = logistic_fit(x := random_matrix(seed, 80, 3), seed)
+    w, *args = narrowed((w / units, x * units, y), dtype)
+    found = dnm.covariance(logistic, SPACE, w, tuple(args), likelihood=True)
+    assert found.dtype == dtype
+    assert_close(np.outer(units, units) * found, expected, 200 * np.finfo(dtype).eps)
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("metric", ["affine-invariant", "log-euclidean", "bures-wasserstein"])
+def test_a_gaussian_covariance_has_wisharts_errors(metric):
+    def likelihood(p, s):
+        return 50 / 2 * (jnp.linalg.slogdet(p)[1] + jnp.trace(jnp.linalg.inv(p) @ s))
+
+    def errors(s):
+        return dnm.standard_errors(likelihood, dnm.SPD(3, metric), s, (s,), likelihood=True)
+
+    s = random_definite(0, 3, 3, 3)
+    s[2] *= -1
+    found, diagonals = jax.jit(jax.vmap(errors))(s), np.diagonal(s, axis1=1, axis2=2)
+    assert_close(found[:2], np.sqrt((s**2 + diagonals[:, None] * diagonals[..., None]) / 50)[:2])
+    assert np.all(np.isnan(found[2]))
+
+
+def offset_decay(w):
+    return w[0] * jnp.exp(-w[1] * T) + w[2] - SEEN
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"bounds": ([0, 0, 0.2], [9, 9, 0.2])},
+        {"bounds": ([0, 0, 0.2], None)},
+        {"equality": lambda w: jnp.array([w[2] - 0.2, 1e6 * (w[2] - 0.2)])},
+        {"inequality": lambda w: (0.2 - w[2], w[0] - 9)},
+        {"bounds": (0.2, None), "inequality": lambda w: 0.2 - w[2]},
+    ],
+    ids=["equal bounds", "a bound", "an equality, twice", "an inequality", "both"],
+)
+def test_a_parameter_that_is_held_has_no_error_and_leaves_those_of_the_smaller_fit(limits):
+    best, expected = by_scipy(lambda t, a, k: model(t, a, k, 0.2), [1, 1])
+    errors = dnm.standard_errors(offset_decay, SPACE, np.append(best, 0.2), **limits)
+    assert_close(errors[:2], np.sqrt(np.diag(expected)), 1e-6)
+    assert errors[2] <= 1e-15 * ("bounds" not in limits)
+
+
+def test_a_bound_counts_only_where_it_holds_a_minimum():
+    free, covariance = by_scipy(model, [1, 1, 0])
+    held = np.append(by_scipy(lambda t, a, k: model(t, a, k, 0.2), [1, 1])[0], 0.2)
+
+    def errors(w, lower, upper):
+        bounds = [0, 0, lower], [9, 9, upper]
+        return dnm.standard_errors(offset_decay, SPACE, w, bounds=bounds)
+
+    assert_close(errors(free, -1, 1), np.sqrt(np.diag(covariance)), 1e-6)
+    assert errors(held, 0.2 - 1e-10, 1)[2] == 0  # As near as SciPy comes.
+    assert np.all(np.isnan(errors(held, -1, 0.2))) and np.all(np.isnan(errors(free, 0.2, 1)))
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("kind", ["equality", "inequality"])
+def test_a_curved_constraint_gives_the_covariance_on_its_manifold(kind):
+    total = np.array([12.0, -3, 4])
+    mean, limits = total / 13, {kind: lambda x: x @ x - 1}
+    found = dnm.covariance(lambda x: -total @ x, SPACE, mean, likelihood=True, **limits)
+    assert_close(found, (np.eye(3) - np.outer(mean, mean)) / 13)
+    farthest = dnm.covariance(lambda x: -total @ x, SPACE, -mean, likelihood=True, **limits)
+    assert np.all(np.isnan(farthest))
+
+
+def test_quantities_of_interest_follow_the_delta_method_in_any_pytree():
+    def of(w):
+        return {"half-life": np.log(2) / w[1], "start": w[:1], "undefined": jnp.log(-w[0])}
+
+    best, expected = by_scipy(model, [1, 1])
+    slopes = np.array([[0, -np.log(2) / best[1] ** 2], [1, 0]])
+    expected = slopes @ expected @ slopes.T
+    found = dnm.covariance(decay, PLANE, best, (1.0,), of=of)
+    errors = dnm.standard_errors(decay, PLANE, best, (1.0,), of=of)
+    assert_close(found[:2, :2], expected, 1e-6)
+    assert np.all(np.isnan(found[2])) and np.isnan(errors.pop("undefined"))
+    assert errors["start"].shape == (1,)
+    assert_close(flatten(errors), np.sqrt(np.diag(expected)), 1e-6)
+
+
+def test_a_complex_estimate_has_a_hermitian_covariance():
+    design, y = random_matrix(0, 9, 2, dtype=complex), random_matrix(1, 9, dtype=complex)
+    best = np.linalg.lstsq(design, y)[0]
+    found = dnm.covariance(lambda w: design @ w - y, PLANE, best, noise=0.5)
+    assert_close(found, 2 * 0.5**2 * np.linalg.inv(design.conj().T @ design))
+
+
+@pytest.mark.parametrize("likelihood", [False, True])
+def test_only_what_the_data_does_not_determine_is_infinite(likelihood):
+    def residuals(w):
+        return decay(jnp.array([w[0] * w[2], w[1]]), 1)
+
+    fun = (lambda w: jnp.sum(residuals(w) ** 2) / 2) if likelihood else residuals
+    options = {"likelihood": True} if likelihood else {"noise": 1}
+    (a, k), expected = by_scipy(model, [1, 1], absolute_sigma=True)
+    found = dnm.covariance(
+        fun, SPACE, np.array([a / 5, k, 5]), of=lambda w: (w[0] * w[2], w[1], w[2]), **options
+    )
+    # A likelihood's Hessian has the residuals' own curvature too.
+    assert_close(found[:2, :2], expected, 0.05 if likelihood else 1e-6)
+    assert np.all(found[2] == np.inf) and np.all(found[:, 2] == np.inf)
+
+
+def test_a_point_that_is_no_minimum_has_no_covariance():
+    def quadratic(x):
+        return x @ (np.array([1.0, 2, 5]) * x)
+
+    points = np.vstack([np.eye(3), [0.8, 0.6, 0]])
+    found = jax.vmap(lambda x: dnm.covariance(quadratic, dnm.Sphere(3), x, likelihood=True))(points)
+    assert_close(found[0], np.diag([0, 1 / 2, 1 / 8]))
+    assert np.all(np.isnan(found[1:]))
+    for point in ([-1.0, 0], [0.6, 0.8]):
+        assert np.all(
+            np.isnan(dnm.covariance(lambda x: x - np.eye(2)[0] / 2, dnm.Sphere(2), point))
+        )
+
+
+def test_with_no_keyword_a_robust_fit_may_have_standard_errors():
+    y = np.array([0.0, 1, -1, 50])
+    errors = dnm.standard_errors(lambda m: m - y, LINE, 0.0)
+    assert_close(errors, np.sqrt(y @ y / 3 / 4))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("likelihood", [False, True])
+def test_errors_have_the_derivative_of_their_differences(likelihood):
+    def residuals(w, shift):
+        return offset_decay(w) + shift * T
+
+    def cost(w, shift):
+        return jnp.sum(residuals(w, shift) ** 2) / 2
+
+    @jax.jit
+    def error(shift):
+        limits = {"equality": lambda w, _: w[0] * w[2] - 0.1}
+        point = dnm.least_squares(residuals, SPACE, np.ones(3), (shift,), **limits).point
+        fun = cost if likelihood else residuals
+        return dnm.standard_errors(fun, SPACE, point, (shift,), likelihood=likelihood, **limits)[1]
+
+    assert_close(jax.grad(error)(0.0), (error(1e-6) - error(-1e-6)) / 2e-6, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_function_with_one_mode_of_differentiation_has_a_covariance():
+    def residuals(w):
+        grown = jax.lax.while_loop(
+            lambda s: s[0] < 1, lambda s: (1, w[0] * s[1]), (0, jnp.ones(40))
+        )
+        return grown[1] * jnp.exp(-w[1] * T) - SEEN
+
+    best, expected = by_scipy(model, [1, 1], absolute_sigma=True)
+    assert_close(dnm.covariance(residuals, PLANE, best, noise=1), expected, 1e-6)
+    found = dnm.covariance(lambda w: jnp.sum(residuals(w) ** 2) / 2, PLANE, best, likelihood=True)
+    assert_close(found, expected, 0.05)
+
+
+def test_eigenvalues_of_a_rayleigh_quotient_at_a_saddle():
+    found = dnm.hessian_eigenvalues(
+        lambda x: x @ jnp.diag(jnp.array([1.0, 2, 5])) @ x, dnm.Sphere(3), np.eye(3)[1]
+    )
+    assert_close(found, np.array([-2.0, 6]))
+
+
+def embedded(manifold, x):
+    """Real numbers that depend on the point, and not on the arrays that stand for it."""
+    if isinstance(manifold, dnm.FixedRank):
+        return flatten(x[0] @ x[1].T)
+    return flatten(x @ x.conj().T if manifold._is_quotient else x)
+
+
+each_manifold = pytest.mark.parametrize("manifold", MANIFOLDS, ids=repr)
+
+
+@pytest.mark.grid
+@each_manifold
+def test_on_any_manifold_unit_noise_gives_the_tangent_projector_and_geodesics_the_curvatures(
+    manifold,
+):
+    x = jax.tree.map(lambda a: a[0], draw(manifold, count=1)[0])
+    centre, zero = embedded(manifold, x), np.zeros(manifold.dim)
+    weights = random_matrix(0, len(centre))
+    keys = jax.random.split(jax.random.key(1), manifold.dim)
+
+    def residuals(y):
+        return embedded(manifold, y) - centre
+
+    def objective(y):
+        # Only at a critical point does any retraction give the Hessian.
+        linear = weights @ residuals(y) if manifold in GEODESIC + PROJECTING else 0
+        return linear + weights @ residuals(y) ** 2
+
+    @jax.jit
+    def by_definition():
+        tangents = jax.vmap(lambda key: manifold.random_tangent(key, x))(keys)
+        move = manifold.exp if manifold in GEODESIC + PROJECTING else manifold.retract
+
+        def moved(c):
+            return move(x, jax.tree.map(lambda v: jnp.tensordot(c, v, 1), tangents))
+
+        def slope(c):
+            return jax.grad(lambda c: objective(moved(c)))(c)
+
+        steps = 1e-5 * jnp.eye(manifold.dim)
+        hessian = (jax.vmap(slope)(steps) - jax.vmap(slope)(-steps)) / 2e-5
+        gram = jax.vmap(lambda u: jax.vmap(lambda v: manifold.inner(x, u, v))(tangents))(tangents)
+        return jax.jacfwd(lambda c: residuals(moved(c)))(zero), hessian, gram
+
+    slopes, hessian, gram = by_definition()
+    found = dnm.covariance(residuals, manifold, x, of=residuals, noise=1)
+    assert_close(found, slopes @ np.linalg.pinv(slopes), 1e-8)
+    expected = scipy.linalg.eigvalsh((hessian + hessian.T) / 2, gram)
+    assert_close(dnm.hessian_eigenvalues(objective, manifold, x), expected, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ({"noise": np.ones(40)}, "Divide each residual by its own"),
+        ({"noise": -1.0}, "noise must be positive"),
+        ({"noise": 1.0, "likelihood": True}, "A likelihood holds its own"),
+        ({"likelihood": True}, "Sum it over the data"),
+        ({"of": lambda w: None}, "of must return"),
+        ({"of": lambda w: jnp.zeros(30_000)}, "too large"),
+    ],
+)
+def test_bad_keywords_are_named(options, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        dnm.covariance(decay, PLANE, np.ones(2), (1.0,), **options)
+
+
+@pytest.mark.parametrize("query", [dnm.covariance, dnm.standard_errors, dnm.hessian_eigenvalues])
+def test_a_problem_that_is_too_large_is_refused(query):
+    with pytest.raises(ValueError, match=r"too large: its dim is 5050"):
+        query(jnp.trace, dnm.SPD(100), np.eye(100))

@@ -6,7 +6,7 @@ import numpy as np
 from jaxdnm.linalg.probes import Probe, stream
 from tests.helpers import ROOT
 
-DRAW = r"np\.random\.|random\.(key|PRNGKey)\([1-9]"
+DRAW = r"np\.random\.(?!Generator\b)|random\.(key|PRNGKey)\([1-9]"
 
 
 def test_no_probe_is_another_or_comes_from_an_everyday_seed():

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import block_array, csr_array, eye_array, triu
 
+from jaxdnm.linalg.probes import Probe, stream
 from jaxdnm.numerics.sparse.colouring import Layout
 from jaxdnm.numerics.sparse.factors import factor_for
 from jaxdnm.numerics.sparse.fill import demand_room
@@ -142,7 +143,7 @@ class _Structure:
 
     def _place_squares(self, first: Layout, is_long: np.ndarray) -> None:
         """Rows that read the same blocks make one dense product. Those of one shape go together."""
-        marks = np.random.default_rng(0).integers(2**56, size=first.pattern.shape[1])
+        marks = stream(Probe.ROW_MARKS).integers(2**56, size=first.pattern.shape[1])
         lengths, marks = np.diff(first.indptr), first.pattern @ marks
         rows = np.flatnonzero(~is_long & (lengths > 0))
         rows = rows[np.argsort(marks[rows], kind="stable")]

@@ -1,0 +1,66 @@
+"""A problem's derivatives at one point, as matrices in an orthonormal basis."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdnm._jax.arrays import flatten
+from jaxdnm.numerics.basis import Basis
+from jaxdnm.numerics.tolerances import Precision
+from jaxdnm.problem.field import images_of
+from jaxdnm.problem.modes import Function
+from jaxdnm.problem.statement import Statement
+
+
+class Local:
+    def __init__(
+        self,
+        statement: Statement,
+        parameters: list[Array],
+        point: Any,
+        of: Callable[[Any], Any],
+        noise: Array | None,
+    ) -> None:
+        self.statement, self.parameters, self.point = statement, parameters, point
+        self.of, self.noise, self.precision = of, noise, Precision(flatten(point))
+        self.coordinates = statement.manifold._coordinates()
+        self.frame = self.coordinates.frame(point)
+        self.basis = Basis(self.coordinates, lax.stop_gradient(self.frame))
+        self.magnitudes = self.coordinates.magnitudes(self.basis.frame)
+
+    def slopes(self, function: Function) -> tuple[Array, Array]:
+        """A real vector, and its derivative along each row of the basis."""
+        values, push = self.statement.linearized(function, self.parameters)(self.point)
+        rows = images_of(
+            lambda s: push(self.coordinates.from_local(self.frame, s)), self.basis.rows
+        )
+        return values, rows
+
+    def expansion(self) -> tuple[Array, Array, Array]:
+        """The objective's value, gradient and Hessian."""
+        return self._expand(dataclasses.replace(self.statement, bounds=None), self.parameters)
+
+    def bend(self, multipliers: Array) -> Array:
+        """What the constraints add to the Hessian of the Lagrangian."""
+        stated, constraints = self.statement, self.statement.constraints
+        assert constraints is not None
+
+        def weighed(x: Any, every: list[Array]) -> Array:
+            return jnp.sum(every[-1] * constraints(x, every[:-1]))
+
+        statement = Statement("minimum", stated.manifold, weighed, any_mode=stated.any_mode)
+        return self._expand(statement, [*self.parameters, multipliers])[2]
+
+    def eigenvalues(self) -> Array:
+        value, _, hessian = self.expansion()
+        # LAPACK can spin on an infinity.
+        is_finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(hessian))
+        return jnp.where(is_finite, jnp.linalg.eigvalsh(jnp.where(is_finite, hessian, 0)), jnp.nan)
+
+    def _expand(self, statement: Statement, parameters: list[Array]) -> tuple[Array, Array, Array]:
+        iterate, derivative = statement.pose(parameters).linearize(self.frame)
+        hessian = self.basis.matrix(derivative.apply, symmetric=True)
+        return iterate.value, self.basis.components(iterate.residual), hessian

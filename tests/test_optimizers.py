@@ -1,0 +1,128 @@
+"""`riemannian`, against `FirstOrder`, plain Optax and a recursion by the public geometry."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxdnm as dnm
+from tests.estimators.test_uncertainty import embedded
+from tests.helpers import assert_close, barrier, narrowed, random_definite, random_matrix
+from tests.manifolds.test_contract import MANIFOLDS, draw
+
+
+def train(optimizer, objective, x, steps):
+    def advance(carry, _):
+        x, state = carry
+        value, grad = jax.value_and_grad(objective)(x)
+        updates, state = optimizer.update(
+            grad, state, x, value=value, grad=grad, value_fn=objective
+        )
+        return (optax.apply_updates(x, updates), state), None
+
+    return jax.lax.scan(advance, (x, optimizer.init(x)), length=steps)[0]
+
+
+def assert_same_steps(optimizer, manifold):
+    start, target = (jax.tree.map(lambda a, i=i: a[i], draw(manifold, count=2)[0]) for i in (0, 1))
+
+    def objective(x):
+        return jnp.sum(jnp.log1p((embedded(manifold, x) - embedded(manifold, target)) ** 2))
+
+    x, _ = train(dnm.riemannian(optimizer, manifold), objective, start, 5)
+    found = dnm.minimize(objective, manifold, start, solver=dnm.FirstOrder(optimizer), max_steps=5)
+    assert found.steps == 5 and manifold.contains(x) and objective(x) < objective(start)
+    assert_close(x, found.point, 1e-8)
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("manifold", MANIFOLDS, ids=repr)
+def test_adam_takes_the_steps_of_first_order_on_any_manifold(manifold):
+    assert_same_steps(optax.adam(0.05), manifold)
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.chain(optax.clip_by_global_norm(0.5), optax.sgd(0.1, momentum=0.9, nesterov=True)),
+        optax.lbfgs(),
+        optax.contrib.prodigy(),
+        optax.MultiSteps(optax.rmsprop(0.01), 2),
+    ],
+    ids=["clipped momentum", "lbfgs", "prodigy", "every other step"],
+)
+def test_any_optimiser_takes_the_steps_of_first_order(optimizer):
+    parts = {"p": dnm.SPD(2), "w": dnm.Stiefel(3, 2), "b": dnm.Euclidean(2)}
+    assert_same_steps(optimizer, dnm.Product(parts))
+
+
+def test_flat_space_reproduces_optax_and_keeps_its_state_within_reach():
+    def objective(x):
+        return jnp.sum(jnp.cosh(x["w"] - 2)) + x["b"] ** 2
+
+    x = {"w": jnp.arange(3.0), "b": jnp.float64(3)}
+    plain = optax.inject_hyperparams(optax.adam)(0.1)
+    found, state = train(dnm.riemannian(plain, dnm.Euclidean.like(x)), objective, x, 9)
+    assert_close(found, train(plain, objective, x, 9)[0])
+    assert optax.tree_utils.tree_get(state, "learning_rate") == 0.1
+
+
+def test_momentum_follows_a_point_that_the_user_has_moved():
+    manifold, weights = dnm.SPD(3), np.diag([1.0, 2, 4])
+    optimizer = dnm.riemannian(optax.sgd(0.1, momentum=0.9), manifold)
+    x, elsewhere = random_definite(0, 2, 3, 3)
+    momentum, state = 0 * x, optimizer.init(x)
+    for step in range(4):
+        if step == 2:
+            x, momentum = elsewhere, manifold.transport(x, elsewhere, momentum)
+        updates, state = optimizer.update(weights, state, x)
+        momentum = x @ weights @ x + 0.9 * momentum
+        y = manifold.retract(x, -0.1 * momentum)
+        assert_close(optax.apply_updates(x, updates), y)
+        x, momentum = y, manifold.transport(x, y, momentum)
+
+
+def test_minibatches_in_float32_stay_on_the_manifold_and_find_the_principal_plane():
+    manifold, scales = dnm.Stiefel(5, 2), np.array([3, 2, 1, 0.5, 0.5])
+    optimizer = dnm.riemannian(optax.adam(optax.cosine_decay_schedule(0.05, 3000)), manifold)
+
+    def advance(carry, batch):
+        w, state = carry
+        updates, state = optimizer.update(
+            jax.grad(lambda w: -jnp.sum((batch @ w) ** 2))(w), state, w
+        )
+        return (optax.apply_updates(w, updates), state), None
+
+    start = np.linalg.qr(random_matrix(1, 5, 2))[0]
+    w, batches = narrowed((start, random_matrix(0, 3000, 8, 5) * scales), np.float32)
+    (w, _), _ = jax.lax.scan(advance, (w, optimizer.init(w)), batches)
+    assert w.dtype == np.float32
+    assert_close(w.T @ w, np.eye(2), 1e-6)
+    assert_close(w @ w.T, np.diag([1.0, 1, 0, 0, 0]), 0.05)
+
+
+def test_under_partition_flat_weights_may_decay_and_without_it_a_warning_says_so():
+    def objective(x):
+        return barrier(x["p"]) + jnp.sum((x["w"] - 1) ** 2) / 2
+
+    decaying = optax.chain(optax.add_decayed_weights(1.0), optax.sgd(0.2))
+    parts = {"p": dnm.riemannian(optax.sgd(0.2), dnm.SPD(2)), "w": decaying}
+    start = {"p": random_definite(0, 2, 2), "w": np.zeros(2)}
+    x, _ = train(optax.partition(parts, {"p": "p", "w": "w"}), objective, start, 200)
+    assert_close(x, {"p": np.eye(2), "w": np.full(2, 0.5)})
+    with pytest.warns(UserWarning, match="Weight decay does nothing"):
+        dnm.riemannian(decaying, dnm.Euclidean(2)).init(np.ones(2))
+
+
+def test_bad_input_is_named():
+    optimizer, x = dnm.riemannian(optax.sgd(0.1), dnm.Sphere(2)), np.array([0.6, 0.8])
+    with pytest.raises(ValueError, match="params is not on Sphere"):
+        optimizer.init(2 * x)
+    with pytest.raises(ValueError, match="needs its point"):
+        optimizer.update(x, optimizer.init(x))
+    with pytest.raises(ValueError, match="grads has shape"):
+        optimizer.update(np.ones(3), optimizer.init(x), x)
+    with pytest.raises(TypeError, match="must be an Optax optimiser"):
+        dnm.riemannian(dnm.Sphere(2), optax.sgd(0.1))
