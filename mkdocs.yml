@@ -27,11 +27,13 @@ nav:
   - estimators.md
   - solving.md
   - fitting.md
+  - uncertainty.md
   - constraints.md
   - sparse.md
   - manifolds.md
   - batches.md
   - derivatives.md
+  - experiments.md
   - precision.md
   - method.md
   - benchmarks.md

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from sklearn.mixture import GaussianMixture
 
 from benchmarks.judges import oracles
 from benchmarks.problems import scans
@@ -128,3 +129,34 @@ def test_riccati_solution_and_slope_match_the_closed_form(run):
 def test_damping_widens_the_basin_to_the_whole_map(run):
     share = run("basins")["share"]
     assert share["Undamped"] < 0.6 and share["Damped"] == 1
+
+
+def test_the_sweep_of_sigma_ends_quadratically_from_every_start(run):
+    names = run("sweep_sigma")
+    errors = np.asarray(names["errors"])
+    assert np.all(names["found"].success) and np.all(np.nanmin(errors, axis=-1) < 1e-13)
+    is_near = (errors[..., :-1] < 1e-2) & (errors[..., :-1] > 1e-6)
+    assert is_near.sum() >= 36
+    assert np.all(errors[..., 1:][is_near] < errors[..., :-1][is_near] ** 2)
+
+
+def test_the_best_mixture_is_scikit_learns_and_no_runaway(run):
+    names = run("mixture")
+    plain, x = names["plain"], names["x"]
+    best = jax.device_get(plain.best().point)
+    starts = {"weights_init": best["weights"], "means_init": best["means"]}
+    starts["precisions_init"] = np.linalg.inv(best["covs"])
+    peer = GaussianMixture(3, reg_covar=0, tol=1e-12, **starts).fit(x)
+    assert_close((best["means"], best["covs"]), (peer.means_, peer.covariances_), 1e-8)
+    assert plain.value.min() < plain.best().value - 10 and "turns singular" in plain.message
+    # Classes that overlap are less certain than counts would be.
+    weights, errors = names["best"].point["weights"], names["errors"]["weights"]
+    ratios = errors / np.sqrt(weights * (1 - weights) / len(x))
+    assert np.all(names["tamed"].success) and np.all((ratios > 0.95) & (ratios < 1.5))
+
+
+def test_the_network_learns_the_signs_with_orthonormal_filters(run):
+    names = run("train_network")
+    filters = names["params"]["filters"]
+    assert_close(filters.T @ filters, np.eye(4))
+    assert names["scores"][0] < 0.3 and names["scores"][names["STEPS"]] > 0.8
