@@ -6,10 +6,20 @@ from benchmarks.results import ROOT, markdown, stored
 
 PAGE = ROOT / "docs" / "benchmarks.md"
 _TABLE = re.compile(r"^(<!-- (\w+): (.+) -->\n\n)(?:\|.*\n)*", re.MULTILINE)
+# These serve the library's developers, and stay on the scoreboard.
+INTERNAL = {"Target", "Target, at most", "Fusions", "Matrix products", "Our gradient"}
+INTERNAL |= {"Rival's gradient", "Numbers of those missed", "Median gradient", "Products"}
 
 
 def with_stored_tables(page: str) -> str:
-    return _TABLE.sub(lambda m: f"{m[1]}{markdown(stored(m[2])['tables'][m[3]])}\n", page)
+    return _TABLE.sub(lambda m: f"{m[1]}{markdown(_for_users(*m.group(2, 3)))}\n", page)
+
+
+def _for_users(part: str, title: str) -> list[list]:
+    rows = stored(part)["tables"][title]
+    return [
+        [c for name, c in zip(rows[0], row, strict=True) if name not in INTERNAL] for row in rows
+    ]
 
 
 def update() -> None:

@@ -81,8 +81,14 @@ def _unmasked(tree: Any, manifold: Manifold) -> Any:
         return isinstance(node, optax.MaskedNode)
 
     (slots, layout), leaves = jax.tree.flatten(manifold._slots()), jax.tree.leaves(tree)
-    has_gaps = any(map(is_gap, jax.tree.leaves(tree, is_leaf=is_gap)))
-    return jax.tree.unflatten(layout, leaves) if has_gaps and len(leaves) == len(slots) else tree
+    if not any(map(is_gap, jax.tree.leaves(tree, is_leaf=is_gap))):
+        return tree
+    if len(leaves) != len(slots):
+        raise ValueError(
+            f"This optimiser is given {len(leaves)} arrays, but a point of {manifold!r} has "
+            f"{len(slots)}. Pass a Product with a factor for each, or give each its own label."
+        )
+    return jax.tree.unflatten(layout, leaves)
 
 
 def _like(model: Any, tree: Any) -> Any:
@@ -141,4 +147,6 @@ def _caught_up(optimiser: Optimiser, state: RiemannianState, x: Any) -> Riemanni
         return RiemannianState(optimiser.carry(memory, frame, target, is_walked=False), target)
 
     flags = jax.tree.map(has_moved, *lax.stop_gradient((x, coordinates.point(frame))))
-    return when(jnp.any(jnp.stack(jax.tree.leaves(flags))), moved, state)
+    is_stale = jnp.any(jnp.stack(jax.tree.leaves(flags)))
+    # Outside `jit`, a branch would compile at every step.
+    return when(is_stale, moved, state) if is_traced(is_stale) else moved() if is_stale else state

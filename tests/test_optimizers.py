@@ -8,7 +8,14 @@ import pytest
 
 import jaxdnm as dnm
 from tests.estimators.test_uncertainty import embedded
-from tests.helpers import assert_close, barrier, narrowed, random_definite, random_matrix
+from tests.helpers import (
+    assert_close,
+    barrier,
+    compilations,
+    narrowed,
+    random_definite,
+    random_matrix,
+)
 from tests.manifolds.test_contract import MANIFOLDS, draw
 
 
@@ -116,6 +123,16 @@ def test_under_partition_flat_weights_may_decay_and_without_it_a_warning_says_so
         dnm.riemannian(decaying, dnm.Euclidean(2)).init(np.ones(2))
 
 
+def test_a_loop_outside_jit_compiles_only_at_first():
+    optimizer, x = dnm.riemannian(optax.adam(0.1), dnm.Sphere(2)), jnp.array([0.6, 0.8])
+    state = optimizer.init(x)
+    for _ in range(3):
+        with compilations() as compiled:
+            updates, state = optimizer.update(jnp.ones(2), state, x, value_fn=jnp.sum)
+            x = optax.apply_updates(x, updates)
+    assert not compiled and x[0] < 0.5
+
+
 def test_bad_input_is_named():
     optimizer, x = dnm.riemannian(optax.sgd(0.1), dnm.Sphere(2)), np.array([0.6, 0.8])
     with pytest.raises(ValueError, match="params is not on Sphere"):
@@ -124,5 +141,7 @@ def test_bad_input_is_named():
         optimizer.update(x, optimizer.init(x))
     with pytest.raises(ValueError, match="grads has shape"):
         optimizer.update(np.ones(3), optimizer.init(x), x)
+    with pytest.raises(ValueError, match="given 2 arrays"):
+        optax.partition({0: optimizer, 1: optax.sgd(0.1)}, [0, 0, 1]).init([x, x, x])
     with pytest.raises(TypeError, match="must be an Optax optimiser"):
         dnm.riemannian(dnm.Sphere(2), optax.sgd(0.1))

@@ -115,7 +115,7 @@ def random_problems(pool, only: str, fresh: int, results: Results) -> None:
     rows = [(g, name) for g in GROUPS for name in GROUPS[g][0] if only in f"{g}: {name}"]
     outcomes = pool.imap(on_each_seed, [(*row, d, fresh) for row in rows for d in TOLERANCE])
     columns = [f"{kind}, {d.__name__}" for d in TOLERANCE for kind in ("Plain", "Others")]
-    totals = collections.defaultdict(list)
+    totals, by_group = collections.defaultdict(list), collections.defaultdict(list)
     for group, members in itertools.groupby(rows, key=lambda row: row[0]):
         table = results.table(group, "Solved", *columns, "False")
         for _, name in members:
@@ -124,6 +124,7 @@ def random_problems(pool, only: str, fresh: int, results: Results) -> None:
                 found, where = next(outcomes), f"{group}, {name}, {dtype.__name__}"
                 cells += [cell("solved", *found["Stored"][i : i + 2]) for i in (0, 2)]
                 false += found["Stored"].false
+                by_group[group, dtype].append(found["Fresh"])
                 if is_beyond_chance(found["Fresh"], found["Stored"]):
                     results.faults.append(f"{where}: seed {fresh} solved too few: {found}")
                 for kind, counts in found.items():
@@ -131,6 +132,12 @@ def random_problems(pool, only: str, fresh: int, results: Results) -> None:
                     if counts.false:
                         print(f"False in {where}, {kind.lower()} seeds: {counts.false}")
             table.row(name, *cells, false)
+
+    table = results.table("The fresh seed", "Solved", *columns, "False")
+    for group in dict.fromkeys(group for group, _ in rows):
+        both = [total(by_group[group, dtype]) for dtype in TOLERANCE]
+        cells = [cell("share", *counts[i : i + 2]) for counts in both for i in (0, 2)]
+        table.row(group, *cells, total(both).false)
 
     table = results.table("All seeds", "Seeds", "Precision", "Plain solved", "False successes")
     for dtype, most in MOST_FALSE.items():

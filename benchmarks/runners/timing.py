@@ -70,7 +70,7 @@ def use_float64() -> None:
 
 def machine() -> str:
     versions = {package.name.lower(): package.version for package in distributions()}
-    packages = ("jax", "numpy", "scipy", "pymanopt", "pyriemann", "optimistix")
+    packages = ("jax", "numpy", "scipy", "pymanopt", "pyriemann", "optimistix", "gtsam")
     devices = jax.devices()
     return (
         f"{platform.machine()}, {os.cpu_count()} cores; JAX runs on {len(devices)} × "

@@ -189,11 +189,18 @@ class FromEstimate(Directions):
         span = self.scaling.length(model.norm.magnitudes) * model.norm.mixed(weakest)
         # The scale of an unknown that has faded is no unit.
         span *= ~self._is_mostly_faded(weakest)
+        is_curved: Any = False
+        if not model.norm.flat.all():
+            # A way that keeps to the curved factors is read as if there were no others.
+            flat_part = model.norm.mixed(jnp.where(model.norm.flat, weakest, 0))
+            is_curved = flat_part < self.precision.root * model.norm.mixed(weakest)
+            is_curved &= self.is_singular
+            span *= ~is_curved
         return Suspects(
             ways=jnp.stack([weakest, *ways[1:], inward]),
             used=jnp.int32(len(ways)) + self.is_singular,
             null=jnp.hstack([self.is_singular, lax.map(self._is_faint, ways[1:]), True]),
-            settled=jnp.array([False, True, True, True]),
+            settled=jnp.array([is_curved, True, True, True]),
             spans=jnp.array([span, model.norm.mixed(last), 0, 0], span.dtype),
         )
 

@@ -197,6 +197,41 @@ def test_only_what_the_data_does_not_determine_is_infinite(likelihood):
     assert np.all(found[2] == np.inf) and np.all(found[:, 2] == np.inf)
 
 
+@pytest.mark.grid
+@pytest.mark.parametrize(
+    ("degree", "first"), [(3, 1990), (2, 1990), (4, 1950), (3, 2010), (5, 1900)]
+)
+def test_a_trend_on_calendar_years_has_the_right_band_or_an_infinite_one(degree, first):
+    years = np.arange(first, 2021.0)
+    design, centred = (np.vander(t, degree + 1) for t in (years, (years - 2000) / 10))
+    errors = dnm.standard_errors(
+        lambda w: jnp.sum((design @ w) ** 2) / 2,
+        dnm.Euclidean(degree + 1),
+        np.zeros(degree + 1),
+        of=lambda w: design @ w,
+        likelihood=True,
+    )
+    ratios = errors / np.linalg.norm(np.linalg.qr(centred)[0], axis=1)
+    assert np.all((np.abs(ratios - 1) < 0.01) | ((ratios == np.inf) & (degree > 2)))
+
+
+def test_contrasts_of_redundant_dummies_have_the_errors_of_a_model_without_them():
+    groups = np.eye(3)[np.arange(300) % 3]
+    x = np.c_[groups, 1000 + 10 * random_matrix(0, 300)]
+    w, y, expected = logistic_fit(x)
+    args, point = (np.c_[np.ones(300), x], y), np.append(0, w)
+    errors = dnm.standard_errors(
+        logistic,
+        dnm.Euclidean(5),
+        point,
+        args,
+        of=lambda w: (w[0] + w[1:4], w[4], w[0]),
+        likelihood=True,
+    )
+    assert_close(np.append(*errors[:2]), np.sqrt(np.diag(expected)), 1e-8)
+    assert errors[2] == np.inf
+
+
 def test_a_point_that_is_no_minimum_has_no_covariance():
     def quadratic(x):
         return x @ (np.array([1.0, 2, 5]) * x)

@@ -55,7 +55,9 @@ def _spread(local: Local, tests_minimum: bool) -> _Spread:
 
     # An entry is undetermined if it moves along an unfelt axis by more than rounding would.
     shares = jnp.abs(known.axes @ lax.stop_gradient(slopes))
-    least = jnp.clip(known.blur, local.precision.noise, SLIGHT**2) * jnp.max(shares, axis=0)
+    least = jnp.max(
+        jnp.clip(known.blur, local.precision.noise, SLIGHT**2)[:, None] * shares, axis=0
+    )
     is_unknown = jnp.any(~known.is_felt[:, None] & (shares > least), axis=0)
     is_held = known.has_holds & jnp.all(root == 0, axis=0)
     is_usable = known.is_minimum & jnp.isfinite(known.variance) & jnp.isfinite(entries(values))

@@ -41,7 +41,8 @@ def find_held(local: Local, scales: Array, gradient: Array, spread: Array) -> He
     fixed, normals = lax.stop_gradient(columns.T), columns.T / scales
     lengths, magnitudes = row_norms(fixed / scales), local.basis.gather(local.magnitudes)
     sizes = spread * lengths, row_norms(fixed * magnitudes), row_norms(fixed)
-    is_active, is_outside = _judge(local, jnp.where(is_equality, jnp.abs(values), values), *sizes)
+    excess = jnp.where(is_equality, jnp.abs(values), values)
+    is_active, is_outside = _judge(local, excess, *sizes, local.precision.noise)
     normals = jnp.where(is_active[:, None], normals / nonzero(lengths)[:, None], 0)
 
     within = jnp.where(is_free, normals, 0)
@@ -68,22 +69,24 @@ def _active_bounds(local: Local, errors: Array) -> tuple[Array, Array, Array]:
         none = jnp.zeros(len(local.basis.rows), bool)
         return none, none, jnp.asarray(True)
     down, up = box.gaps(local.basis.frame)
-    is_active, is_outside = _judge(local, jnp.stack([down, -up]), errors, local.magnitudes, 1)
+    sizes = errors, local.magnitudes, 1, local.precision.rounding
+    is_active, is_outside = _judge(local, jnp.stack([down, -up]), *sizes)
     lower, upper = is_active.astype(errors.dtype) @ (local.basis.rows**2).T > 0.5
     return lower, upper, ~jnp.any(is_outside)
 
 
 def _judge(
-    local: Local, values: Array, errors: Array, magnitudes: Array, slopes: Array | int
+    local: Local, values: Array, errors: Array, magnitudes: Array, slopes: Array | int, noise: float
 ) -> tuple[Array, Array]:
     """Whether each of `values` ≤ 0 is active, and whether it is broken.
 
     The sizes are how much each changes with a standard error, the point's magnitudes, and one.
+    The values are right to a relative `noise`.
     """
     precision = local.precision
     # What the data hardly determines is within a standard error of everything.
     near = jnp.minimum(TOUCHING * errors, precision.small * (magnitudes + slopes))
-    is_active = values >= -jnp.nan_to_num(near + precision.noise * magnitudes, posinf=0)
+    is_active = values >= -jnp.nan_to_num(near + noise * magnitudes, posinf=0)
     return is_active, ~(values <= 0) & ~(values <= OUTSIDE * errors + precision.root * magnitudes)
 
 

@@ -25,7 +25,7 @@ class Information(NamedTuple):
     variance: Array
     axes: Array  # As rows.
     is_felt: Array
-    blur: Array  # How far rounding may have turned the axes.
+    blur: Array  # How far rounding may have turned an unfelt axis toward each of the others.
     is_minimum: Array
     is_exhausted: Array  # No residual is left over to estimate the variance.
     has_holds: bool
@@ -71,7 +71,7 @@ def of_fit(local: Local, tests_minimum: bool) -> Information:
             jnp.isfinite(basic.cholesky(hessian + shift * identity_like(hessian)))
         )
     blur = precision.rounding * values[0] / jnp.min(jnp.where(is_felt, values, jnp.inf))
-    own = variance, axes.T / scales, is_felt, blur, is_minimum, is_exhausted
+    own = variance, axes.T / scales, is_felt, jnp.full_like(values, blur), is_minimum, is_exhausted
     return Information(root / scales, *own, held is not None)
 
 
@@ -96,7 +96,10 @@ def of_likelihood(local: Local) -> Information:
     step = matvec(axes.T, slope) / jnp.sqrt(jnp.maximum(values, least))
     is_minimum = _is_stationary(local, step, scales, one, held) & jnp.isfinite(value)
     is_minimum &= jnp.all(values >= -precision.small * largest)
-    blur = least / jnp.min(jnp.where(is_felt, values, jnp.inf))
+    felt = jnp.where(is_felt, values, jnp.inf)
+    # With no gap in the spectrum, the unfelt axes are no symmetry, and any share of them counts.
+    has_gap = least < SLIGHT**2 * jnp.min(felt)
+    blur = has_gap * jnp.maximum(precision.rounding * largest, explained) / felt
     own = one, axes.T / scales, is_felt, blur, is_minimum, jnp.asarray(False)
     return Information(root / scales, *own, held is not None)
 

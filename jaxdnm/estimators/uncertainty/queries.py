@@ -87,8 +87,8 @@ def standard_errors(
 ) -> Any:
     """The root of the diagonal of `covariance`, in the shape of `of(point)`.
 
-    A complex entry gets the root of the sum of both variances. With no keyword at all, the point
-    is not tested for a minimum, so it may come from a robust fit.
+    A complex entry gets the root of the sum of both variances. With every keyword at its default,
+    the point is not tested for a minimum, so it may come from a robust fit.
     """
     keywords = _Keywords(of, likelihood, noise, bounds, equality, inequality)
     is_bare = all(value is None or value is False for value in keywords)
@@ -101,7 +101,8 @@ def hessian_eigenvalues(
 ) -> Array:
     """The `dim` eigenvalues of the Riemannian Hessian of the real scalar `fun`, least first.
 
-    The point need not be critical. They are NaN where it, or the Hessian, is unusable.
+    The point need not be critical. Each is right to the rounding of the largest. They are NaN where
+    the point, or the Hessian, is unusable.
     """
     keywords = _Keywords(likelihood=True)
     return _ask("hessian_eigenvalues", Local.eigenvalues, fun, manifold, point, args, keywords)
