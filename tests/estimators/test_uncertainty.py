@@ -363,3 +363,17 @@ def test_bad_keywords_are_named(options, complaint):
 def test_a_problem_that_is_too_large_is_refused(query):
     with pytest.raises(ValueError, match=r"too large: its dim is 5050"):
         query(jnp.trace, dnm.SPD(100), np.eye(100))
+
+
+@pytest.mark.slow
+def test_each_device_of_a_mesh_has_its_own_covariance():
+    def of_one(w, weight):
+        limits = {"bounds": (0, 9), "inequality": lambda w, _: w[0] - 9}
+        return dnm.covariance(decay, PLANE, w, (weight,), noise=1, **limits)
+
+    (best, expected), weights = by_scipy(model, [1, 1], absolute_sigma=True), np.array([1.0, 2])
+    mesh = jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Auto,))
+    mapped = jax.shard_map(jax.vmap(of_one), mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    assert_close(
+        jax.jit(mapped)(np.stack([best, best]), weights), np.stack([expected, expected / 4]), 1e-6
+    )

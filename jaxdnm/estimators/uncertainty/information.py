@@ -71,7 +71,8 @@ def of_fit(local: Local, tests_minimum: bool) -> Information:
             jnp.isfinite(basic.cholesky(hessian + shift * identity_like(hessian)))
         )
     blur = precision.rounding * values[0] / jnp.min(jnp.where(is_felt, values, jnp.inf))
-    own = variance, axes.T / scales, is_felt, jnp.full_like(values, blur), is_minimum, is_exhausted
+    blur = jnp.broadcast_to(blur, values.shape)
+    own = variance, axes.T / scales, is_felt, blur, is_minimum, is_exhausted
     return Information(root / scales, *own, held is not None)
 
 

@@ -52,7 +52,7 @@ class Layout:
             self.requests = _requests(operator.index, colours, colours[seeds], places, size, -1)
             return
         longest = np.argsort(-lengths, kind="stable")[:MOST_DENSE_ROWS]
-        left = np.append(np.sort(lengths)[::-1], 0)[: len(longest) + 1]
+        left = np.pad(np.sort(lengths)[::-1], (0, 1))[: len(longest) + 1]
         costs = 2 * np.arange(len(left)) + np.maximum(left, WIDTH - 1)
         long, across = longest[: np.argmin(costs)], np.full(len(lengths), -2)
         across[long] = np.arange(len(long))
