@@ -74,7 +74,10 @@ class FullSteps(Search):
 
     def aim(self, state: Any, model: Model, found: Step, active: Array) -> Choice:
         move = Move.along(Kind.NEWTON, found.step, found.image)
-        return Choice(move, state, ending(~found.exact, Cause.SINGULAR))
+        # An overshoot can leave the derivative singular to rounding, and the equation solvable.
+        left = norm(model.iterate.residual + found.image)
+        is_solved = found.exact | (left <= model.precision.small * model.iterate.residual_norm)
+        return Choice(move, state, ending(~is_solved, Cause.SINGULAR))
 
     def retreat(self, state: Any, model: Model, progress: Progress, lengths: Lengths) -> Choice:
         return Choice(model.trial.move, state, dead_end(model))

@@ -64,3 +64,13 @@ def test_preconditioner_solves_the_papers_equation_in_one_product():
     found = dnm.find_stationary(f1, dnm.SPD(20), start, (1.0, 0.1), tol=1e-8)
     assert_solved(found, 0.1 * np.eye(20), 1e-8)
     assert found.products == 2 * found.steps
+
+
+def test_the_undamped_method_comes_back_from_an_overshoot_to_a_matrix_singular_to_rounding():
+    def field(p):
+        return p - np.eye(6)  # The gradient of f1.
+
+    start = with_eigenvalues(np.logspace(-3, 3, 6))
+    found = dnm.find_zero(field, dnm.SPD(6), start, solver=dnm.Newton(), history=True)
+    assert_solved(found, np.eye(6))
+    assert np.nanmax(found.history.residual_norm) > 1e30
