@@ -22,7 +22,7 @@ from tests.helpers import BURES
         (lambda: dnm.tyler_scatter(np.eye(2, 8), shrinkage=0.75), "shrinkage must be over 0.75"),
         (lambda: dnm.tyler_scatter(np.ones((9, 2)), shrinkage=0.1), "span 1 of 2"),
         (lambda: dnm.tyler_scatter([[1, np.inf]], shrinkage=0.9), "not finite"),
-        (lambda: dnm.student_t_scatter(1j * np.eye(2), 4), "must be real"),
+        (lambda: dnm.student_t_fit(1j * np.eye(2), 4), "must be real"),
     ],
 )
 def test_bad_input_is_refused_by_name(call, complaint):
