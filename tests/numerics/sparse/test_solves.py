@@ -66,7 +66,10 @@ def test_a_prior_far_too_weak_for_the_normal_equations_still_places_the_graph():
         return fit_city(graph._replace(measurements=scale * graph.measurements)).point[-1, 0]
 
     slope = (end(graph, 1 + 1e-5) - end(graph, 1 - 1e-5)) / 2e-5
-    assert_close(jax.grad(lambda scale: end(stiff, scale))(1.0), slope, 1e-4)
+    # A derivative solves with the Hessian itself, whose condition here leaves it four digits.
+    assert_close(jax.grad(lambda scale: end(stiff, scale))(1.0), slope, 1e-3)
+    firm = graph._replace(information=graph.information * 1e3)
+    assert_close(jax.grad(lambda scale: end(firm, scale))(1.0), slope, 1e-5)
 
 
 @slow
