@@ -15,6 +15,7 @@ from jax.extend.core import Literal
 from jaxdnm._jax.arrays import flat_size, flatten, unflatten
 from jaxdnm._jax.flattening import flattened, variables
 from jaxdnm._jax.meshes import vary_like
+from jaxdnm._jax.references import without_references
 from jaxdnm._jax.retyping import bind
 
 FEW, MANY, HIGHEST_RANK = 16, 64, 64
@@ -32,7 +33,8 @@ class Split(NamedTuple):
 
 
 def split_at_sums(apply: Callable[[Array], Array], like: Array) -> Split:
-    closed = jax.make_jaxpr(apply)(like)
+    # A custom derivative rule may make references, though the function itself has none left.
+    closed = without_references(jax.make_jaxpr(apply)(like))
     jaxpr, (equations, outputs) = closed.jaxpr, flattened(closed.jaxpr)
     spreading, sums = _bottlenecks(equations, jaxpr.invars[0])
     zeros = [vary_like(jnp.zeros(v.aval.shape, v.aval.dtype), v.aval) for v in sums]

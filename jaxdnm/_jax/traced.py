@@ -9,6 +9,7 @@ import jax
 from jaxdnm._jax.keys import Key
 from jaxdnm._jax.meshes import explicit_mesh
 from jaxdnm._jax.recording import Recording, record
+from jaxdnm._jax.references import without_references
 from jaxdnm._jax.replay import Body, Manner
 
 
@@ -56,4 +57,5 @@ def _record(
         # The new lambda gets past JAX's own cache, which knows only a function's identity.
         jaxpr, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
         types = jax.tree.unflatten(jax.tree.structure(output), jaxpr.out_avals)
+        jaxpr = without_references(jaxpr)
         return record(jaxpr, without_reverse_rules=without_reverse_rules), types
