@@ -95,13 +95,20 @@ def one_at_a_time(condition: Array, compute: Callable[[], Tree], otherwise: Tree
     def choose(condition: Array, values: list[Array], otherwise: Tree) -> Tree:
         def run() -> Tree:
             return jax.tree.unflatten(
-                jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, values)
+                jax.tree.structure(shapes),
+                jax.core.eval_jaxpr(traced.jaxpr, list(map(_opaque_if_indices, values))),
             )
 
         return when(condition, run, otherwise)
 
     in_turn = jax.custom_batching.sequential_vmap(choose)
     return when(condition, lambda: in_turn(condition, traced.consts, otherwise), otherwise)
+
+
+def _opaque_if_indices(value: Array) -> Array:
+    """XLA's partitioner traces a gather's indices back, and crashes at directly nested branches."""
+    kind = jax.typeof(value)
+    return lax.optimization_barrier(value) if kind.ndim and kind.dtype == np.int32 else value
 
 
 def alone_or_batched(alone: Function, batched: Callable[..., Any]) -> Function:

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from threadpoolctl import ThreadpoolController
 
 from jaxdnm._jax import backend
@@ -28,6 +30,11 @@ WIDTH, ABREAST = 16, 4
 # Messages are floats, and single precision holds the integers up to this.
 TICKETS = 2**24
 DONE = -1
+# Each of these waits for other devices, whose routines may ask for another number of products.
+COLLECTIVES = frozenset({
+    "all_gather", "all_gather_invariant", "all_to_all", "pmax", "pmin", "ppermute", "psum",
+    "psum_invariant", "ragged_all_to_all", "reduce_scatter",
+})  # fmt: skip
 
 
 class Seeds(NamedTuple):
@@ -55,6 +62,26 @@ _waiting: dict[int, tuple[Routine[Any], int]] = {}
 def _blas() -> Any:
     """On busy cores its threads make a factorisation of a band fifty times as slow."""
     return ThreadpoolController().select(user_api="blas")
+
+
+def obstacle(primitives: frozenset[str]) -> str | None:
+    """Why the host cannot serve a function that uses these primitives here, if it cannot."""
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        return (
+            "JAX needs a CPU device for that, and has none. Add cpu to JAX_PLATFORMS, as in "
+            "JAX_PLATFORMS=cuda,cpu"
+        )
+    mesh = jax.sharding.get_abstract_mesh()
+    is_all_mapped = all(size == 1 or axis in mesh.manual_axes for axis, size in mesh.shape.items())
+    if mesh.manual_axes and (primitives & COLLECTIVES or not is_all_mapped):
+        return (
+            "inside shard_map each device calls the host by itself. So every axis of the mesh must "
+            "be mapped, and the functions must use no collective, such as psum. Pass the sharded "
+            "arrays to a solve outside shard_map"
+        )
+    return None
 
 
 def hosted(
@@ -118,7 +145,7 @@ def _call(function: Callable[..., None], length: int, *arrays: Array) -> Array:
     """`function(vector, *arrays)` fills a vector of floats, and must keep none of its arguments."""
     like = jax.ShapeDtypeStruct((length,), arrays[0].dtype)
 
-    def in_place(_: Array) -> Array:
+    def in_place(*arrays: Array) -> Array:
         return buffer_callback(lambda _, *buffers: function(*map(np.asarray, buffers)), like)(
             *arrays
         )
@@ -136,8 +163,42 @@ def _call(function: Callable[..., None], length: int, *arrays: Array) -> Array:
         found = jax.pure_callback(on_host, words, *map(as_words, arrays))
         return lax.bitcast_convert_type(found, like.dtype)
 
-    found = backend.by_platform(arrays[0], cpu=in_place, gpu=by_copying, tpu=by_copying)
+    def on_cpu(_: Array) -> Array:
+        return _once.bind(*arrays, callback=in_place, like=like)
+
+    found = backend.by_platform(arrays[0], cpu=on_cpu, gpu=by_copying, tpu=by_copying)
     return vary_like(found, arrays)
+
+
+def _lower_once(context: Any, *arrays: Any, callback: Callable[..., Array], like: Any) -> Any:
+    """Only now is it known whether the compiler splits the program between devices.
+
+    If it does, routines on each would fall out of step, and wait for each other's products for
+    ever. So the first device runs the routine, and sends its messages to the rest. `pure_callback`
+    does the same, but on a CPU it can wait for a thread that another device is holding.
+    """
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)
+
+    def on_first(*arrays: Array) -> Array:
+        def idle(*_: Array) -> Array:
+            return jnp.zeros(like.shape, like.dtype)
+
+        return lax.psum(lax.cond(lax.axis_index("all") == 0, callback, idle, *arrays), "all")
+
+    def on_all(*arrays: Array) -> Array:
+        mesh = jax.sharding.AbstractMesh((devices,), ("all",))
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.shard_map(on_first, in_specs=jax.P(), out_specs=jax.P(), check_vma=False)(
+                *arrays
+            )
+
+    with jax.enable_x64(like.dtype == np.float64):
+        return mlir.lower_fun(on_all if devices > 1 else callback, False)(context, *arrays)
+
+
+_once = Primitive("callback_once")
+_once.def_abstract_eval(lambda *_, like, **__: jax.core.ShapedArray(like.shape, like.dtype))
+mlir.register_lowering(_once, _lower_once)
 
 
 class _Packing:

@@ -17,6 +17,7 @@ from jaxdnm._jax.arrays import flat_size
 from jaxdnm._jax.cache import Cache, checks
 from jaxdnm._jax.control import is_traced
 from jaxdnm._jax.dependence import indexes_by, looks_sparse
+from jaxdnm._jax.hosting import obstacle
 from jaxdnm._jax.keys import Identity, key_of
 from jaxdnm.inputs.options import MOST_STEPS, Limits, Part, Settings
 from jaxdnm.numerics.sparse.served import has_small_blocks
@@ -60,10 +61,16 @@ class Call:
 
     def solve(self) -> Solution:
         choice = getattr(self.task.settings.solver, "linear_solver", None)
-        if choice == "auto" and self.task.manifold.dim >= LEAST_DIM and self._is_plain:
+        is_large = self.task.manifold.dim >= LEAST_DIM
+        if choice == "auto" and is_large and self._is_plain and not self._obstacle:
             return self._by_cost()
         if choice != "sparse":
             return self._in_parts(self.task, None, self.limits)
+        if self._obstacle:
+            raise ValueError(
+                f'linear_solver="sparse" factorises on the host, but {self._obstacle}, or use '
+                'linear_solver="krylov".'
+            )
         found = self._sparsely(self._key_of_indices(), is_thrifty=False)
         if self._is_plain and (cause := int(found._cause)) in REFUSALS:
             raise ValueError(explanation_of(Cause(cause)))
@@ -72,6 +79,10 @@ class Call:
     @property
     def _is_plain(self) -> bool:
         return is_plain((self.given, self.x0, self.limits))
+
+    @property
+    def _obstacle(self) -> str | None:
+        return obstacle(frozenset().union(*(f.primitives for f in self.task.functions.values())))
 
     def _in_parts(self, task: Task, more: Hashable, limits: Limits, first: Any = None) -> Solution:
         def part(settings: Settings, limits: Limits) -> Solution:
