@@ -38,6 +38,7 @@ class Probe(enum.IntEnum):
     PATTERN = 17
     PATTERN_CHECK = 18
     ROW_MARKS = 19
+    HIDDEN_CURVATURE = 20
 
 
 def stream(purpose: Probe) -> np.random.Generator:
