@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdnm._jax.arrays import is_at_hand
+from jaxdnm._jax.arrays import is_at_hand, real_dtype
 from jaxdnm._jax.control import all_finite, is_traced, select
 from jaxdnm.estimators.common import (
     Call,
@@ -23,7 +24,7 @@ from jaxdnm.estimators.means import definite_mean
 from jaxdnm.estimators.padding import block_length, capacity_for, count_of, pad, sum_blocks
 from jaxdnm.inputs.data import take_stack
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
-from jaxdnm.inputs.points import take_point
+from jaxdnm.inputs.points import arrange_point, take_point
 from jaxdnm.manifolds import HPD, SPD, Manifold, Power
 from jaxdnm.programs.task import solve_own
 from jaxdnm.solution import Solution
@@ -55,14 +56,35 @@ def frechet_mean(
     manifold, points = take_stack("points", manifold, points)
     if type(manifold) in (SPD, HPD):
         return definite_mean("points", points, weights, vars(manifold)["metric"], x0, options)
+    if x0 is not None:
+        points = _in_precision_of(arrange_point("x0", manifold, x0)[1], points)
     capacity, checked = capacity_for(points), points
     if not is_traced(points) and all(map(is_at_hand, jax.tree.leaves(points))):
         checked = pad(points, capacity, repeats=capacity)
-    valid = take_point("points", Power(manifold, count_of(checked)), checked).valid
+    _, _, nearest, valid = take_point("points", Power(manifold, count_of(checked)), checked)
+    points = jax.tree.map(_unpadded, nearest, checked, points)
     shares, shares_valid = take_shares(weights, points, "point")
     checks, items = (valid, shares_valid), (points, shares)
     repeats = block_length(capacity, points)
     return estimate(_mean, manifold, x0, options, checks, items, repeats=repeats)
+
+
+def _in_precision_of(x0: Any, points: Any) -> Any:
+    """Points in float32 are off the manifold by far more than a solve in float64 can ignore."""
+    real = real_dtype(x0)
+
+    def widen(leaf: Any) -> Any:
+        dtype = np.result_type(leaf.dtype, real)
+        return leaf if leaf.dtype == dtype else leaf.astype(dtype)
+
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(widen, points)
+
+
+def _unpadded(nearest: Any, padded: Any, given: Any) -> Any:
+    if nearest is padded:
+        return given
+    return nearest if len(nearest) == len(given) else nearest[: len(given)]
 
 
 def _mean(call: Call, points: Any, weights: Array) -> Solution:

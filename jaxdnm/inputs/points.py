@@ -1,6 +1,7 @@
 """Manifolds, points on them, and what a function returns there."""
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdnm._jax.arrays import real_dtype
-from jaxdnm._jax.control import all_finite, own_settings
+from jaxdnm._jax.arrays import is_readable, real_dtype
+from jaxdnm._jax.cache import checks
+from jaxdnm._jax.control import all_finite, is_traced, own_settings
+from jaxdnm._jax.meshes import explicit_mesh, outside_transformations
 from jaxdnm._jax.traced import fingerprint
 from jaxdnm._jax.trees import LayoutError, match
 from jaxdnm.inputs.faults import not_finite, passes, take_array
 from jaxdnm.manifolds import Manifold, Power, Product
-from jaxdnm.manifolds.base import Slot, is_built_in
+from jaxdnm.manifolds.base import Slot, is_built_in, nearest_on
 
 # What a user's manifold may lack, and how many arguments each takes.
 OPTIONAL_METHODS = {"retract": 2, "exp": 2, "log": 2, "squared_dist": 2, "transport": 3}
@@ -59,10 +62,9 @@ def arrange_point(name: str, manifold: Any, value: Any) -> tuple[Manifold, Any]:
 
 @own_settings
 def take_point(name: str, manifold: Any, value: Any) -> Placed:
+    """`value` as a point. If it was rounded off the manifold, the nearest point takes its place."""
     manifold, point = arrange_point(name, manifold, value)
-
-    def contains(x: Any) -> Array:
-        return all_finite(x) & jnp.all(manifold.contains(x))
+    key = manifold_key(manifold, real_dtype(point))
 
     def plainly(x: Any) -> bool:
         return is_built_in(type(manifold)) and manifold._plainly_contains(x)
@@ -71,8 +73,57 @@ def take_point(name: str, manifold: Any, value: Any) -> Placed:
         on_host = jax.device_get(point)
         return not_finite(name, on_host) or manifold._complaint(name, on_host)
 
-    key = manifold_key(manifold, real_dtype(point))
+    if is_traced(point):
+        point = _nearest_by_jax(key, manifold, point)
+    elif all(map(is_readable, jax.tree.leaves(point))):
+        if plainly(jax.tree.map(np.asarray, point)):
+            return Placed(manifold, key, point, np.True_)
+        point = _nearest_by_numpy(manifold, point)
+    else:
+        with outside_transformations():
+            if checks.run(key, _is_exact, manifold, point):
+                return Placed(manifold, key, point, np.True_)
+            point = _nearest_by_jax(key, manifold, point)
+    contains = functools.partial(_contains, manifold)
     return Placed(manifold, key, point, passes(key, contains, point, complaint, plainly))
+
+
+def _contains(manifold: Manifold, x: Any) -> Array:
+    return all_finite(x) & jnp.all(manifold.contains(x))
+
+
+def _is_exact(latest: Callable[[], Manifold], x: Any) -> Array:
+    """Whether `x` is on the manifold, and is its own nearest point."""
+    same = jax.tree.map(jnp.array_equal, _nearest(latest, x), x)
+    return functools.reduce(jnp.logical_and, jax.tree.leaves(same), _contains(latest(), x))
+
+
+def _nearest(latest: Callable[[], Manifold], x: Any) -> Any:
+    return nearest_on(latest(), x)
+
+
+def _nearest_by_jax(key: Hashable, manifold: Manifold, x: Any) -> Any:
+    # An explicit mesh is part of the type of the data, which must stay spread over its devices.
+    if (mesh := explicit_mesh(x)) is None:
+        return checks.run(key, _nearest, manifold, x)
+    specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, x)
+    correct = functools.partial(nearest_on, manifold)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(correct, axes=mesh.explicit_axes, out_sharding=specs)(x)
+
+
+def _nearest_by_numpy(manifold: Manifold, x: Any) -> Any:
+    """An array that needs no change is returned itself, and the others stay on their devices."""
+
+    def keep_place(new: np.ndarray, read: np.ndarray, given: Any) -> Any:
+        if new is read:
+            return given
+        with outside_transformations():
+            return jax.device_put(new, given.sharding) if getattr(given, "committed", 0) else new
+
+    on_host = jax.tree.map(np.asarray, x)
+    with np.errstate(all="ignore"):
+        return jax.tree.map(keep_place, nearest_on(manifold, on_host), on_host, x)
 
 
 def _dtype(real: np.dtype, is_complex: bool) -> np.dtype:

@@ -41,7 +41,8 @@ class Manifold(abc.ABC):
 
     # Whether it is known to have no infinity or edge that a solve could run off to.
     _is_compact = False
-    # Whether many arrays stand for each point. If so, it has `_gauge_slopes` and `_nudged`.
+    # Whether many arrays stand for each point. If so, it defines `_gauge_slopes`,
+    # `_regauged` and `_nudged`.
     _is_quotient = False
     # The methods whose own formulas serve a stack for `y`, beside one `x`.
     _takes_stack_for_y: ClassVar[tuple[str, ...]] = ()
@@ -162,12 +163,23 @@ class Manifold(abc.ABC):
         """A row for each quotient: the slope among the arrays for `x`, and the most it could be."""
         return jnp.zeros((0, 2), flatten(x).dtype)
 
+    def _regauged(self, x: Point) -> Point:
+        """A point or a tangent vector, with a generic change of each quotient's basis."""
+        return x
+
     def _nudged(self, x: Point) -> Point:
         """`x`, with each quotient moved a good part of its size in a generic direction."""
         return x
 
+    def _nearest(self, x: Any) -> Any:
+        """A point or a stack, in NumPy or JAX, moved onto the manifold if it was only rounded."""
+        return x
+
     def _plainly_contains(self, x: Any) -> bool:
-        """A test in NumPy of a point or a stack of them. If it fails, `contains` must decide."""
+        """A test in NumPy that a point or a stack is on the manifold, and needs no `_nearest`.
+
+        If it fails, `contains` must decide.
+        """
         return False
 
     def _complaint(self, name: str, x: Point) -> str:
@@ -198,6 +210,12 @@ class Manifold(abc.ABC):
 
 def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("jaxdnm.")
+
+
+def nearest_on(manifold: Manifold, x: Any) -> Any:
+    """`_nearest`, unless a subclass has its own `contains`, and so perhaps other points."""
+    is_ours = getattr(manifold.contains, "__module__", "").startswith("jaxdnm.")
+    return manifold._nearest(x) if is_ours else x
 
 
 def as_inexact(x: Any) -> Array:

@@ -1,10 +1,12 @@
 """Phases."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdnm.manifolds import nearest
 from jaxdnm.manifolds.base import Manifold, Slot, as_inexact, rounding_allowance
 from jaxdnm.manifolds.coordinates import COMPACT_REACH, Coordinates
 
@@ -46,6 +48,10 @@ class ComplexCircle(Manifold):
     def contains(self, x: Array) -> Array:
         moduli = jnp.abs(as_inexact(x))
         return jnp.all(jnp.abs(moduli - 1) <= rounding_allowance(moduli)) & self._fits(x)
+
+    def _nearest(self, x: Any) -> Any:
+        moduli = abs(x)
+        return nearest.if_rounded(x, abs(moduli - 1), lambda: x / moduli)
 
     def _coordinates(self) -> Coordinates:
         return _AngleCoordinates(self)

@@ -137,9 +137,14 @@ class Coordinates(abc.ABC):
 
         Unless `parallel`, projection will do.
         """
-        v = self.from_local(origin, s)
         if parallel:
-            v = self.manifold.transport(self.point(origin), self.point(target), v)
+            return self.transport(origin, target, s)
+        return self.to_local(target, self.from_local(origin, s))
+
+    def transport(self, origin: Frame, target: Frame, s: Array) -> Array:
+        """Transport `s` to any frame, as the manifold's `transport` does."""
+        v = self.from_local(origin, s)
+        v = self.manifold.transport(self.point(origin), self.point(target), v)
         return self.to_local(target, v)
 
     def overreach(self, frame: Frame, s: Array) -> Array:
@@ -172,6 +177,28 @@ class Coordinates(abc.ABC):
     def position(self, frame: Frame) -> Array:
         """The point itself in flat space; elsewhere a tangent vector with entries of its size."""
         return self.generic_tangent(Probe.POSITION, frame)
+
+    def radius(self, frame: Frame) -> Array:
+        """The size of a point that is no product, for a step that is set in proportion to it."""
+        if self.euclidean or self.manifold._is_compact:
+            return norm(flatten(self.point(frame)))
+        return jnp.max(self.magnitudes(frame))
+
+    def factors(self) -> Any:
+        """The coordinates of each factor that is no product, in a pytree like the point."""
+        return self
+
+    def factor_frames(self, frame: Frame) -> list[Frame]:
+        """The frame of each of the `factors`."""
+        return [frame]
+
+    def separate(self, frame: Frame, s: Array) -> list[Array]:
+        """The coordinates of `s` in each of the `factors`."""
+        return [s]
+
+    def combine(self, pieces: Sequence[Array]) -> Array:
+        """The inverse of `separate`."""
+        return pieces[0]
 
     def with_entries(self, frame: Frame, x: Point) -> Frame:
         """The frame, with its Euclidean factors taken from `x`."""

@@ -1,12 +1,13 @@
 """Correlation matrices of bounded rank."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.manifolds import quotient
+from jaxdnm.manifolds import nearest, quotient
 from jaxdnm.manifolds.base import Manifold, Slot, as_inexact, rounding_allowance
 from jaxdnm.manifolds.coordinates import COMPACT_REACH, Coordinates
 from jaxdnm.manifolds.quotient import Factor
@@ -52,11 +53,17 @@ class Elliptope(Manifold):
         lengths = _row_lengths(as_inexact(x))
         return jnp.all(jnp.abs(lengths - 1) <= rounding_allowance(lengths))
 
+    def _nearest(self, x: Any) -> Any:
+        return nearest.unit_vectors(x)
+
     def _coordinates(self) -> Coordinates:
         return _RowCoordinates(self)
 
     def _gauge_slopes(self, x: Array, differential: Array) -> Array:
         return quotient.rotation_slopes(x, differential)
+
+    def _regauged(self, x: Array) -> Array:
+        return quotient.rotated(x)
 
     def _nudged(self, x: Array) -> Array:
         return self.retract(x, quotient.nudge(x))

@@ -73,6 +73,9 @@ class FixedRank(Manifold):
         most = length(left) * length(by_left) + length(right) * length(by_right)
         return jnp.stack([slope, most])[None]
 
+    def _regauged(self, x: Pair) -> Pair:
+        return 2 * quotient.rotated(x[0]), quotient.rotated(x[1]) / 2
+
     def _nudged(self, x: Pair) -> Pair:
         return x[0] + quotient.nudge(x[0]), x[1] + quotient.nudge(x[1])
 

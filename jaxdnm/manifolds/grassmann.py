@@ -53,6 +53,9 @@ class Grassmann(OrthonormalColumns):
     def _gauge_slopes(self, x: Array, differential: Array) -> Array:
         return quotient.rotation_slopes(x, differential)
 
+    def _regauged(self, x: Array) -> Array:
+        return quotient.rotated(x)
+
     def _nudged(self, x: Array) -> Array:
         return self.retract(x, self.project(x, quotient.nudge(x)))
 

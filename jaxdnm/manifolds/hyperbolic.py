@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxdnm.linalg.basic import dot
+from jaxdnm.linalg.basic import dot, safe_sqrt
+from jaxdnm.manifolds import nearest
 from jaxdnm.manifolds.angles import SERIES_RADIUS, angle_over_sine_near_zero, cosine_and_sinc
 from jaxdnm.manifolds.base import Manifold, Slot, as_inexact, rounding_allowance
 from jaxdnm.manifolds.coordinates import Coordinates
@@ -33,16 +34,19 @@ class Hyperbolic(Manifold):
     def inner(self, x: Array, u: Array, v: Array) -> Array:
         return _minkowski(u, v)
 
+    def norm(self, x: Array, v: Array) -> Array:
+        return safe_sqrt(_squared_length(x, v))
+
     def project(self, x: Array, v: Array) -> Array:
         return v + _minkowski(x, v) * x
 
     def exp(self, x: Array, v: Array) -> Array:
-        cosh, sinhc = cosine_and_sinc(_minkowski(v, v), curvature=-1)
+        cosh, sinhc = cosine_and_sinc(_squared_length(x, v), curvature=-1)
         return _lift((cosh * x + sinhc * v)[1:])
 
     def retract(self, x: Array, v: Array) -> Array:
         """The geodesic's point at distance arsinh ‖v‖, which needs no exponential."""
-        return _lift((jnp.sqrt(1 + _minkowski(v, v)) * x + v)[1:])
+        return _lift((jnp.sqrt(1 + _squared_length(x, v)) * x + v)[1:])
 
     def log(self, x: Array, y: Array) -> Array:
         excess, stretch = _separation(x, y)
@@ -53,7 +57,7 @@ class Hyperbolic(Manifold):
         return (stretch * excess) * (stretch * (excess + 2))
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
-        return v + _minkowski(y, v) / (1 - _minkowski(x, y)) * (x + y)
+        return _boost(y, _wigner_rotation(x, y, _unboost(x, v)))
 
     def random_point(self, key: Array) -> Array:
         return _lift(jax.random.normal(key, (self.dim,)) / math.sqrt(self.dim))
@@ -64,6 +68,14 @@ class Hyperbolic(Manifold):
         time = _lift(as_inexact(x)[1:])[0]
         return jnp.abs(x[0] / time - 1) <= rounding_allowance(time)
 
+    def _nearest(self, x: Any) -> Any:
+        """The space part is kept, since the distances are computed from it."""
+        xp, given, space = nearest.namespace(x), x[..., :1], x[..., 1:]
+        time = xp.sqrt(1 + (space * space).sum(axis=-1, keepdims=True))
+        return nearest.if_rounded(
+            x, abs(given / time - 1), lambda: xp.concat([time, space], axis=-1)
+        )
+
     def _coordinates(self) -> Coordinates:
         return _BoostCoordinates(self)
 
@@ -73,7 +85,7 @@ class Hyperbolic(Manifold):
     def _complaint(self, name: str, x: Array) -> str:
         time = float(_lift(x[1:])[0])
         return (
-            f"{name} is not on {self!r}: its first entry must be sqrt(1 + |the rest|²) = "
+            f"{name} is not on {self!r}: its first entry must be √(1 + |the rest|²) = "
             f"{time:.9g}, and is off by {abs(float(x[0]) - time):.3g}."
         )
 
@@ -96,8 +108,10 @@ def _separation(x: Array, y: Array) -> tuple[Array, Array]:
     outer = along > 1
     first, second = (jnp.sqrt(jnp.where(outer, size, 1)) for size in sizes)
     sinh = dot(chord, a + b) / (second * x[0] + first * y[0])
-    turn = (chord - a * (dot(chord, a + b) / (first + second) / first)) / second
-    polar = sinh**2 / (1 + jnp.sqrt(1 + sinh**2)) + first * second * dot(turn, turn) / 2
+    across = _perpendicular_part(jnp.where(outer, a, 1), b)
+    # |a||b| − a·b = |a|²|b⊥|² / (|a||b| + a·b).
+    angular = first / (second + jnp.where(outer, along, 1) / first) * dot(across, across)
+    polar = sinh**2 / (1 + jnp.sqrt(1 + sinh**2)) + angular
     # Rounding has spoilt the difference of the times, but the space parts determine it.
     time, direct = dot(chord, a + b) / (x[0] + y[0]), -_minkowski(x, y) - 1
     plain = jnp.where(direct < 1, (dot(chord, chord) - time**2) / 2, direct)
@@ -107,6 +121,30 @@ def _separation(x: Array, y: Array) -> tuple[Array, Array]:
     sinh = jnp.sqrt(far) * jnp.sqrt(far + 2)
     stretch = jnp.where(near, angle_over_sine_near_zero(-excess / 2), jnp.arcsinh(sinh) / sinh)
     return excess, stretch
+
+
+def _perpendicular_part(a: Array, b: Array) -> Array:
+    """The part of b that is perpendicular to a, accurate however small it is beside b.
+
+    For the largest entry aₖ, the vector aₖ b − bₖ a has the same perpendicular part, times aₖ,
+    and is far from parallel to a. It is formed from exact products, so the cancellation does not
+    depend on how a device rounds a quotient or a root, or on whether it fuses multiply and add.
+    """
+    is_pivot = jnp.arange(len(a)) == jnp.argmax(jnp.abs(a))
+    a_pivot, b_pivot = (jnp.sum(jnp.where(is_pivot, c, 0)) for c in (a, b))
+    (p, p_low), (q, q_low), (u, u_low), (v, v_low) = map(_halves, (a_pivot, b_pivot, a, b))
+    middle = (p * v_low - u * q_low) + (p_low * v - u_low * q)
+    rest = (((p * v - u * q) + middle) + (p_low * v_low - u_low * q_low)) / a_pivot
+    unit = a / jnp.sqrt(dot(a, a))
+    return rest - dot(unit, rest) * unit
+
+
+def _halves(a: Array) -> tuple[Array, Array]:
+    """Two terms that sum to `a`, each with half the digits, so that their products are exact."""
+    a = as_inexact(a)
+    kind = jnp.finfo(a.dtype)
+    high = lax.reduce_precision(lax.stop_gradient(a), kind.nexp, (kind.nmant - 1) // 2)
+    return high, a - high
 
 
 class _BoostFrame(NamedTuple):
@@ -123,6 +161,35 @@ class _BoostFrame(NamedTuple):
 def _boost(x: Array, s: Array) -> Array:
     time = dot(x[1:], s)
     return jnp.concatenate([time[None], s + time / (1 + x[0]) * x[1:]])
+
+
+def _unboost(x: Array, v: Array) -> Array:
+    """The inverse of `_boost`, for a tangent `v`. It loses a factor x₀ to rounding, not x₀²."""
+    return v[1:] - v[0] / (1 + x[0]) * x[1:]
+
+
+def _squared_length(x: Array, v: Array) -> Array:
+    s = _unboost(x, v)
+    return dot(s, s)
+
+
+def _wigner_rotation(x: Array, y: Array, s: Array) -> Array:
+    """Parallel transport from the boosted axes at `x` to those at `y`.
+
+    With p and q the two points in the Poincaré ball, it is a rotation in their plane by θ, where
+    tan(θ/2) = |p ∧ q| / (1 − p·q). So it keeps the length of `s` however far out they are.
+    """
+    p, q = x[1:] / (1 + x[0]), y[1:] / (1 + y[0])
+    chord = q - p
+    cosine = 1 / (1 + x[0]) + 1 / (1 + y[0]) + dot(chord, chord) / 2  # 1 − p·q.
+    # p ∧ q = p ∧ across, and far out `across` is nearly perpendicular to p.
+    across = (chord - dot(p, chord) * p) / cosine
+    squared_tangent = dot(p, p) * dot(across, across) - dot(p, across) ** 2
+
+    def wedge(v: Array) -> Array:
+        return p * dot(across, v) - across * dot(p, v)
+
+    return s + 2 * wedge(wedge(s) + s) / (1 + squared_tangent)
 
 
 class _BoostCoordinates(Coordinates):
@@ -150,6 +217,9 @@ class _BoostCoordinates(Coordinates):
         # Always the geodesic: the retraction saves nothing here, and covers less ground.
         cosh, sinhc = cosine_and_sinc(dot(s, s), curvature=-1)
         return self.frame(_lift((cosh * frame.anchor + sinhc * _boost(frame.anchor, s))[1:]))
+
+    def transport(self, origin: _BoostFrame, target: _BoostFrame, s: Array) -> Array:
+        return _wigner_rotation(origin.anchor, target.anchor, s)
 
     def overreach(self, frame: _BoostFrame, s: Array) -> Array:
         return jnp.sqrt(dot(s, s)) / REACH

@@ -58,6 +58,9 @@ class LowRankPSD(Manifold):
     def _gauge_slopes(self, x: Array, differential: Array) -> Array:
         return quotient.rotation_slopes(x, differential)
 
+    def _regauged(self, x: Array) -> Array:
+        return quotient.rotated(x)
+
     def _nudged(self, x: Array) -> Array:
         return x + quotient.nudge(x)
 

@@ -1,12 +1,14 @@
 """What the manifolds of matrices with orthonormal columns share."""
 
 import abc
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg.basic import diagonal
 from jaxdnm.linalg.orthogonal import orthonormalise, orthonormality_error
+from jaxdnm.manifolds import nearest
 from jaxdnm.manifolds.base import Manifold, Slot, as_inexact, rounding_allowance
 
 
@@ -30,9 +32,13 @@ class OrthonormalColumns(Manifold):
         error = orthonormality_error(as_inexact(x))
         return error <= rounding_allowance(error)
 
+    def _nearest(self, x: Any) -> Any:
+        return nearest.orthonormal_columns(x)
+
     def _complaint(self, name: str, x: Array) -> str:
         gram = "xᴴx" if self._field == "complex" else "xᵀx"
         return (
             f"{name} is not on {self!r}: its columns are not orthonormal, for {gram} is off the "
-            f"identity by {float(orthonormality_error(x)):.3g}. Take the Q of jnp.linalg.qr."
+            f"identity by {float(orthonormality_error(x)):.3g}. The nearest matrix with "
+            "orthonormal columns is u @ vh, for u, _, vh = np.linalg.svd(x, full_matrices=False)."
         )

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxdnm.linalg import basic, expm, small
 from jaxdnm.linalg.basic import cholesky, dot, hermitian_part, invert_lower
-from jaxdnm.manifolds import affine_invariant, bures_wasserstein, log_euclidean
+from jaxdnm.manifolds import affine_invariant, bures_wasserstein, log_euclidean, nearest
 from jaxdnm.manifolds.base import Manifold, Slot, as_inexact, rounding_allowance
 from jaxdnm.manifolds.coordinates import Coordinates
 
@@ -88,6 +88,9 @@ class _PositiveDefinite(Manifold):
             is_hermitian, condition = _is_hermitian(x), dot(whitener, whitener)
         return is_hermitian & (condition * basic.epsilon(x) * math.sqrt(self.n) < 0.5)
 
+    def _nearest(self, x: Any) -> Any:
+        return nearest.hermitian(x)
+
     def _plainly_contains(self, x: np.ndarray) -> bool:
         # With this margin, the trace that `contains` tests is a quarter of what it allows.
         return is_plainly_definite(x, 8 * self.n**1.5 * basic.epsilon(x))
@@ -105,7 +108,8 @@ class _PositiveDefinite(Manifold):
             i, j = np.unravel_index(np.argmax(gaps), gaps.shape)
             return (
                 f"{name} is not {kind}: its entries ({i}, {j}) and ({j}, {i}) are off by "
-                f"{gaps[i, j]:.3g}. Check the order of the axes."
+                f"{gaps[i, j]:.3g}. Check the order of the axes. If that is right, average "
+                f"it with its {'conjugate ' * (self._field == 'complex')}transpose."
             )
         values = np.linalg.eigvalsh(np.asarray(x))
         rounding = f", mere rounding beside its largest, {values[-1]:.2g}" if values[0] > 0 else ""

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdnm.manifolds.base import Manifold, is_built_in
+from jaxdnm.linalg.basic import norm
+from jaxdnm.manifolds.base import Manifold, is_built_in, nearest_on
 from jaxdnm.manifolds.coordinates import BLOCK, Coordinates, Frame, Partition, Point, Tangent
 
 
@@ -62,6 +63,9 @@ class Power(Manifold):
             return jnp.asarray(False)
         return jnp.all(_each(self.manifold.contains, x))
 
+    def _nearest(self, x: Any) -> Any:
+        return nearest_on(self.manifold, x)
+
     def _plainly_contains(self, x: Any) -> bool:
         return is_built_in(type(self.manifold)) and self.manifold._plainly_contains(x)
 
@@ -70,6 +74,9 @@ class Power(Manifold):
 
     def _gauge_slopes(self, x: Point, differential: Tangent) -> Array:
         return _each(self.manifold._gauge_slopes, x, differential).reshape(-1, 2)
+
+    def _regauged(self, x: Point) -> Point:
+        return _each(self.manifold._regauged, x)
 
     def _nudged(self, x: Point) -> Point:
         return _each(self.manifold._nudged, x)
@@ -162,6 +169,9 @@ class _PowerCoordinates(Coordinates):
     def carry(self, origin: Frame, target: Frame, s: Array, parallel: bool) -> Array:
         return _each(self.part.carry, origin, target, self.rows(s), parallel=parallel).ravel()
 
+    def transport(self, origin: Frame, target: Frame, s: Array) -> Array:
+        return _each(self.part.transport, origin, target, self.rows(s)).ravel()
+
     def grain(self, frame: Frame) -> Array:
         return jnp.max(_each(self.part.grain, frame))
 
@@ -179,6 +189,22 @@ class _PowerCoordinates(Coordinates):
 
     def position(self, frame: Frame) -> Array:
         return _each(self.part.position, frame).ravel()
+
+    def radius(self, frame: Frame) -> Array:
+        return norm(_each(self.part.radius, frame))
+
+    def factors(self) -> Any:
+        """A power of a product is the product of the powers."""
+        return jax.tree.map(lambda f: Power(f.manifold, self.k)._coordinates(), self.part.factors())
+
+    def factor_frames(self, frame: Frame) -> list[Frame]:
+        return self.part.factor_frames(frame)
+
+    def separate(self, frame: Frame, s: Array) -> list[Array]:
+        return [piece.ravel() for piece in _each(self.part.separate, frame, self.rows(s))]
+
+    def combine(self, pieces: Sequence[Array]) -> Array:
+        return _each(self.part.combine, list(map(self.rows, pieces))).ravel()
 
     def with_entries(self, frame: Frame, x: Point) -> Frame:
         return _each(self.part.with_entries, frame, x)

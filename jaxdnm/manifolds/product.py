@@ -1,6 +1,7 @@
 """Products of manifolds."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from jax.tree_util import keystr
 
 from jaxdnm._jax.arrays import split
 from jaxdnm._jax.trees import LayoutError, match
-from jaxdnm.manifolds.base import Manifold, is_built_in
+from jaxdnm.manifolds.base import Manifold, is_built_in, nearest_on
 from jaxdnm.manifolds.coordinates import Coordinates, Frame, Partition, Point, Tangent
 
 
@@ -99,6 +100,9 @@ class Product(Manifold):
     def contains(self, x: Point) -> Array:
         return functools.reduce(jnp.logical_and, self._each("contains", x))
 
+    def _nearest(self, x: Any) -> Any:
+        return self._pack(list(map(nearest_on, self._factors, self._unpack(x))))
+
     def _plainly_contains(self, x: Any) -> bool:
         is_ours = all(is_built_in(type(factor)) for factor in self._factors)
         return is_ours and all(self._each("_plainly_contains", x))
@@ -108,6 +112,9 @@ class Product(Manifold):
 
     def _gauge_slopes(self, x: Point, differential: Tangent) -> Array:
         return jnp.concatenate(self._each("_gauge_slopes", x, differential))
+
+    def _regauged(self, x: Point) -> Point:
+        return self._pack(self._each("_regauged", x))
 
     def _nudged(self, x: Point) -> Point:
         return self._pack(self._each("_nudged", x))
@@ -220,6 +227,9 @@ class _ProductCoordinates(Coordinates):
         pieces = self.pieces(origin, s)
         return jnp.concatenate(self.each("carry", origin, target, pieces, parallel=parallel))
 
+    def transport(self, origin: Frame, target: Frame, s: Array) -> Array:
+        return jnp.concatenate(self.each("transport", origin, target, self.pieces(origin, s)))
+
     def grain(self, frame: Frame) -> Array:
         return jnp.max(jnp.stack(self.each("grain", frame)))
 
@@ -240,6 +250,20 @@ class _ProductCoordinates(Coordinates):
 
     def position(self, frame: Frame) -> Array:
         return jnp.concatenate(self.each("position", frame))
+
+    def factors(self) -> Any:
+        return self.manifold._pack(self.each("factors"))
+
+    def factor_frames(self, frame: Frame) -> list[Frame]:
+        return list(itertools.chain(*self.each("factor_frames", frame)))
+
+    def separate(self, frame: Frame, s: Array) -> list[Array]:
+        return list(itertools.chain(*self.each("separate", frame, self.pieces(frame, s))))
+
+    def combine(self, pieces: Sequence[Array]) -> Array:
+        remaining = iter(pieces)
+        own = [[next(remaining) for _ in jax.tree.leaves(tree)] for tree in self.each("factors")]
+        return jnp.concatenate(self.each("combine", own))
 
     def with_entries(self, frame: Frame, x: Point) -> Frame:
         return self.each("with_entries", frame, self.manifold._unpack(x))

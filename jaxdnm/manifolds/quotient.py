@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdnm._jax.arrays import flat_size
@@ -93,6 +94,14 @@ def nudge(factor: Array) -> Array:
     """A generic change of each column, in proportion to its size."""
     sizes = jnp.sqrt(jnp.diagonal(matmul(adjoint(factor), factor)).real / len(factor))
     return NUDGE * sizes * generic_array(Probe.INVARIANCE, factor.shape, sizes.dtype)
+
+
+def rotated(factor: Array) -> Array:
+    """The factor times a fixed generic reflection, and if it is complex times a phase too."""
+    normal = np.sqrt(np.arange(2, factor.shape[1] + 2))
+    change = np.eye(len(normal)) - 2 * np.outer(normal, normal) / (normal @ normal)
+    change = change * np.exp(1j) if jnp.iscomplexobj(factor) else change
+    return matmul(factor, jnp.asarray(change, factor.dtype))
 
 
 def has_full_rank(factor: Array) -> Array:

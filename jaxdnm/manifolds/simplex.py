@@ -1,12 +1,14 @@
 """Probability vectors. The map x ↦ 2√x makes them part of a sphere of radius two."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg.basic import dot
+from jaxdnm.manifolds import nearest
 from jaxdnm.manifolds.base import Manifold, Slot, as_inexact, rounding_allowance
 from jaxdnm.manifolds.coordinates import Coordinates
 from jaxdnm.manifolds.sphere import Sphere
@@ -59,6 +61,11 @@ class Simplex(Manifold):
         x = as_inexact(x)
         return jnp.all(x > 0) & (jnp.abs(jnp.sum(x) - 1) <= rounding_allowance(x))
 
+    def _nearest(self, x: Any) -> Any:
+        """Dividing by the sum gives the nearest point in the Fisher metric."""
+        total = x.sum(axis=-1, keepdims=True)
+        return nearest.if_rounded(x, abs(total - 1) / self.n**0.5, lambda: x / total)
+
     def _coordinates(self) -> Coordinates:
         return _RootCoordinates(self)
 
@@ -68,7 +75,10 @@ class Simplex(Manifold):
     def _complaint(self, name: str, x: Array) -> str:
         index, start = int(jnp.argmin(x)), f"{name} is not on {self!r}"
         if not jnp.asarray(x)[index] > 0:
-            return f"{start}: {name}[{index}] is {float(x[index]):.3g}, but all must be positive."
+            return (
+                f"{start}: {name}[{index}] is {float(x[index]):.3g}, but all must be positive. "
+                "Raise such entries to a small positive number, and divide by the sum."
+            )
         return f"{start}: its entries sum to {float(x.sum()):.9g}. Divide it by its sum."
 
 

@@ -9,9 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdnm.linalg.basic import congruence, dot, identity_like, matmul, matvec, norm, skew_part
+from jaxdnm.linalg.basic import (
+    congruence,
+    dot,
+    epsilon,
+    identity_like,
+    matmul,
+    matvec,
+    norm,
+    skew_part,
+)
 from jaxdnm.linalg.orthogonal import orthonormalise, skew_expm
 from jaxdnm.linalg.probes import Probe
+from jaxdnm.manifolds import nearest
 from jaxdnm.manifolds.angles import cosine_and_sinc, sine_deficit
 from jaxdnm.manifolds.base import Manifold, Slot, as_inexact, rounding_allowance
 from jaxdnm.manifolds.coordinates import Coordinates, Partition
@@ -72,12 +82,20 @@ class SpecialEuclidean(Manifold):
         is_affine = jnp.max(jnp.abs(x[-1] - identity_like(x)[-1])) <= rounding_allowance(x)
         return is_affine & jnp.all(jnp.isfinite(x)) & self._rotations.contains(_turn(x))
 
+    def _nearest(self, x: Any) -> Any:
+        xp, given, row = nearest.namespace(x), x[..., :-1, :-1], x[..., -1:, :]
+        wanted = np.eye(self.n + 1, dtype=x.dtype)[-1]
+        rotation = nearest.orthonormal_columns(given)
+        last = nearest.if_rounded(row, abs(row - wanted), lambda: wanted)
+        if rotation is given and last is row:
+            return x
+        return xp.concatenate([xp.concatenate([rotation, x[..., :-1, -1:]], -1), last], -2)
+
     def _plainly_contains(self, x: np.ndarray) -> bool:
         rotation, identity = x[..., :-1, :-1], np.eye(self.n + 1)
         errors = rotation.mT @ rotation - identity[1:, 1:], x[..., -1, :] - identity[-1]
-        if not (
-            np.isfinite(x).all() and all(np.all(abs(e) < rounding_allowance(x) / 2) for e in errors)
-        ):
+        allowed = nearest.ROUNDING * epsilon(x)
+        if not (np.isfinite(x).all() and all(np.all(abs(e) <= allowed) for e in errors)):
             return False
         return bool(np.all(np.linalg.det(rotation) > 0))
 

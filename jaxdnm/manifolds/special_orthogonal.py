@@ -33,7 +33,9 @@ class SpecialOrthogonal(Isometries):
 
     def _complaint(self, name: str, x: Array) -> str:
         if not super().contains(x):
-            return super()._complaint(name, x)
+            is_mirrored = jnp.linalg.det(x) <= 0
+            hint = " If that has determinant -1, negate the last column of u first."
+            return super()._complaint(name, x) + (hint if is_mirrored else "")
         return (
             f"{name} is not on {self!r}: its determinant is -1, off by 2, so it is a "
             "reflection. Negate one column."

@@ -1,12 +1,14 @@
 """The unit sphere, real or complex."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg.basic import dot, epsilon, nonzero, norm, safe_sqrt
+from jaxdnm.manifolds import nearest
 from jaxdnm.manifolds.angles import SERIES_RADIUS, angle_over_sine_near_zero, cosine_and_sinc
 from jaxdnm.manifolds.base import Manifold, Slot, as_inexact, rounding_allowance
 
@@ -63,14 +65,18 @@ class Sphere(Manifold):
         length = norm(as_inexact(x))
         return (jnp.abs(length - 1) <= rounding_allowance(length)) & self._fits(x)
 
+    def _nearest(self, x: Any) -> Any:
+        return nearest.unit_vectors(x)
+
     def _slots(self) -> Slot:
         return Slot((self.n,), self._field)
 
     def _complaint(self, name: str, x: Array) -> str:
         length = float(norm(x))
+        advice = "Divide it by its norm." if length else "Pass a unit vector."
         return (
             f"{name} is not on {self!r}: its norm is {length:.9g}, off by "
-            f"{abs(length - 1):.3g}. Divide it by its norm."
+            f"{abs(length - 1):.3g}. {advice}"
         )
 
 
