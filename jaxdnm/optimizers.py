@@ -1,30 +1,32 @@
 """Optax optimisers for points of a manifold, in a training loop of the user's own."""
 
 import functools
-import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxdnm._jax.arrays import flatten
+from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.control import is_traced, own_settings, when
-from jaxdnm._jax.meshes import placed_by_compiler
+from jaxdnm._jax.meshes import placed_by_compiler, vary_like
 from jaxdnm.inputs.points import arrange_point, take_manifold, take_point
 from jaxdnm.linalg.basic import norm
 from jaxdnm.manifolds import Manifold
+from jaxdnm.manifolds.base import nearest_on
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.problem.field import gradient_of
-from jaxdnm.solvers.optax_adapter import Optimiser, OptimiserState, check_optimiser
+from jaxdnm.solvers.optax_adapter import GRADIENT, OBJECTIVES, Keywords, Optimiser, check_optimiser
 
 if TYPE_CHECKING:
     import optax
 
 
 class RiemannianState(NamedTuple):
-    optimiser: OptimiserState
+    optimiser: Any  # Optax's state.
     # Adam's moments belong to the coordinates of a frame, so it is carried along with the point.
     frame: Frame
 
@@ -32,14 +34,17 @@ class RiemannianState(NamedTuple):
 def riemannian(
     optimizer: "optax.GradientTransformation", manifold: Manifold
 ) -> "optax.GradientTransformationExtraArgs":
-    """Make an Optax optimiser one for points of `manifold`. It takes the steps of `FirstOrder`.
+    """Make an Optax optimiser one for points of `manifold`.
 
     `update(grads, state, params)` takes the plain `jax.grad`, and transports momentum.
     `optax.apply_updates` then lands on the manifold, so nothing may rescale the updates: chain
-    clipping and schedules inside. Keywords such as `value` and `value_fn` are passed on.
+    clipping and schedules inside. Keywords are passed on, and `value_fn`, `grad_fn` and `obj_fn`
+    take points of the manifold.
 
-    Weight decay does nothing. For that, give the flat weights an optimiser of their own with
-    `optax.partition`; `manifold` then describes only the arrays that this one is left.
+    `Euclidean` arrays take Optax's own steps, weight decay included. A curved factor has no origin
+    to decay toward, so it does not decay; an optimiser that scales its steps by the size of the
+    parameters reads the size of the point. Under `optax.partition`, `manifold` describes only the
+    arrays that this optimiser is left.
     """
     import optax  # It is slow to import, and only its users need it.
 
@@ -47,16 +52,8 @@ def riemannian(
     manifold = take_manifold(manifold)
 
     def init(params: Any) -> RiemannianState:
-        space, _, x, _ = take_point("params", manifold, _unmasked(params, manifold))
-        state = _start(optimizer, space, jax.tree.map(jnp.asarray, x))
-        twin = state.optimiser.idle[0]
-        if not is_traced(twin) and state.optimiser.decays and jnp.all(twin <= 1):
-            warnings.warn(
-                "Weight decay does nothing under riemannian. Add a penalty to the loss, or give "
-                "the flat weights an optimiser of their own with optax.partition.",
-                stacklevel=2,
-            )
-        return state
+        space, _, x, valid = take_point("params", manifold, _unmasked(params, manifold))
+        return _start(optimizer, space, jax.tree.map(jnp.asarray, x), valid)
 
     advance = functools.partial(_advance, optimizer, manifold)
     compiled = jax.jit(advance)
@@ -66,8 +63,10 @@ def riemannian(
             raise ValueError(
                 "A step on a manifold needs its point: call update(grads, state, params)."
             )
-        # A function may read anything, so a compiled step could be stale.
-        run: Any = advance if any(map(callable, extra.values())) else compiled
+        # A function may read anything, so a compiled step could be stale. A flag or a count may
+        # steer the optimiser's Python code.
+        is_data = all(isinstance(a, Array | np.ndarray | float) for a in jax.tree.leaves(extra))
+        run: Any = compiled if is_data else advance
         return run(grads, state, params, extra)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -100,10 +99,14 @@ def _like(model: Any, tree: Any) -> Any:
 
 @own_settings
 @placed_by_compiler
-def _start(optimizer: Any, manifold: Manifold, x: Any) -> RiemannianState:
+def _start(optimizer: Any, manifold: Manifold, x: Any, valid: Any) -> RiemannianState:
     coordinates = manifold._coordinates()
-    frame = coordinates.frame(x)
-    return RiemannianState(Optimiser(optimizer, coordinates, has_value=True).start(frame), frame)
+    if is_traced(valid) and not coordinates.euclidean:
+        # No error can be raised for a traced point that is off the manifold, so its steps are NaN.
+        x = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), x)
+    frame, zero = coordinates.frame(x), vary_like(jnp.zeros((), real_dtype(x)), x)
+    usual = {"grad": None, "value": zero, "value_fn": lambda _: zero}
+    return RiemannianState(Optimiser(optimizer, coordinates, frame, usual).start(), frame)
 
 
 @own_settings
@@ -114,39 +117,64 @@ def _advance(
     grads: Any,
     state: RiemannianState,
     params: Any,
-    extra: dict[str, Any],
+    extra: Keywords,
 ) -> tuple[Any, RiemannianState]:
     manifold, x = arrange_point("params", manifold, _unmasked(params, manifold))
-    differential = _like(x, arrange_point("grads", manifold, _unmasked(grads, manifold))[1])
-    coordinates = manifold._coordinates()
-    optimiser = Optimiser(optimizer, coordinates, has_value=True)
-    memory, frame = _caught_up(optimiser, state, x)
-    if (objective := extra.get("value_fn")) is not None:
-        of_point = functools.wraps(objective)(lambda y, **more: objective(_like(params, y), **more))
-        extra = extra | {"value_fn": of_point}
 
+    def take_gradient(given: Any) -> Any:
+        return _like(x, arrange_point("grads", manifold, _unmasked(given, manifold))[1])
+
+    keywords = {k: _of_point(k, v, params, take_gradient) for k, v in extra.items()}
+    if "value_fn" in keywords:  # A line search needs the gradient too, which the adapter fills in.
+        keywords["grad"] = None
+    coordinates = manifold._coordinates()
+    optimiser = Optimiser(optimizer, coordinates, state.frame, keywords)
+    memory, frame = _caught_up(optimiser, state, x)
+    differential = take_gradient(grads)
     gradient = coordinates.tangent_part(frame, gradient_of(coordinates, frame, differential))
-    step, memory = optimiser.step(memory, frame, gradient, **extra)
+    step, memory = optimiser.step(memory, frame, gradient, keywords)
     target = coordinates.walk(frame, step, False)
-    updates = jax.tree.map(jnp.subtract, coordinates.point(target), x)
+    ends, tangents = coordinates.point(target), coordinates.from_local(frame, step)
+    updates = jax.tree.map(
+        lambda is_flat, start, end, tangent: tangent if is_flat else end - start,
+        *(_flat_arrays(manifold), x, ends, tangents),
+    )
     return _like(params, updates), RiemannianState(optimiser.carry(memory, frame, target), target)
 
 
-def _caught_up(optimiser: Optimiser, state: RiemannianState, x: Any) -> RiemannianState:
-    """The user may have moved the point since, or not have applied the last update."""
-    coordinates, (memory, frame) = optimiser.coordinates, state
-    if coordinates.euclidean:
-        here = jnp.where(memory.decays, 0, flatten(x))
-        return RiemannianState(memory._replace(parameters=here), coordinates.frame(x))
+def _flat_arrays(manifold: Manifold) -> Any:
+    """For each array of a point, whether it is `Euclidean`."""
+    return jax.tree.map(lambda slot: slot.field == "either", manifold._slots())
 
-    def has_moved(new: Array, old: Array) -> Array:
-        return norm(new - old) > Precision(new).rounding * norm(new)
+
+def _of_point(name: str, given: Any, params: Any, take_gradient: Callable[[Any], Any]) -> Any:
+    """A keyword that is a function of `params`, as one of a point in the manifold's layout."""
+    if not callable(given) or name not in (*OBJECTIVES, GRADIENT):
+        return given
+
+    @functools.wraps(given)
+    def function(x: Any, *more: Any, **named: Any) -> Any:
+        result = given(_like(params, x), *more, **named)
+        return take_gradient(result) if name == GRADIENT else result
+
+    return function
+
+
+def _caught_up(optimiser: Optimiser, state: RiemannianState, x: Any) -> RiemannianState:
+    """The user may have moved or rounded the point since, or not have applied the last update."""
+    coordinates = optimiser.coordinates
+    memory, frame = state = state._replace(frame=coordinates.with_entries(state.frame, x))
 
     def moved() -> RiemannianState:
-        target = coordinates.frame(x)
+        target = coordinates.frame(nearest_on(coordinates.manifold, jax.tree.map(jnp.asarray, x)))
         return RiemannianState(optimiser.carry(memory, frame, target, is_walked=False), target)
 
-    flags = jax.tree.map(has_moved, *lax.stop_gradient((x, coordinates.point(frame))))
-    is_stale = jnp.any(jnp.stack(jax.tree.leaves(flags)))
+    trees = _flat_arrays(coordinates.manifold), *lax.stop_gradient((x, coordinates.point(frame)))
+    flags = [
+        norm(new - old) > Precision(new).rounding * norm(new)
+        for is_flat, new, old in zip(*map(jax.tree.leaves, trees), strict=True)
+        if not is_flat
+    ]
+    is_stale: Any = jnp.any(jnp.stack(flags)) if flags else False
     # Outside `jit`, a branch would compile at every step.
     return when(is_stale, moved, state) if is_traced(is_stale) else moved() if is_stale else state

@@ -110,7 +110,7 @@ def test_minibatches_in_float32_stay_on_the_manifold_and_find_the_principal_plan
     assert_close(w @ w.T, np.diag([1.0, 1, 0, 0, 0]), 0.05)
 
 
-def test_under_partition_flat_weights_may_decay_and_without_it_a_warning_says_so():
+def test_under_partition_flat_weights_may_have_an_optimiser_of_their_own():
     def objective(x):
         return barrier(x["p"]) + jnp.sum((x["w"] - 1) ** 2) / 2
 
@@ -119,8 +119,118 @@ def test_under_partition_flat_weights_may_decay_and_without_it_a_warning_says_so
     start = {"p": random_definite(0, 2, 2), "w": np.zeros(2)}
     x, _ = train(optax.partition(parts, {"p": "p", "w": "w"}), objective, start, 200)
     assert_close(x, {"p": np.eye(2), "w": np.full(2, 0.5)})
-    with pytest.warns(UserWarning, match="Weight decay does nothing"):
-        dnm.riemannian(decaying, dnm.Euclidean(2)).init(np.ones(2))
+
+
+MIXED = dnm.Product({"u": dnm.Sphere(3), "w": dnm.Euclidean(2, 2), "b": dnm.Euclidean()})
+START = {"u": np.array([0.36, 0.48, 0.8]), "w": random_matrix(0, 2, 2), "b": np.float64(3)}
+READ_THE_PARAMETERS = {
+    "adamw": optax.adamw(0.1, weight_decay=0.5),
+    "masked": optax.adamw(0.1, weight_decay=0.5, mask={"u": True, "w": True, "b": False}),
+    "fromage": optax.fromage(0.05),
+    "lamb": optax.lamb(0.05, weight_decay=0.1),
+    "adafactor": optax.adafactor(0.05, weight_decay_rate=0.01),
+    "clipped": optax.chain(optax.adaptive_grad_clip(0.5), optax.adamw(0.1), optax.scale(0.5)),
+    "noisy": optax.noisy_sgd(0.05, key=0),
+    "schedule-free": optax.contrib.schedule_free_adamw(0.1, weight_decay=0.5),
+}
+
+
+def separable(x):
+    return -x["u"][0] + jnp.sum(jnp.cosh(x["w"] - 1)) + x["b"] ** 2
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("name", READ_THE_PARAMETERS)
+def test_flat_arrays_take_the_steps_of_optax_while_a_curved_one_descends(name):
+    plain = READ_THE_PARAMETERS[name]
+    found, _ = jax.jit(lambda x: train(dnm.riemannian(plain, MIXED), separable, x, 40))(START)
+    expected, _ = train(optax.with_extra_args_support(plain), separable, START, 40)
+    assert_close((found["w"], found["b"]), (expected["w"], expected["b"]), 1e-12)
+    assert MIXED.contains(found) and found["u"][0] > 0.85
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda decay: optax.adamw(0.1, weight_decay=decay),
+        lambda decay: optax.chain(optax.add_decayed_weights(decay), optax.adam(0.1)),
+        lambda decay: optax.contrib.schedule_free_adamw(0.1, weight_decay=decay),
+    ],
+    ids=["decoupled", "coupled", "schedule-free"],
+)
+def test_in_a_power_of_a_product_only_the_flat_arrays_decay(make):
+    manifold = dnm.Power(dnm.Product((dnm.SPD(2), dnm.Euclidean(3))), 2)
+    start = random_definite(0, 2, 2, 2), random_matrix(1, 2, 3)
+
+    def objective(x):
+        return jnp.sum(jax.vmap(barrier)(x[0])) + jnp.sum((x[1] - 1) ** 2)
+
+    found, undecayed = (
+        train(dnm.riemannian(make(decay), manifold), objective, start, 9)[0] for decay in (0.5, 0)
+    )
+    plain, _ = train(make(0.5), lambda w: objective((start[0], w)), start[1], 9)
+    assert_close(found, (undecayed[0], plain))
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize(
+    "inner",
+    [optax.sgd(0.1, momentum=0.9), optax.adam(0.1), optax.flatten(optax.sgd(0.1, momentum=0.9))],
+    ids=["momentum", "adam", "flattened"],
+)
+def test_accumulated_gradients_take_the_steps_of_the_inner_optimiser(inner):
+    manifold = dnm.Product((dnm.Stiefel(5, 2), dnm.Sphere(2)))
+    start = np.linalg.qr(random_matrix(0, 5, 2))[0], np.array([0.6, 0.8])
+
+    def objective(x):
+        return jnp.sum(jnp.sin(random_matrix(1, 5, 2) + x[0]) * x[1])
+
+    accumulating = dnm.riemannian(optax.MultiSteps(inner, 32, accumulator_dtype=float), manifold)
+    expected, _ = train(dnm.riemannian(inner, manifold), objective, start, 4)
+    assert_close(train(accumulating, objective, start, 4 * 32)[0], expected)
+
+
+def test_sharpness_aware_steps_use_the_gradient_at_a_nearby_point_of_the_manifold():
+    sam = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.05), opaque_mode=True)
+    optimizer, gradient = dnm.riemannian(sam, MIXED), jax.grad(separable)
+
+    def first_step(optimizer):
+        state, grad_fn = optimizer.init(START), lambda x, _: gradient(x)
+        updates, _ = optimizer.update(gradient(START), state, START, grad_fn=grad_fn)
+        return optax.apply_updates(START, updates)
+
+    def along_sphere(v):
+        moved = START["u"] + v - START["u"] * (START["u"] @ v)
+        return moved / jnp.linalg.norm(moved)
+
+    slope = jax.grad(lambda v: -along_sphere(v)[0])
+    u = along_sphere(-0.1 * slope(0.05 * slope(np.zeros(3))))
+    assert_close(jax.jit(lambda: first_step(optimizer))(), first_step(sam) | {"u": u})
+
+
+def test_an_optimiser_gets_the_keywords_of_its_own_and_no_others():
+    def update(grads, state, params=None, *, rate, mode):
+        state = jax.tree.map(lambda m, g: 0.9 * m + g, state, grads)
+        return jax.tree.map(lambda m: {"descend": -rate}[mode] * m, state), state
+
+    own = optax.GradientTransformationExtraArgs(optax.tree_utils.tree_zeros_like, update)
+    optimizer, x = dnm.riemannian(own, MIXED), START
+    state = optimizer.init(x)
+    step = jax.jit(lambda *given: optimizer.update(*given, rate=0.1, mode="descend"))
+    for _ in range(3):
+        updates, state = step(jax.grad(separable)(x), state, x)
+        x = optax.apply_updates(x, updates)
+    assert_close(x, train(dnm.riemannian(optax.sgd(0.1, 0.9), MIXED), separable, START, 3)[0])
+
+
+def test_rounded_parameters_step_from_the_nearest_point_and_distant_ones_fail_under_jit():
+    optimizer = dnm.riemannian(optax.sgd(0.1), dnm.Stiefel(3, 2))
+    rounded = np.linalg.qr(random_matrix(0, 3, 2))[0].round(4)
+    left, _, right = np.linalg.svd(rounded, full_matrices=False)
+    run = jax.jit(lambda x: train(optimizer, jnp.sum, x, 2)[0])
+    assert_close(run(rounded), run(left @ right), 1e-14)
+    assert np.all(np.isnan(run(2 * rounded)))
 
 
 def test_a_loop_outside_jit_compiles_only_at_first():

@@ -1,5 +1,7 @@
 """Optax optimisers on a manifold."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,13 +11,14 @@ from jax import Array
 
 from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.control import select, when
+from jaxdnm._jax.meshes import vary_like
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.numerics.tolerances import Precision, Tolerance
 from jaxdnm.numerics.trial import Kind, Move, Trial
-from jaxdnm.problem.field import Iterate, Problem
+from jaxdnm.problem.field import Problem
 from jaxdnm.solution import Cause
 from jaxdnm.solvers.loop import Budget, Method, Plan, Solver
-from jaxdnm.solvers.optax_adapter import Optimiser, OptimiserState, check_optimiser
+from jaxdnm.solvers.optax_adapter import Keywords, Optimiser, check_optimiser
 
 if TYPE_CHECKING:
     import optax
@@ -27,7 +30,8 @@ class FirstOrder(Solver):
 
     It needs no second derivative. In flat space the optimiser sees the point itself. Elsewhere
     it works in orthonormal coordinates of the tangent space, and its momentum and memory are
-    transported from point to point. Weight decay does nothing. Without `tol`
+    transported from point to point. Weight decay would move the solution, so an optimiser that
+    has it measures every parameter from the current point, and the decay is zero. Without `tol`
     it stops at a residual of √eps times the first: 1.5e-8 in float64, 3.5e-4 in float32.
     It sees no curvature, so it can stop at a saddle.
     """
@@ -42,7 +46,7 @@ class FirstOrder(Solver):
 
 
 class _Memory(NamedTuple):
-    optimiser: OptimiserState
+    optimiser: Any  # Optax's state.
     initial_norm: Array
 
 
@@ -52,21 +56,27 @@ class _FirstOrder(Method):
     def __init__(
         self, problem: Problem, tol: Tolerance, optimizer: "optax.GradientTransformation"
     ) -> None:
-        self.problem, self.tol = problem, tol
-        self.optimiser = Optimiser(optimizer, problem.coordinates, problem.is_gradient)
+        self.problem, self.tol, self.optimizer = problem, tol, optimizer
 
     def start(self, frame: Frame) -> _Memory:
-        return _Memory(self.optimiser.start(frame), jnp.zeros((), real_dtype(frame)))
+        zero = jnp.zeros((), real_dtype(frame))
+        with self._explaining_a_missing_value():
+            return _Memory(self._optimiser(frame, vary_like(zero, frame)).start(), zero)
 
     def respond(self, plan: Plan, trial: Trial, budget: Budget) -> tuple[Array, Plan]:
-        frame, _, gradient, size = trial.reached
+        frame, value, gradient, size = trial.reached
         initial = jnp.where(trial.move.stays, size, plan.memory.initial_norm)
         arrived = size <= jnp.where(self.tol.given, self.tol.value, Precision(size).root * initial)
-        state = self.optimiser.carry(plan.memory.optimiser, trial.origin.frame, frame)
+        with self._explaining_a_missing_value():
+            optimiser = self._optimiser(frame, value)
+            state = optimiser.carry(plan.memory.optimiser, trial.origin.frame, frame)
+
+        def advance() -> tuple[Array, Any, Any]:
+            step, later = optimiser.step(state, frame, gradient, optimiser.keywords)
+            return step, later, optimiser.trials(later)
+
         step, state, searches = when(
-            trial.finite & ~arrived & ~budget.is_last,
-            lambda: self._step(state, trial.reached),
-            (gradient, state, jnp.int32(0)),
+            trial.finite & ~arrived & ~budget.is_last, advance, (gradient, state, jnp.int32(0))
         )
         onward = plan._replace(
             move=Move.along(Kind.DESCENT, step, plan.move.image),
@@ -76,7 +86,27 @@ class _FirstOrder(Method):
         failure = jnp.where(trial.move.stays, Cause.NONFINITE_START, Cause.NONFINITE_STEP)
         return trial.finite, select(trial.finite, onward, plan.end(~trial.finite, failure))
 
-    def _step(self, state: OptimiserState, at: Iterate) -> tuple[Array, OptimiserState, Any]:
+    def _optimiser(self, frame: Frame, value: Array) -> Optimiser:
+        coordinates, keywords = self.problem.coordinates, self._keywords(value)
+        return Optimiser(self.optimizer, coordinates, frame, keywords, seeks_zero=True)
+
+    @contextlib.contextmanager
+    def _explaining_a_missing_value(self) -> Iterator[None]:
+        try:
+            yield
+        except TypeError as error:
+            if self.problem.is_gradient or "'value" not in str(error):
+                raise
+            raise TypeError(
+                "This optimiser reads the objective's value, and a field has none. Use minimize, "
+                "or an optimiser that needs only gradients, such as optax.adam."
+            ) from error
+
+    def _keywords(self, current: Array) -> Keywords:
+        """Those of Optax's `update`. The adapter fills in `grad`."""
+        if not self.problem.is_gradient:
+            return {"grad": None}
+
         # A line search gets the gradient that the problem gives, in whichever mode it has.
         @jax.custom_jvp
         def value(x: Any) -> Array:
@@ -88,7 +118,4 @@ class _FirstOrder(Method):
             terms = jax.tree.map(lambda a, b: jnp.sum(a * b).real, differential, *tangents)
             return result, jnp.asarray(sum(jax.tree.leaves(terms)))
 
-        extra = {"value": at.value, "value_fn": lambda x: value(x)}
-        extra = extra if self.problem.is_gradient else {}
-        step, state = self.optimiser.step(state, at.frame, at.residual, **extra)
-        return step, state, self.optimiser.trials(state)
+        return {"grad": None, "value": current, "value_fn": lambda x: value(x)}

@@ -1,34 +1,33 @@
-"""Runs an Optax optimiser, which knows only flat space, in the coordinates of a moving frame."""
+"""Runs an Optax optimiser, which knows only flat space, in the coordinates of a moving frame.
+
+The optimiser sees a pytree like the point, with one array for each factor of the manifold. A flat
+factor is its own array. A curved factor has no origin but the current point, so its parameters
+are zeros in the tangent coordinates, followed by one *radial* entry that holds the point's size.
+Trust ratios read that size, and weight decay acts on that entry alone, whose step is discarded.
+
+After each step, the vectors in the optimiser's state are transported, and the earlier points that
+it remembers are measured from the new one.
+"""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm._jax.arrays import flatten, unflatten
-from jaxdnm._jax.control import repeat, select
+from jaxdnm._jax import signs
+from jaxdnm._jax.arrays import flat_size, real_dtype, split
+from jaxdnm._jax.control import select
 from jaxdnm._jax.meshes import vary_like
-from jaxdnm.linalg.basic import dot, epsilon
+from jaxdnm._jax.signs import Signs
 from jaxdnm.manifolds.coordinates import Coordinates, Frame
 
-# Enough steps to fill a memory, and to get past the start of a warm-up.
-REHEARSAL_STEPS = 16
+# Optax's names for the keywords that are functions of the parameters.
+OBJECTIVES, GRADIENT = ("value_fn", "obj_fn"), "grad_fn"
 
-
-class OptimiserState(NamedTuple):
-    inner: Any  # Optax's own.
-    parameters: Array  # The point in flat space; elsewhere the sum of the steps, transported.
-    is_vector: list[Array]  # For each leaf of `inner`, whether it holds tangent vectors.
-    # The parameters and state of a twin that starts at ones, gets no gradient and keeps ahead.
-    # Only weight decay moves it, however late a schedule brings that in. Its state is a list of
-    # leaves, so that a search of this one by name finds only `inner`.
-    idle: tuple[Array, list[Array]]
-
-    @property
-    def decays(self) -> Array:
-        return _has_moved(self.idle[0])
+Keywords = dict[str, Any]
 
 
 def check_optimiser(name: str, value: Any) -> None:
@@ -38,126 +37,191 @@ def check_optimiser(name: str, value: Any) -> None:
         )
 
 
+class View(NamedTuple):
+    """How the optimiser sees one factor."""
+
+    coordinates: Coordinates
+    is_centred: bool  # Its origin is the current point.
+    is_radial: bool  # It has the radial entry.
+
+    def vector(self, frame: Frame, s: Array) -> Array:
+        if self.is_radial:
+            return jnp.pad(s, (0, 1))
+        x = self.coordinates.point(frame)
+        return s if jnp.iscomplexobj(x) else s.reshape(x.shape)
+
+    def local(self, vector: Array) -> Array:
+        return vector[:-1] if self.is_radial else vector.ravel()
+
+    def parameters(self, frame: Frame) -> Array:
+        if not self.is_centred:
+            return self.vector(frame, self.coordinates.position(frame))
+        zeros = jnp.zeros(self.coordinates.size(frame), real_dtype(frame))
+        if self.is_radial:
+            return jnp.append(zeros, self.coordinates.radius(frame).astype(zeros.dtype))
+        return self.vector(frame, zeros)
+
+
 class Optimiser:
-    def __init__(self, transformation: Any, coordinates: Coordinates, has_value: bool) -> None:
+    """An optimiser for frames like `frame`, whose `update` is given keywords like `keywords`.
+
+    If it `seeks_zero`, weight decay would move the solution, so flat factors are centred too
+    wherever the steps depend on their origin.
+    """
+
+    def __init__(
+        self,
+        transformation: Any,
+        coordinates: Coordinates,
+        frame: Frame,
+        keywords: Keywords,
+        *,
+        seeks_zero: bool = False,
+    ) -> None:
         import optax  # It is slow to import, and only its users need it.
 
         self.optax, self.transformation = optax, optax.with_extra_args_support(transformation)
-        self.coordinates, self.has_value = coordinates, has_value
+        self.coordinates, self.frame, self.keywords = coordinates, frame, keywords
+        factors, self.layout = jax.tree.flatten(coordinates.factors())
+        self.views = [View(f, not f.euclidean, not f.euclidean) for f in factors]
+        if seeks_zero and any(factor.euclidean for factor in factors):
+            flat = [int(factor.euclidean) for factor in factors]
+            steps, _ = self._follow([0] * len(flat), flat)
+            if any(step.odd for step in steps):
+                is_radial = any(step.reads_size for step in steps)
+                self.views = [View(f, True, is_radial or not f.euclidean) for f in factors]
 
-    def start(self, frame: Frame) -> OptimiserState:
-        parameters = vary_like(self.coordinates.position(frame), frame)
-        like = self._layout(frame)
-        is_vector, idle = self._rehearse(parameters, like)
-        parameters = jnp.where(_has_moved(idle[0]), 0, parameters)
-        inner = self.transformation.init(unflatten(parameters, like))
-        inner = jax.tree.map(lambda leaf, later: jnp.asarray(leaf, later.dtype), inner, idle[1])
-        return OptimiserState(inner, parameters, jax.tree.leaves(is_vector), _as_leaves(*idle))
+    def start(self) -> Any:
+        """Optax's state, in the types that an update gives it, as a compiled loop needs."""
+        parameters = self._parameters(self.frame)
+        state = self.transformation.init(parameters)
+        try:
+            later = jax.eval_shape(self._trial_update, parameters, state, parameters)[1]
+        except (TypeError, ValueError, KeyError):
+            # It needs keywords that only its caller has. Any other fault recurs in the first step.
+            return state
+        return jax.tree.map(_in_type_of, state, later)
 
-    def carry(
-        self, state: OptimiserState, origin: Frame, target: Frame, is_walked: bool = True
-    ) -> OptimiserState:
+    def step(self, state: Any, frame: Frame, gradient: Array, keywords: Keywords) -> Any:
+        """The next step, and the state after it. The functions in `keywords` take a point."""
+        origin, grad = self._parameters(frame), self._vector(frame, gradient)
+
+        def point_at(parameters: Any) -> tuple[Any, Array]:
+            return self._point_after(
+                frame, self._local(jax.tree.map(jnp.subtract, parameters, origin))
+            )
+
+        keywords = {k: _pulled_back(k, v, point_at) for k, v in keywords.items()}
+        updates, state = self._update(grad, state, origin, keywords)
+        step = self.coordinates.tangent_part(frame, self._local(updates).astype(gradient.dtype))
+        moves = jax.tree.leaves(self._vector(frame, step))
+
+        def recentred(i: int, point: Array) -> Array:
+            return point - moves[i]
+
+        return step, self._change(state, "point", frame, recentred)
+
+    def carry(self, state: Any, origin: Frame, target: Frame, is_walked: bool = True) -> Any:
         """`state`, with its momentum and its memory of steps transported to `target`.
 
         A frame's own rule holds only if the target `is_walked` to from the origin.
         """
-        if self.coordinates.euclidean:
-            return state
+        origins, targets = map(self.coordinates.factor_frames, (origin, target))
 
-        rule = (type(self.coordinates) if is_walked else Coordinates).carry
+        def carried(i: int, vector: Array) -> Array:
+            factor = self.views[i].coordinates
+            if factor.euclidean:
+                return vector
+            rule = functools.partial(factor.carry, parallel=True) if is_walked else factor.transport
+            return jnp.append(rule(origins[i], targets[i], vector[:-1]), vector[-1])
 
-        def carry(vectors: Array, is_vector: Array | bool = True) -> Array:
-            if vectors.shape[-1:] != state.parameters.shape:
-                return vectors
-            rows = vectors.reshape(-1, vectors.shape[-1]).astype(state.parameters.dtype)
-            moved = jax.vmap(lambda s: rule(self.coordinates, origin, target, s, parallel=True))
-            return jnp.where(is_vector, moved(rows).reshape(vectors.shape), vectors).astype(
-                vectors.dtype
-            )
+        return self._change(state, "odd", origin, carried)
 
-        leaves, structure = jax.tree.flatten(state.inner)
-        inner = jax.tree.unflatten(structure, list(map(carry, leaves, state.is_vector)))
-        return state._replace(inner=inner, parameters=carry(state.parameters))
-
-    def step(
-        self, state: OptimiserState, frame: Frame, gradient: Array, **extra: Any
-    ) -> tuple[Array, OptimiserState]:
-        """The next step, and the state after it. `extra` is Optax's; `value_fn` takes a point."""
-        like, origin = self._layout(frame), state.parameters
-        if (objective := extra.get("value_fn")) is not None:
-            # A line search reads the signature, to know which of `extra` to pass on.
-            @functools.wraps(objective)
-            def value_fn(tree: Any, **more: Any) -> Array:
-                x, in_range = self._point_after(frame, flatten(tree) - origin)
-                return jnp.where(in_range, objective(x, **more), jnp.nan)
-
-            extra["value_fn"] = value_fn
-        step, inner = self._update(like, state.inner, origin, gradient, extra)
-        idle = state.idle[0], jax.tree.unflatten(jax.tree.structure(state.inner), state.idle[1])
-        state = state._replace(idle=_as_leaves(*self._on_quadratic(like, *idle, weight=0)))
-        # Weight decay would move the minimum, so an optimiser that has it sees only zeros.
-        return step, state._replace(
-            inner=inner, parameters=jnp.where(state.decays, 0, origin + step)
-        )
-
-    def trials(self, state: OptimiserState) -> Any:
+    def trials(self, state: Any) -> Any:
         """Those of the last step's line search."""
-        counts = self.optax.tree_utils.tree_get_all_with_path(state.inner, "num_linesearch_steps")
+        counts = self.optax.tree_utils.tree_get_all_with_path(state, "num_linesearch_steps")
         return sum(count for _, count in counts)
 
-    def _layout(self, frame: Frame) -> Any:
-        """How Optax sees a vector: as the user's own pytree if that is flat and real."""
-        x = jax.eval_shape(self.coordinates.point, frame)
-        if self.coordinates.euclidean and not any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
-            return x
-        return jax.eval_shape(self.coordinates.position, frame)
+    def _parameters(self, frame: Frame) -> Any:
+        arrays = map(View.parameters, self.views, self.coordinates.factor_frames(frame))
+        return vary_like(jax.tree.unflatten(self.layout, arrays), frame)
 
-    def _update(
-        self, like: Any, inner: Any, parameters: Array, gradient: Array, extra: dict[str, Any]
-    ) -> tuple[Array, Any]:
-        grad, params = unflatten(gradient, like), unflatten(parameters, like)
-        try:
-            step, inner = self.transformation.update(grad, inner, params, **extra | {"grad": grad})
-        except TypeError as error:
-            if self.has_value or "'value" not in str(error):
-                raise
-            raise TypeError(
-                "This optimiser reads the objective's value, and a field has none. Use minimize, "
-                "or an optimiser that needs only gradients, such as optax.adam."
-            ) from error
-        return flatten(step).astype(gradient.dtype), inner
+    def _vector(self, frame: Frame, s: Array) -> Any:
+        frames, pieces = self.coordinates.factor_frames(frame), self.coordinates.separate(frame, s)
+        return jax.tree.unflatten(self.layout, map(View.vector, self.views, frames, pieces))
 
-    def _on_quadratic(
-        self, like: Any, parameters: Array, inner: Any, weight: Array | int
-    ) -> tuple[Array, Any]:
-        """One step on `weight` ‖p‖²/2."""
+    def _local(self, vector: Any) -> Array:
+        return self.coordinates.combine(list(map(View.local, self.views, jax.tree.leaves(vector))))
 
-        def value_fn(tree: Any) -> Array:
-            return weight * dot(flatten(tree), flatten(tree)) / 2
+    def _update(self, grad: Any, state: Any, parameters: Any, keywords: Keywords) -> Any:
+        keywords = keywords | {"grad": grad} if "grad" in keywords else keywords
+        return self.transformation.update(grad, state, parameters, **keywords)
 
-        extra = {"value": value_fn(parameters), "value_fn": value_fn} if self.has_value else {}
-        step, inner = self._update(like, inner, parameters, weight * parameters, extra)
-        return parameters + step, inner
+    def _trial_update(self, grad: Any, state: Any, parameters: Any) -> Any:
+        """An update to be traced and never run, so a linear function stands in for the user's."""
 
-    def _rehearse(self, like_parameters: Array, like: Any) -> tuple[Any, tuple[Array, Any]]:
-        """Learn the optimiser's habits on a quadratic from p = 1 and p = −1, and start its twin.
+        def linear(x: Any, *_: Any) -> Any:
+            return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, x, grad)))
 
-        A vector changes sign with the start, and second moments and counters do not.
-        """
-        ones = jnp.ones_like(like_parameters)
-        starts, weights = jnp.stack([ones, -ones, ones]), jnp.array([1, 1, 0], ones.dtype)
-        advance = jax.jit(jax.vmap(functools.partial(self._on_quadratic, like)))
-        inner = jax.vmap(lambda p: self.transformation.init(unflatten(p, like)))(starts)
-        typed = jax.eval_shape(advance, starts, inner, weights)[1]
-        inner = jax.tree.map(lambda leaf, later: leaf.astype(later.dtype), inner, typed)
+        stand_ins = {**dict.fromkeys(OBJECTIVES, linear), GRADIENT: lambda *_: grad}
+        keywords = {k: stand_ins.get(k, v) if callable(v) else v for k, v in self.keywords.items()}
+        return self._update(grad, state, parameters, keywords)
 
-        def rehearse(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
-            parameters, inner = advance(state[0], state[1], weights)
-            return parameters, inner, jax.tree.map(_note_sign_change, state[2], inner)
+    def _follow(self, gradients: list[int], points: list[int]) -> tuple[list[Signs], list[Signs]]:
+        """What each array of the step and of the state can hold, from a mask for each factor."""
+        parameters = self._parameters(self.frame)
+        init, state = jax.make_jaxpr(self.transformation.init, return_shape=True)(parameters)
+        update = jax.make_jaxpr(self._trial_update)(parameters, state, parameters)
+        given, count = [Signs(odd=mask, point=mask) for mask in points], len(points)
 
-        unseen = jax.tree.map(lambda _: jnp.asarray(False), inner)
-        end, inner, is_vector = repeat(REHEARSAL_STEPS, rehearse, (starts, inner, unseen))
-        return is_vector, jax.tree.map(lambda leaf: leaf[2], (end, inner))
+        def advance(held: list[signs.Value]) -> list[signs.Value]:
+            return signs.follow(update, [*map(Signs, gradients), *held, *given])
+
+        def settled(held: list[signs.Value]) -> list[signs.Value]:
+            return signs.settle(lambda held: advance(held)[count:], held)
+
+        # A scalar that stays zero may be a hyperparameter that the user sets later.
+        first = zip(settled(signs.follow(init, given)), jax.tree.leaves(state), strict=True)
+        held = settled([value if value or leaf.shape else Signs() for value, leaf in first])
+        return [v or Signs() for v in advance(held)[:count]], [v or Signs() for v in held]
+
+    @functools.cached_property
+    def _contents(self) -> list[Signs]:
+        """For each array of the state, the centred factors whose vectors or points it holds."""
+        masks = [view.is_centred << i for i, view in enumerate(self.views)]
+        return self._follow(masks, masks)[1]
+
+    def _change(
+        self, state: Any, kind: str, frame: Frame, change: Callable[[int, Array], Array]
+    ) -> Any:
+        """`change(i, array)` for each array of factor i in `state` that is "odd" or a "point"."""
+        if not any(view.is_centred for view in self.views):
+            return state
+        like, dtype = jax.tree.leaves(self._parameters(frame)), real_dtype(frame)
+
+        def of_factor(i: int, stack: Array) -> Array:
+            rows = stack.reshape(-1, *like[i].shape).astype(dtype)
+            changed = jax.vmap(functools.partial(change, i))(rows)
+            return changed.reshape(stack.shape).astype(stack.dtype)
+
+        def of_leaf(leaf: Any, contents: Signs) -> Any:
+            owners = [i for i in range(len(like)) if getattr(contents, kind) >> i & 1]
+            if not owners:
+                return leaf
+            shape = like[owners[0]].shape
+            if len(owners) == 1 and leaf.shape[leaf.ndim - len(shape) :] == shape:
+                return of_factor(owners[0], leaf)
+            if leaf.shape[-1:] == (flat_size(like),):  # As `optax.flatten` joins them.
+                pieces = enumerate(split(leaf, (array.size for array in like)))
+                changed = [of_factor(i, a) if i in owners else a for i, a in pieces]
+                return jnp.concatenate(changed, axis=-1)
+            raise ValueError(
+                f"This optimiser keeps directions in an array of shape {leaf.shape}, which is not "
+                "that of the parameters, so they cannot be transported. Use another optimiser."
+            )
+
+        leaves, structure = jax.tree.flatten(state)
+        return jax.tree.unflatten(structure, map(of_leaf, leaves, self._contents))
 
     def _point_after(self, frame: Frame, step: Array) -> tuple[Any, Array]:
         """With whether it is in range. If it is not, the point of `frame` stands in."""
@@ -167,15 +231,23 @@ class Optimiser:
         return coordinates.point(select(in_range, target, frame)), in_range
 
 
-def _as_leaves(parameters: Array, inner: Any) -> tuple[Array, list[Array]]:
-    return parameters, jax.tree.leaves(inner)
+def _pulled_back(name: str, given: Any, point_at: Callable[[Any], tuple[Any, Array]]) -> Any:
+    """A keyword that is a function of the point, as one of the optimiser's parameters."""
+    if not callable(given) or name not in (*OBJECTIVES, GRADIENT):
+        return given
+
+    def objective(parameters: Any, *more: Any, **named: Any) -> Array:
+        x, in_range = point_at(parameters)
+        return jnp.where(in_range, given(x, *more, **named), jnp.nan)
+
+    def gradient(parameters: Any, *more: Any, **named: Any) -> Any:
+        x, transpose, _ = jax.vjp(point_at, parameters, has_aux=True)
+        return transpose(given(x, *more, **named))[0]
+
+    # A line search reads the signature, to know which keywords to pass on.
+    return functools.wraps(given)(gradient if name == GRADIENT else objective)
 
 
-def _note_sign_change(seen: Array, leaf: Array) -> Array:
-    if not jnp.issubdtype(leaf.dtype, jnp.floating):
-        return seen
-    return seen | jnp.any(jnp.sign(leaf[0]) * jnp.sign(leaf[1]) < 0)
-
-
-def _has_moved(ones: Array) -> Array:
-    return jnp.any(jnp.abs(ones - 1) > 4 * epsilon(ones))
+def _in_type_of(leaf: Any, later: Any) -> Any:
+    is_key = jax.dtypes.issubdtype(later.dtype, jax.dtypes.prng_key)
+    return leaf if is_key else jnp.asarray(leaf, later.dtype)

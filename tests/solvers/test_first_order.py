@@ -106,6 +106,18 @@ def test_optimisers_that_read_the_parameters_work_on_a_manifold(optimizer):
     assert_solved(found, np.eye(2), 1e-6)
 
 
+@pytest.mark.grid
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.fromage(0.01), optax.adafactor(0.01, weight_decay_rate=0.1)],
+    ids=["fromage", "adafactor"],
+)
+def test_an_optimiser_with_decay_still_reads_the_size_of_the_parameters(optimizer):
+    start, solver = {"w": np.ones(3), "b": 3.0}, dnm.FirstOrder(optimizer)
+    found = dnm.minimize(bowl, dnm.Euclidean.like(start), start, solver=solver, max_steps=70)
+    assert_close(found.point["w"], np.full(3, 2.0), 0.2)
+
+
 def test_a_line_search_on_a_field_is_refused():
     with pytest.raises(TypeError, match="a field has none"):
         dnm.find_zero(jnp.sinh, dnm.Euclidean(), 1.0, solver=dnm.FirstOrder(optax.lbfgs()))
