@@ -175,9 +175,10 @@ _EXPLANATIONS = {
         "outside jit and vmap for an error that names the fault."
     ),
     Cause.NOT_INVARIANT: (
-        "The objective changes with the basis or the factors, but this manifold's points are only "
-        "their span or their product, so the point is no solution. Use Stiefel for a basis that "
-        "matters, and Euclidean or Power(Sphere(k), n) for a penalty on the factors."
+        "The objective, a constraint or the field changes with the basis or the factors, but this "
+        "manifold's points are only their span or their product, so the point is no solution. Use "
+        "Stiefel for a basis that matters, and Euclidean or Power(Sphere(k), n) for a penalty on "
+        "the factors."
     ),
     Cause.NOT_SPARSE: (
         'linear_solver="sparse" was asked for, but the function is not sparse: too many of its '

@@ -183,7 +183,7 @@ def _run(
     )
     found = stages.run_part(statement, settings, *operands)
     if is_users:
-        found = demand_invariance(statement.pose(operands[0]), found)
+        found = demand_invariance(statement, operands[0], found)
     is_free = statement.constraints is None and statement.bounds is None
     return (_with_derivative if is_free else active_set.with_derivative)(state, parameters, found)
 

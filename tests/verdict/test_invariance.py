@@ -54,6 +54,51 @@ def test_only_the_invariant_instance_of_a_batch_succeeds(manifold, objective, dt
     assert "INVALID_INPUT" in found.message and "basis or the factors" in found.message
 
 
+@pytest.mark.grid
+@pytest.mark.parametrize(
+    ("manifold", "objective"),
+    [
+        (dnm.Grassmann(5, 2), weighted_trace),
+        (dnm.ComplexGrassmann(5, 2), weighted_trace),
+        (dnm.LowRankPSD(5, 2), nearest_gram),
+        (dnm.Elliptope(5, 2), nearest_gram),
+        (dnm.FixedRank(5, 4, 2), ridge),
+        (NESTED, nested),
+    ],
+    ids=lambda value: getattr(value, "__name__", type(value).__name__),
+)
+def test_only_the_field_that_turns_with_the_basis_succeeds(manifold, objective):
+    def field(x, flaw):
+        return jax.tree.map(jnp.conj, jax.grad(objective)(x, flaw))
+
+    random = manifold.random_point(jax.random.key(0))
+    start = dnm.minimize(objective, manifold, random, (np.float64(0),), tol=0.1).point
+    sound, flawed = (dnm.find_zero(field, manifold, start, (f,)) for f in np.array([0, 0.1]))
+    assert sound.success and flawed.status == dnm.Status.INVALID_INPUT
+
+
+@pytest.mark.slow
+def test_a_field_that_vanishes_in_one_basis_only_has_no_zero_on_the_quotient():
+    manifold = dnm.Grassmann(5, 2)
+    start = np.linalg.eigh(A)[1][:, -2:]
+    found = dnm.find_zero(lambda u: manifold.project(u, A @ u - B[:, :2] / 10), manifold, start)
+    assert found.status == dnm.Status.INVALID_INPUT
+
+
+@pytest.mark.slow
+def test_an_active_constraint_must_not_depend_on_the_basis():
+    manifold, start = dnm.Grassmann(5, 2), np.linalg.qr(B[:, :2])[0]
+
+    def first_row(u, flaw):
+        return u[0, 0] ** 2 + (1 + flaw) * u[0, 1] ** 2 - 0.5
+
+    sound, flawed = (
+        dnm.minimize(lambda u, _: weighted_trace(u, 0), manifold, start, (f,), equality=first_row)
+        for f in np.array([0, 0.5])
+    )
+    assert sound.success and flawed.status == dnm.Status.INVALID_INPUT
+
+
 @pytest.mark.slow
 def test_a_start_at_an_exact_fit_is_not_mistaken_for_it():
     pair = random_matrix(2, 5, 2), random_matrix(3, 4, 2)
