@@ -110,7 +110,7 @@ def test_undetermined_unknowns_are_fitted_and_have_infinite_errors():
     assert_close(args[0] @ found.point, np.polyval(best[0], T))
     errors = dnm.standard_errors(misfit, manifold, found.point, args)
     assert np.all(errors[1:] == np.inf)
-    assert_close(errors[0], np.sqrt(2 * found.value / 17 * best[1][1, 1]))
+    assert_close(errors[0], np.sqrt(2 * found.value / 19 * best[1][1, 1]))
 
 
 @pytest.mark.slow

@@ -246,10 +246,117 @@ def test_a_point_that_is_no_minimum_has_no_covariance():
         )
 
 
-def test_with_no_keyword_a_robust_fit_may_have_standard_errors():
-    y = np.array([0.0, 1, -1, 50])
-    errors = dnm.standard_errors(lambda m: m - y, LINE, 0.0)
-    assert_close(errors, np.sqrt(y @ y / 3 / 4))
+def test_a_fit_has_no_errors_at_its_start():
+    assert np.all(np.isnan(dnm.standard_errors(decay, PLANE, np.ones(2), (1.0,))))
+
+
+def in_a_loop(function):
+    """The same function, with forward mode only."""
+    return lambda w: jax.lax.while_loop(
+        lambda state: state[0] < 1, lambda _: (1, function(w)), (0, jnp.zeros(3))
+    )[1]
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("wrap", [lambda function: function, in_a_loop], ids=["plain", "loop"])
+def test_a_fit_has_no_errors_at_a_maximum(wrap):
+    residuals = wrap(lambda w: jnp.array([jnp.cos(w) - 0.5, jnp.sin(w), 0.5]))
+    assert_close(dnm.standard_errors(residuals, LINE, 0.0), 0.5)
+    assert np.isnan(dnm.standard_errors(residuals, LINE, np.pi))
+
+
+@pytest.mark.slow
+def test_a_function_with_no_second_derivative_has_errors():
+    def exp_on_host(x):
+        return jax.pure_callback(np.exp, x, x, vmap_method="expand_dims")
+
+    exp = jax.custom_jvp(exp_on_host)
+    exp.defjvps(lambda change, _, x: change * exp_on_host(x))
+    best, expected = by_scipy(model, [1, 1])
+    errors = dnm.standard_errors(lambda w: w[0] * exp(-w[1] * T) - SEEN, PLANE, best)
+    assert_close(errors, np.sqrt(np.diag(expected)), 1e-6)
+
+
+@each_dtype
+@pytest.mark.parametrize("bounds", [None, (-99, 99)])
+def test_degrees_of_freedom_follow_the_rank(dtype, bounds):
+    reduced = np.c_[np.eye(3)[np.arange(6) % 3], random_matrix(0, 6)]
+    y = random_matrix(1, 6)
+    best, (squares,) = np.linalg.lstsq(reduced, y)[:2]
+    point, *args = narrowed((np.append(0, best), np.c_[np.ones(6), reduced], y), dtype)
+    errors = dnm.standard_errors(
+        lambda w, x, y: x @ w - y, dnm.Euclidean(5), point, tuple(args), bounds=bounds
+    )
+    expected = np.sqrt(squares / (6 - 4) * np.linalg.inv(reduced.T @ reduced)[3, 3])
+    assert_close(errors[4], expected, 100 * np.finfo(dtype).eps)
+    assert np.all(errors[:4] == np.inf)
+
+
+def errors_of_predictions(designs, likelihood, dtype):
+    """For unit noise. Each design is padded to seven columns, so that one program serves all."""
+
+    def errors(x):
+        fun = (lambda w: jnp.sum((x @ w) ** 2) / 2) if likelihood else (lambda w: x @ w)
+        options = {"likelihood": True} if likelihood else {"noise": 1}
+        zeros = np.zeros(7, dtype)
+        return dnm.standard_errors(fun, dnm.Euclidean(7), zeros, of=lambda w: x @ w, **options)
+
+    padded = [np.pad(x, ((0, 0), (0, 7 - x.shape[1]))) for x in designs]
+    return np.asarray(jax.vmap(errors)(np.array(padded, dtype)))
+
+
+def leverages(design):
+    return np.linalg.norm(np.linalg.qr(design)[0], axis=1)
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("likelihood", [False, True])
+def test_ill_conditioning_gives_infinity_where_redundancy_does_not(likelihood, dtype):
+    u, (a, b), groups = (
+        np.linspace(-1, 1, 31),
+        random_matrix(0, 2, 31),
+        np.eye(3)[np.arange(31) % 3],
+    )
+    widths = np.geomspace(2000 * np.finfo(dtype).eps, 1, 30)
+    trends = [(width, count) for width in widths for count in range(2, 8)]
+    designs = [np.vander(2.005 * (1 + width * u), count) for width, count in trends]
+    expected = [leverages(np.vander(u, count)) for _, count in trends]
+    ratios = errors_of_predictions(designs, likelihood, dtype) / expected
+    assert np.all((np.abs(ratios - 1) < 0.05) | (ratios == np.inf))
+    assert np.all(np.isfinite(ratios[-6:-4]))
+
+    bases = [np.c_[groups, a], np.c_[u, a], np.c_[u, a, b]]
+    extras = [np.ones(31), 0.7 * a, 0.3 * a - 1.9 * b]
+    designs = [np.c_[base, extra] for base, extra in zip(bases, extras, strict=True)]
+    expected = np.array(list(map(leverages, bases)))
+    assert_close(errors_of_predictions(designs, likelihood, dtype), expected, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_quintic_in_years_has_an_infinite_band_in_single_precision():
+    years = np.arange(1990, 2021) / 1000
+    x, y = narrowed((np.vander(years, 6), random_matrix(0, 31)), np.float32)
+    problem = lambda w: x @ w - y, dnm.Euclidean(6)
+    point = dnm.least_squares(*problem, np.zeros(6, np.float32)).point
+    assert np.all(dnm.standard_errors(*problem, point, of=lambda w: x @ w) == np.inf)
+
+
+@each_dtype
+def test_the_probabilities_of_a_softmax_have_multinomial_errors(dtype):
+    def errors(counts):
+        return dnm.standard_errors(
+            lambda w: -counts @ jax.nn.log_softmax(w),
+            dnm.Euclidean(4),
+            jnp.log(counts),
+            of=jax.nn.softmax,
+            likelihood=True,
+        )
+
+    counts = np.random.default_rng(0).integers(20, 200, (200, 4))
+    shares = counts / (totals := counts.sum(axis=1, keepdims=True))
+    expected = np.sqrt(shares * (1 - shares) / totals)
+    assert_close(jax.vmap(errors)(counts.astype(dtype)), expected, 1000 * np.finfo(dtype).eps)
 
 
 @pytest.mark.slow

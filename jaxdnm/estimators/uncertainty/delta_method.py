@@ -1,6 +1,5 @@
 """From the tangent space to the quantities of interest, by their first derivatives."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -24,14 +23,14 @@ class _Spread(NamedTuple):
 
 
 def covariance(local: Local) -> Array:
-    root, variance, is_unknown, is_unusable = _spread(local, tests_minimum=True)
+    root, variance, is_unknown, is_unusable = _spread(local)
     matrix = variance * hermitian_part(root.T @ root.conj())
     matrix = jnp.where(is_unknown | is_unknown[:, None], jnp.inf, matrix)
     return jnp.where(is_unusable | is_unusable[:, None], jnp.nan, matrix)
 
 
-def errors(local: Local, tests_minimum: bool = True) -> Any:
-    root, variance, is_unknown, is_unusable = _spread(local, tests_minimum)
+def errors(local: Local) -> Any:
+    root, variance, is_unknown, is_unusable = _spread(local)
     sizes = safe_sqrt(variance * jnp.sum((root * root.conj()).real, axis=0))
     sizes = jnp.where(is_unusable, jnp.nan, jnp.where(is_unknown, jnp.inf, sizes))
     leaves, structure = jax.tree.flatten(jax.eval_shape(local.of, local.point))
@@ -39,12 +38,9 @@ def errors(local: Local, tests_minimum: bool = True) -> Any:
     return jax.tree.unflatten(structure, [piece.reshape(leaf.shape) for piece, leaf in pieces])
 
 
-errors_anywhere = functools.partial(errors, tests_minimum=False)
-
-
-def _spread(local: Local, tests_minimum: bool) -> _Spread:
+def _spread(local: Local) -> _Spread:
     is_fit, like = local.statement.residuals is not None, jax.eval_shape(local.of, local.point)
-    known = information.of_fit(local, tests_minimum) if is_fit else information.of_likelihood(local)
+    known = information.of_fit(local) if is_fit else information.of_likelihood(local)
 
     def entries(parts: Array) -> Array:
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(unflatten(parts, like))])
@@ -62,4 +58,4 @@ def _spread(local: Local, tests_minimum: bool) -> _Spread:
     is_held = known.has_holds & jnp.all(root == 0, axis=0)
     is_usable = known.is_minimum & jnp.isfinite(known.variance) & jnp.isfinite(entries(values))
     is_usable &= jnp.all(jnp.isfinite(root), axis=0)
-    return _Spread(root, known.variance, is_unknown | (known.is_exhausted & ~is_held), ~is_usable)
+    return _Spread(root, known.variance, is_unknown | (known.is_unresolved & ~is_held), ~is_usable)

@@ -5,17 +5,26 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdnm._jax.control import when
 from jaxdnm.derivatives.implicit import SINGULAR_POWER
 from jaxdnm.estimators.uncertainty.held import Held, find_held
 from jaxdnm.estimators.uncertainty.local import Local
+from jaxdnm.estimators.uncertainty.redundancy import (
+    has_flat_directions,
+    has_redundant_columns,
+    hidden_curvature,
+)
 from jaxdnm.linalg import basic
 from jaxdnm.linalg.basic import identity_like, matvec, nonzero, norm
 from jaxdnm.linalg.triangular import row_norms, triangularise
 from jaxdnm.numerics.scaling import diagonal_scales
 from jaxdnm.numerics.tolerances import SLIGHT
+from jaxdnm.problem.modes import NoDerivativeError
 
 # A point is no minimum if Newton's step from it is longer than this many standard errors.
 FARTHEST = 0.3
+# The derivatives of an ODE solver are right only to its tolerance, which may be as loose as this.
+ADJOINT_ERROR = 1e-3
 
 
 class Information(NamedTuple):
@@ -27,11 +36,12 @@ class Information(NamedTuple):
     is_felt: Array
     blur: Array  # How far rounding may have turned an unfelt axis toward each of the others.
     is_minimum: Array
-    is_exhausted: Array  # No residual is left over to estimate the variance.
+    # Rounding has hidden a direction, or no residual is left over to estimate the variance.
+    is_unresolved: Array
     has_holds: bool
 
 
-def of_fit(local: Local, tests_minimum: bool) -> Information:
+def of_fit(local: Local) -> Information:
     precision, weighted = local.precision, local.statement.residuals
     assert weighted is not None
     residuals, columns = local.slopes(lambda x, parameters: weighted(x, parameters).values)
@@ -42,37 +52,36 @@ def of_fit(local: Local, tests_minimum: bool) -> Information:
     spread = norm(residuals) / jnp.sqrt(jnp.maximum(count, 1))
     spread = spread if local.noise is None else jnp.maximum(spread, lax.stop_gradient(local.noise))
     columns /= scales[:, None]
-    gradient, freedom = matvec(columns, residuals), count - len(scales)
+    gradient, freedom = matvec(columns, residuals), count
     if (held := find_held(local, scales, gradient, spread)) is not None:
         # What is held gets residuals of its own, so that it does not look undetermined.
         rest = identity_like(held.projector) - held.projector
         columns = jnp.hstack([held.projector @ columns, rest])
         freedom += held.dimensions.astype(freedom.dtype)
 
-    lower = triangularise(jnp.pad(lax.stop_gradient(columns), ((0, 1), (0, 0))))[0]
+    fixed = lax.stop_gradient(columns)
+    lower = triangularise(jnp.pad(fixed, ((0, 1), (0, 0))))[0]
     axes, values, _ = basic.svd(lower)
     is_felt = values > precision.rounding * values[0]
     whitener = axes.T / jnp.where(is_felt, values, jnp.inf)[:, None]
     whitened = whitener @ columns
     root = _refined(whitener, whitened @ whitened.T, is_felt, held)
+    freedom -= jnp.sum(is_felt, dtype=freedom.dtype)
+    # The rank cannot exceed the number of residuals, so at that rank nothing is hidden.
+    has_lost_rank = when(
+        ~jnp.all(is_felt) & (freedom > 0),
+        lambda: ~has_redundant_columns(fixed, lower, axes.T, values),
+        jnp.asarray(False),
+    )
 
     variance, is_exhausted = jnp.sum(residuals**2) / jnp.maximum(freedom, 1), freedom <= 0
     if local.noise is not None:
         variance, is_exhausted = local.noise**2 + 0 * variance, jnp.asarray(False)
-    is_minimum = jnp.asarray(True)
-    if tests_minimum:
-        is_minimum = _is_stationary(local, matvec(root, gradient), scales, spread, held)
-        is_minimum |= is_exhausted
-    # Through an ODE solver, a second derivative takes too long to compile for a mere test.
-    if tests_minimum and not local.statement.any_mode:
-        hessian = lax.stop_gradient(_reduced(local.expansion()[2], scales, held))
-        shift = precision.small * nonzero(jnp.max(jnp.abs(hessian)))
-        is_minimum &= jnp.all(
-            jnp.isfinite(basic.cholesky(hessian + shift * identity_like(hessian)))
-        )
+    is_minimum = _is_stationary(local, matvec(root, gradient), scales, spread, held) | is_exhausted
+    is_minimum &= _curves_up(local, scales, held)
     blur = precision.rounding * values[0] / jnp.min(jnp.where(is_felt, values, jnp.inf))
     blur = jnp.broadcast_to(blur, values.shape)
-    own = variance, axes.T / scales, is_felt, blur, is_minimum, is_exhausted
+    own = variance, axes.T / scales, is_felt, blur, is_minimum, is_exhausted | has_lost_rank
     return Information(root / scales, *own, held is not None)
 
 
@@ -84,7 +93,8 @@ def of_likelihood(local: Local) -> Information:
     hessian = _reduced(hessian, scales, held)
     slope = lax.stop_gradient(gradient if held is None else matvec(held.projector, gradient))
 
-    values, axes = basic.rare_eigh(lax.stop_gradient(hessian))
+    fixed = lax.stop_gradient(hessian)
+    values, axes = basic.rare_eigh(fixed)
     largest = nonzero(jnp.max(jnp.abs(values)))
     # Beside the floor of a curved valley, the slope that is left brings a curvature with it.
     lengths = jnp.maximum(scales * local.basis.gather(local.magnitudes), 1)
@@ -100,8 +110,22 @@ def of_likelihood(local: Local) -> Information:
     felt = jnp.where(is_felt, values, jnp.inf)
     # With no gap in the spectrum, the unfelt axes are no symmetry, and any share of them counts.
     has_gap = least < SLIGHT**2 * jnp.min(felt)
-    blur = has_gap * jnp.maximum(precision.rounding * largest, explained) / felt
-    own = one, axes.T / scales, is_felt, blur, is_minimum, jnp.asarray(False)
+    error = jnp.maximum(precision.rounding * largest, explained)
+
+    def is_ill_conditioned() -> Array:
+        has_own_gap = has_flat_directions(fixed, axes.T, values, *lax.stop_gradient((least, error)))
+        curvature = hidden_curvature(
+            lambda step, v: local.hessian_product(step / scales, v / scales) / scales,
+            axes.T,
+            is_felt,
+            lax.stop_gradient(whitener if held is None else whitener @ held.projector),
+        )
+        # The curvature of the constraints may cancel that of the function.
+        bend = 0 if held is None else jnp.max(jnp.abs(lax.stop_gradient(held.bend)))
+        return ~has_own_gap | ((curvature > precision.eps**2 * largest) & (bend == 0))
+
+    has_lost_rank = when(~jnp.all(is_felt), is_ill_conditioned, jnp.asarray(False))
+    own = one, axes.T / scales, is_felt, has_gap * error / felt, is_minimum, has_lost_rank
     return Information(root / scales, *own, held is not None)
 
 
@@ -120,6 +144,17 @@ def _refined(whitener: Array, whitened: Array, is_felt: Array, held: Held | None
     """The `whitened` information is near the identity, and is differentiated for the spectrum."""
     root = basic.invert_lower(basic.cholesky(whitened + jnp.diag(~is_felt))) @ whitener
     return root if held is None else root @ held.projector
+
+
+def _curves_up(local: Local, scales: Array, held: Held | None) -> Array:
+    """Whether a fit's whole Hessian is positive semidefinite, if it has one."""
+    try:
+        hessian = lax.stop_gradient(_reduced(local.expansion()[2], scales, held))
+    except NoDerivativeError:
+        return jnp.asarray(True)
+    error = max(local.precision.small, ADJOINT_ERROR * local.statement.any_mode)
+    shift = error * nonzero(jnp.max(jnp.abs(hessian)))
+    return jnp.all(jnp.isfinite(basic.cholesky(hessian + shift * identity_like(hessian))))
 
 
 def _is_stationary(

@@ -43,6 +43,15 @@ class Local:
         """The objective's value, gradient and Hessian."""
         return self._expand(dataclasses.replace(self.statement, bounds=None), self.parameters)
 
+    def hessian_product(self, step: Array, direction: Array) -> Array:
+        """The Hessian times `direction`, at the end of `step`. Nothing here is differentiated."""
+        origin, (step, direction) = self.basis.frame, map(self.basis.vector, (step, direction))
+        target = self.coordinates.walk(origin, step, geodesic=False)
+        statement = dataclasses.replace(self.statement, bounds=None)
+        _, derivative = statement.pose(lax.stop_gradient(self.parameters)).linearize(target)
+        image = derivative.apply(self.coordinates.carry(origin, target, direction, parallel=False))
+        return self.basis.components(self.coordinates.carry(target, origin, image, parallel=False))
+
     def bend(self, multipliers: Array) -> Array:
         """What the constraints add to the Hessian of the Lagrangian."""
         stated, constraints = self.statement, self.statement.constraints

@@ -45,7 +45,7 @@ def covariance(
     """The covariance matrix of the flattened `of(point)`, by the delta method.
 
     For a fit, the covariance in the tangent space is s²(JᵀJ)⁻¹, with s² = Σ r² / (residuals −
-    free dimensions). A complex residual counts as two. One that is zero and has no slope, as under
+    the rank of J). A complex residual counts as two. One that is zero and has no slope, as under
     a weight of zero, is not counted. For a likelihood it is the inverse of the Riemannian Hessian.
 
     Args:
@@ -62,8 +62,9 @@ def covariance(
         inequality: Likewise.
 
     Returns:
-        Infinity in the row and the column of an entry that the data does not determine, and for
-        all if no residual is left over to estimate s. NaN if the point is no minimum, or unusable.
+        Infinity in the row and the column of an entry that the data does not determine. Infinity
+        for all if no residual is left over to estimate s, or if the problem is too ill conditioned
+        for this precision. NaN if the point is no minimum, or unusable.
 
     Raises:
         ValueError: If the problem is too large for dense matrices.
@@ -87,13 +88,11 @@ def standard_errors(
 ) -> Any:
     """The root of the diagonal of `covariance`, in the shape of `of(point)`.
 
-    A complex entry gets the root of the sum of both variances. With every keyword at its default,
-    the point is not tested for a minimum, so it may come from a robust fit.
+    A complex entry gets the root of the sum of both variances. Infinity and NaN mean what they do
+    in `covariance`.
     """
     keywords = _Keywords(of, likelihood, noise, bounds, equality, inequality)
-    is_bare = all(value is None or value is False for value in keywords)
-    answer = delta_method.errors_anywhere if is_bare else delta_method.errors
-    return _ask("standard_errors", answer, fun, manifold, point, args, keywords)
+    return _ask("standard_errors", delta_method.errors, fun, manifold, point, args, keywords)
 
 
 def hessian_eigenvalues(
