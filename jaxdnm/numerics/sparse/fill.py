@@ -13,6 +13,8 @@ from jaxdnm.solution import Cause
 MOST_ENTRIES, MOST_WORK = 1e8, 1e11
 # Beyond so many operations for each entry of the matrix, thousands of iterations cost less.
 THRIFTY_WORK = 1e4
+# Pivoting multiplies the fill of a grid by five or so. With this much to spare, it is not counted.
+AMPLE_ROOM = 100
 
 
 class Cost(NamedTuple):
@@ -44,6 +46,22 @@ def demand_room(graph: csr_array, sizes: np.ndarray, is_thrifty: bool) -> Cost:
             larger |= smaller
             inherited[parent] = larger
     return Cost(entries, work)
+
+
+def demand_room_for_lu(
+    graph: csr_array, sizes: np.ndarray, is_thrifty: bool, swaps_rows: bool, longest_row: int
+) -> None:
+    """As `demand_room`, for both triangular factors of a matrix A whose pattern is in `graph`.
+
+    Whichever rows are swapped, each fits in the Cholesky factor of AᵀA (George and Ng). Rows
+    beyond `longest_row` are left out of that product, since they are the last to be pivots.
+    """
+    entries = demand_room(graph, sizes, is_thrifty).entries
+    if swaps_rows and AMPLE_ROOM * entries > MOST_ENTRIES:
+        short = graph[np.diff(graph.indptr) <= longest_row]
+        entries = demand_room((graph + short.T @ short).tocsr(), sizes, is_thrifty=False).entries
+    if 2 * entries > MOST_ENTRIES:
+        raise Refusal(Cause.TOO_MUCH_FILL)
 
 
 def _minimum_degree(graph: csr_array) -> np.ndarray:

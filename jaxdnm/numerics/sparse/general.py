@@ -7,7 +7,7 @@ from scipy.sparse import block_array, csr_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
 from jaxdnm.linalg.probes import Probe
-from jaxdnm.numerics.sparse.fill import demand_room
+from jaxdnm.numerics.sparse.fill import demand_room_for_lu
 from jaxdnm.numerics.sparse.matrix import Matrix
 from jaxdnm.numerics.sparse.reading import LONG_ROW, Source, generic_vector
 from jaxdnm.numerics.sparse.symmetric import Hessian, Inverse
@@ -15,7 +15,7 @@ from jaxdnm.numerics.sparse.symmetric import Hessian, Inverse
 # A pivot may be this share of its column, so that the order is mostly kept.
 THRESHOLD = 0.01
 # A long row is made this much smaller. As an early pivot it would fill the factor.
-BELITTLED = 2.0**-30
+BELITTLED, LONGEST_ROW = 2.0**-30, 4 * LONG_ROW
 # What a factor without pivots may leave of a residual, beside its terms.
 BACKWARD_ERROR = 1e-13
 
@@ -59,10 +59,7 @@ def _by_symmetry(source: Source, matrix: Matrix, shifts: np.ndarray) -> Inverse 
 
 def _by_pivoting(source: Source, matrix: Matrix, shift: float) -> Inverses | None:
     layout, items, rank = matrix.layout, source.shelf.items, len(matrix.left)
-    if items.get("has room") is not layout:
-        demand_room(layout.graph, source.partition.blocks, source.shelf.is_thrifty)
-        items["has room"] = layout
-    whole, is_long = matrix.sparse, np.diff(layout.pattern.indptr) > 4 * LONG_ROW
+    whole, is_long = matrix.sparse, np.diff(layout.pattern.indptr) > LONGEST_ROW
     if shift:
         whole = whole + shift * eye_array(len(is_long))
     if rank:
@@ -75,6 +72,13 @@ def _by_pivoting(source: Source, matrix: Matrix, shift: float) -> Inverses | Non
     # Where pivots can stay on the diagonal, a symmetric order has half the fill.
     keeps_diagonal = bool(is_plain and np.all(np.abs(whole.diagonal()) > THRESHOLD**0.5))
     order = "MMD_AT_PLUS_A" if keeps_diagonal else "COLAMD"
+    # Nor do they leave a diagonal that outweighs most of the rest of its column.
+    is_dominant = bool(np.all(3 * np.abs(whole.diagonal()) >= abs(whole).sum(axis=0)))
+    swaps_rows = not (keeps_diagonal and is_dominant)
+    if items.get(("has room", swaps_rows)) is not layout:
+        blocks, is_thrifty = source.partition.blocks, source.shelf.is_thrifty
+        demand_room_for_lu(layout.graph, blocks, is_thrifty, swaps_rows, LONGEST_ROW)
+        items["has room", swaps_rows] = layout
     try:
         factor = splu(
             whole,

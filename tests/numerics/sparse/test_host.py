@@ -152,6 +152,28 @@ def test_the_fill_is_foretold(shape):
     assert 0.7 < found.entries / entries < 1.4
 
 
+@pytest.mark.parametrize("shape", [(40, 40), (10, 10, 10)])
+@pytest.mark.parametrize("diagonal", [0.01, 0.5, 20])
+def test_the_limit_on_entries_holds_for_a_factor_with_pivots(shape, diagonal, monkeypatch):
+    matrix = grid(*shape).tocsr()
+    matrix.data = np.random.default_rng(0).uniform(-1, 1, matrix.nnz)
+    matrix.setdiag(diagonal)
+    ones, made, splu = np.ones(matrix.shape[0]), [], general.splu
+    monkeypatch.setattr(general, "splu", lambda *a, **k: made.append(splu(*a, **k)) or made[-1])
+
+    def factorise(most_entries):
+        monkeypatch.setattr(fill, "MOST_ENTRIES", most_entries)
+        program = Program(matrix)
+        return general.inverses(program.source, program.first(), ones, ones)
+
+    assert_close(matrix @ factorise(np.inf).plain(ones), ones, 1e-8)
+    entries = made[0].L.nnz + made[0].U.nnz
+    assert factorise(3 * entries)
+    with pytest.raises(Refusal) as refusal:
+        factorise(0.8 * entries)
+    assert refusal.value.cause == Cause.TOO_MUCH_FILL
+
+
 def test_a_band_gives_what_ldl_gives():
     matrix, b = grid(7, 9), np.arange(63.0)
     upper = scipy.sparse.triu(matrix, format="csc")
