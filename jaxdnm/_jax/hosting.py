@@ -178,19 +178,20 @@ def _lower_once(context: Any, *arrays: Any, callback: Callable[..., Array], like
     does the same, but on a CPU it can wait for a thread that another device is holding.
     """
     devices = getattr(context.module_context.axis_context, "num_devices", 1)
+    mesh = jax.sharding.get_abstract_mesh()
+    mesh = mesh if mesh.size == devices else jax.sharding.AbstractMesh((devices,), ("all",))
 
-    def on_first(*arrays: Array) -> Array:
+    def on_each(*arrays: Array) -> Array:
         def idle(*_: Array) -> Array:
             return jnp.zeros(like.shape, like.dtype)
 
-        return lax.psum(lax.cond(lax.axis_index("all") == 0, callback, idle, *arrays), "all")
+        is_first = lax.axis_index(mesh.axis_names) == 0
+        return lax.psum(lax.cond(is_first, callback, idle, *arrays), mesh.axis_names)
 
     def on_all(*arrays: Array) -> Array:
-        mesh = jax.sharding.AbstractMesh((devices,), ("all",))
+        mapped = jax.shard_map(on_each, in_specs=jax.P(), out_specs=jax.P(), check_vma=False)
         with jax.sharding.use_abstract_mesh(mesh):
-            return jax.shard_map(on_first, in_specs=jax.P(), out_specs=jax.P(), check_vma=False)(
-                *arrays
-            )
+            return mapped(*arrays)
 
     with jax.enable_x64(like.dtype == np.float64):
         return mlir.lower_fun(on_all if devices > 1 else callback, False)(context, *arrays)

@@ -48,6 +48,16 @@ def on_an_explicit_mesh(**options):
     return fit(split(GAPS, AXIS.Explicit), **options)
 
 
+def with_a_mesh_set(**options):
+    with jax.set_mesh(split(GAPS).sharding.mesh):
+        return with_split_args(**options)
+
+
+def with_an_explicit_mesh_set(**options):
+    with jax.set_mesh(split(GAPS, AXIS.Explicit).sharding.mesh):
+        return on_an_explicit_mesh(**options)
+
+
 def under_jit(**options):
     return jax.jit(lambda gaps: fit(gaps, **options))(split(GAPS))
 
@@ -55,7 +65,16 @@ def under_jit(**options):
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"solver": SPARSE}], ids=["default", "sparse"])
 @pytest.mark.parametrize(
-    "solve", [with_split_args, with_split_start, with_split_closure, on_an_explicit_mesh, under_jit]
+    "solve",
+    [
+        with_split_args,
+        with_split_start,
+        with_split_closure,
+        on_an_explicit_mesh,
+        with_a_mesh_set,
+        with_an_explicit_mesh_set,
+        under_jit,
+    ],
 )
 def test_data_that_is_split_between_devices_is_fitted(solve, options):
     assert_solved(solve(**options), FIT, 1e-9)
