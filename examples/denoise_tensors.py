@@ -22,8 +22,7 @@ def energy(image):
     return jnp.sum(spd.squared_dist(image, tensors)) + WEIGHT * jnp.sum(jumps)
 
 
-solver = dnm.DampedNewton(linear_solver="sparse")
-found = dnm.minimize(energy, dnm.Power(spd, len(tensors)), tensors, solver=solver)
+found = dnm.minimize(energy, dnm.Power(spd, len(tensors)), tensors)
 print(found)
 
 plane = voxels[:, 2] == 5

@@ -41,13 +41,13 @@ def residuals(poses):
     return poses[ends] - poses[starts] @ measured, poses[0] - jnp.eye(3)
 
 
+# The default finds that this is sparse. With no CPU device to factorise on, it iterates instead.
 problem = residuals, dnm.Power(dnm.SpecialEuclidean(2), COUNT), np.array(reckoned)
-solver = dnm.DampedNewton(linear_solver="sparse")
 figure, axes = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
 error = {}
 # With so large a scale, the Cauchy loss is plain least squares, and compiles nothing more.
 for ax, title, scale in zip(axes, ("Plain", "Cauchy loss"), (1e6, 3 * NOISE), strict=True):
-    found = dnm.least_squares(*problem, loss="cauchy", loss_scale=scale, solver=solver)
+    found = dnm.least_squares(*problem, loss="cauchy", loss_scale=scale)
     path = np.asarray(found.point[:, :2, 2]) @ [1, 1j]
     error[title] = np.sqrt(np.mean(np.abs(path - track) ** 2))
     print(f"{title}: {found}, off by {error[title]:.2f}")
