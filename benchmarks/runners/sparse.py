@@ -18,34 +18,39 @@ from benchmarks.results import Results, cell, duration
 from benchmarks.runners.growth import peak_bytes
 from benchmarks.runners.timing import in_fresh_process, race, timed
 
-SPARSE = dnm.DampedNewton(linear_solver="sparse")
-# Our cost must be the rival's to this share.
+# Our cost must not exceed the rival's by more than this share.
 SAME_COST = 1e-8
 GRID, STRENGTH, RESIDUAL = 100, 6.0, 1e-10
 
 
 class Contest(NamedTuple):
+    """Ours is the call that a user writes first: a plain function, and no option."""
+
     work: str
     ours: Callable[..., dnm.Solution]
-    tol: float
     rival: str
     theirs: Callable[[], Any]
     target: float
 
 
-def solve_planar(graph: PlanarGraph, args, **options) -> dnm.Solution:
-    manifold, options = dnm.Euclidean(*graph.initial.shape), {"solver": SPARSE} | options
-    return dnm.least_squares(sparse.planar_residuals, manifold, graph.initial, args, **options)
+def as_written(function: Any, jitted: bool) -> Callable[..., Any]:
+    """The problems' functions are jitted. Without that, every call traces them again."""
+    return function if jitted else function.__wrapped__
 
 
-def solve_spatial(graph: SpatialGraph, args, **options) -> dnm.Solution:
-    residuals, options = sparse.chordal_residuals, {"solver": SPARSE} | options
-    return dnm.least_squares(residuals, graph.manifold, graph.initial, args, **options)
+def solve_planar(graph: PlanarGraph, args, jitted: bool = False) -> dnm.Solution:
+    residuals = as_written(sparse.planar_residuals, jitted)
+    return dnm.least_squares(residuals, dnm.Euclidean(*graph.initial.shape), graph.initial, args)
 
 
-def solve_bratu(**options) -> dnm.Solution:
-    manifold, options = dnm.Euclidean(GRID, GRID), {"solver": SPARSE} | options
-    return dnm.find_zero(sparse.bratu, manifold, np.zeros((GRID, GRID)), (STRENGTH,), **options)
+def solve_spatial(graph: SpatialGraph, args, jitted: bool = False) -> dnm.Solution:
+    residuals = as_written(sparse.chordal_residuals, jitted)
+    return dnm.least_squares(residuals, graph.manifold, graph.initial, args)
+
+
+def solve_bratu(jitted: bool = False) -> dnm.Solution:
+    field, start = as_written(sparse.bratu, jitted), np.zeros((GRID, GRID))
+    return dnm.find_zero(field, dnm.Euclidean(GRID, GRID), start, (STRENGTH,))
 
 
 def gtsam_at_its_best(factors: list[Any], poses: list[Any]) -> Callable[[], float]:
@@ -67,13 +72,6 @@ def gtsam_at_its_best(factors: list[Any], poses: list[Any]) -> Callable[[], floa
     return min(runs, key=lambda run: min(timed(run)[1] for _ in range(3)))
 
 
-def against_gtsam(work: str, ours: Callable[..., dnm.Solution], theirs, target: float) -> Contest:
-    """Our `tol` stops at the first step that has the rival's cost."""
-    history = ours(history=True).history
-    step = np.flatnonzero(history.value <= theirs() * (1 + SAME_COST))[0]
-    return Contest(work, ours, 2 * float(history.residual_norm[step]), "GTSAM", theirs, target)
-
-
 def planar(work: str, graph: PlanarGraph) -> Contest:
     noise, pose = gtsam.noiseModel, lambda row: gtsam.Pose2(*row)
     factors = [gtsam.PriorFactorPose2(0, pose(graph.initial[0]), noise.Unit.Create(3))]
@@ -81,7 +79,7 @@ def planar(work: str, graph: PlanarGraph) -> Contest:
         weight = noise.Gaussian.Information(information)
         factors.append(gtsam.BetweenFactorPose2(*edge, pose(seen), weight))
     theirs = gtsam_at_its_best(factors, list(map(pose, graph.initial)))
-    return against_gtsam(work, functools.partial(solve_planar, graph, graph.args), theirs, 1.5)
+    return Contest(work, functools.partial(solve_planar, graph, graph.args), "GTSAM", theirs, 1.5)
 
 
 def sphere() -> SpatialGraph:
@@ -100,7 +98,7 @@ def spatial(graph: SpatialGraph) -> Contest:
         factors.append(gtsam.FrobeniusBetweenFactorPose3(*edge, gtsam.Pose3(seen), noise))
     theirs = gtsam_at_its_best(factors, list(map(gtsam.Pose3, graph.initial)))
     ours = functools.partial(solve_spatial, graph, graph.args)
-    return against_gtsam("A sphere of 2,500 poses, none held", ours, theirs, 0.3)
+    return Contest("A sphere of 2,500 poses, none held", ours, "GTSAM", theirs, 0.3)
 
 
 def contests(options) -> Iterator[Contest]:
@@ -113,7 +111,7 @@ def contests(options) -> Iterator[Contest]:
         yield spatial(sphere())
     if options.only in (work := f"Bratu, {GRID} × {GRID}"):
         theirs = functools.partial(sparse.bratu_by_scipy, GRID, STRENGTH, RESIDUAL)
-        yield Contest(work, solve_bratu, RESIDUAL, "SciPy", theirs, 0.6)
+        yield Contest(work, solve_bratu, "SciPy", theirs, 0.6)
 
 
 def first_call(run: Callable[[], dnm.Solution]) -> float:
@@ -127,7 +125,9 @@ def growth_of(count: int) -> tuple[Any, ...]:
     """In a fresh process: the steps, the first call, a warm one, one factorisation, and memory."""
     graph, solvers, new = sparse.city(count), [], qdldl.Solver
     qdldl.Solver = lambda *a, **k: solvers.append((new(*a, **k), a[0])) or solvers[-1][0]
-    run = functools.partial(solve_planar, graph, graph.args)
+    problem = sparse.planar_residuals, dnm.Euclidean(count, 3), graph.initial, graph.args
+    solver = dnm.DampedNewton(linear_solver="sparse")
+    run = functools.partial(dnm.least_squares, *problem, solver=solver)
     first, (found, warm) = first_call(run), min((timed(run) for _ in range(3)), key=lambda r: r[1])
     peak, (solver, matrix) = peak_bytes(), solvers[-1]
     factor = min(timed(functools.partial(solver.update, matrix, upper=True))[1] for _ in range(3))
@@ -138,20 +138,21 @@ def main(options, results: Results) -> None:
     table = results.table(
         "Beside GTSAM and SciPy",
         *("Work", "Rival", "Ours", "Rival's", "Ratio", "Target", "Steps"),
-        *("Ours to full precision", "Our first call", "The same, with no option"),
+        *("Ours, with a jitted function", "Our first call"),
     )
-    for work, ours, tol, rival, theirs, target in contests(options):
-        runners = {"ours": functools.partial(ours, tol=tol), "theirs": theirs, "full": ours}
-        quick, other, full = race(runners, options.rounds).values()
-        if not (quick.answer.success and full.answer.success):
-            results.faults.append(f"{work}: {quick.answer.message} {full.answer.message}")
-        unaided = functools.partial(ours, solver=dnm.DampedNewton())
-        firsts = (duration(in_fresh_process(first_call, run)) for run in (ours, unaided))
-        ratio = other.warm / quick.warm
+    for work, ours, rival, theirs, target in contests(options):
+        runners = {"ours": ours, "theirs": theirs, "jitted": functools.partial(ours, jitted=True)}
+        plain, other, jitted = race(runners, options.rounds).values()
+        for found in (plain.answer, jitted.answer):
+            if not found.success:
+                results.faults.append(f"{work}: {found.message}")
+            elif rival == "GTSAM" and found.value > other.answer * (1 + SAME_COST):
+                results.faults.append(f"{work}: our cost is {found.value}, not {other.answer}.")
+        ratio = other.warm / plain.warm
         table.row(
-            *(work, rival, duration(quick.warm), duration(other.warm), cell("speedup", ratio)),
-            *(cell("target", target, ratio >= target), quick.answer.steps, duration(full.warm)),
-            *firsts,
+            *(work, rival, duration(plain.warm), duration(other.warm), cell("speedup", ratio)),
+            *(cell("target", target, ratio >= target), plain.answer.steps, duration(jitted.warm)),
+            duration(in_fresh_process(first_call, ours)),
         )
 
     table = results.table(
