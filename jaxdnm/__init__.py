@@ -39,9 +39,10 @@ from jaxdnm.manifolds import (
     Unitary,
 )
 from jaxdnm.optimizers import riemannian
-from jaxdnm.solution import Solution, Status
+from jaxdnm.solution import Solution
 from jaxdnm.solve import find_stationary, find_zero, least_squares, minimize
 from jaxdnm.solvers import DampedNewton, FirstOrder, Newton
+from jaxdnm.status import Status
 
 __version__ = "0.1.0"
 

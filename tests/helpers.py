@@ -16,6 +16,9 @@ ROOT = Path(__file__).parent.parent
 LOG, BURES = "log-euclidean", "bures-wasserstein"
 seeds = strategies.integers(0, 2**31)
 each_dtype = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+# The suite gives a CPU two devices, but a machine with a GPU may have only that one.
+needs_two_devices = pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
+needs_a_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="is about a CPU's code")
 each_linear_solver = pytest.mark.parametrize("linear_solver", ["dense", "krylov"])
 
 

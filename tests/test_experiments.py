@@ -34,9 +34,9 @@ def test_the_points_of_a_history_are_newtons_iterates():
     assert pickle.loads(pickle.dumps(found)).history.point.shape == (41,)
 
 
-def test_a_history_without_points_is_four_arrays():
+def test_a_history_without_points_has_none_for_them():
     history = dnm.find_zero(lambda x: x**2 - 2, LINE, 3.0, history=True).history
-    assert history.point is None and len(history) == len(jax.tree.leaves(history)) == 4
+    assert history.point is None and len(jax.tree.leaves(history)) == 4
     with pytest.raises(TypeError, match='"points"'):
         dnm.find_zero(jnp.sin, LINE, 3.0, history="point")
 

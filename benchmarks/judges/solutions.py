@@ -209,6 +209,11 @@ def is_known(x, tolerance, *data) -> bool:
     return bool(np.max(np.abs(x - data[-1])) <= tolerance * np.max(np.abs(data[-1])))
 
 
+def is_known_entrywise(x, tolerance, *data) -> bool:
+    """As `is_known`, with each entry measured against itself, however small it is."""
+    return bool(np.all(np.abs(x - data[-1]) <= tolerance * np.abs(data[-1])))
+
+
 def linear_system(x, tolerance, a, b, rows, units) -> bool:
     """Each unknown counts by its effect, with the equations in like units."""
     truth = np.linalg.solve(a / rows[:, None] / units, b / rows)

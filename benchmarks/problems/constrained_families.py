@@ -4,6 +4,7 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 
 import jaxdnm as dnm
 from benchmarks.judges import solutions
@@ -62,6 +63,50 @@ def prices(rng, eps):
     """A step from the start lands on the bound, where the logarithm makes every step short."""
     costs = rng.uniform(-3, 3, 5)
     return rng.choice([0, 1, 1, 10], 5) + 0.0, (costs, np.exp(-1 - costs)), True
+
+
+# Convex terms whose curvature is infinite at zero, each with its slope.
+SINGULAR_TERMS = {
+    "entropy": (lambda x: x * jnp.log(x), lambda x: np.log(x) + 1),
+    "logarithms": (lambda x: -1e-2 * jnp.log(x), lambda x: -1e-2 / x),
+    "roots": (lambda x: -jnp.sqrt(x), lambda x: -0.5 / np.sqrt(x)),
+}
+
+
+def shares_above_a_tiny_bound(name, rng, eps):
+    """Five shares of one, of which some are small. Starts are uniform, in a corner, or zero."""
+    lower = 10 ** -rng.uniform(12, 30 if eps < 1e-10 else 15)
+    spread = rng.choice([1, 3, 5]) if name == "entropy" and eps < 1e-10 else 1.5
+    best = np.maximum(scipy.special.softmax(spread * rng.normal(size=5)), 10 * lower)
+    costs = rng.normal() - SINGULAR_TERMS[name][1](best)
+    start = [np.full(5, 0.2), np.eye(5)[rng.integers(5)], np.zeros(5)][rng.choice([0, 0, 1, 2])]
+    return start, (costs, lower, best), True
+
+
+def tiny_bound_family(name: str, role: str) -> Family:
+    """The singular terms are minimised, alone or on the simplex, or they are the constraint."""
+    term, slope = SINGULAR_TERMS[name]
+
+    def draw(rng, eps):
+        start, (costs, lower, best), plain = shares_above_a_tiny_bound(name, rng, eps)
+        return start, (costs if role == "on the simplex" else -slope(best), lower, best), plain
+
+    def objective(x, costs, *_):
+        return costs @ x + (0 if role == "as a constraint" else jnp.sum(term(x)))
+
+    constraints = {
+        "alone": {},
+        "on the simplex": {"equality": lambda x, *data: jnp.sum(x - data[-1])},
+        "as a constraint": {"inequality": lambda x, *data: jnp.sum(term(x) - term(data[-1]))},
+    }[role]
+
+    def solve(objective, manifold, start, data, **options):
+        bounds = data[1], None
+        return dnm.minimize(
+            objective, manifold, start, data, bounds=bounds, **constraints, **options
+        )
+
+    return Family(objective, dnm.Euclidean(5), draw, solutions.is_known_entrywise, solve, 200)
 
 
 def bowl(x, hessian, slope, *data):
@@ -167,4 +212,9 @@ FAMILIES = {
         ),
         count=200,
     ),
+    **{
+        f"A tiny bound: {name}, {role}": tiny_bound_family(name, role)
+        for name in SINGULAR_TERMS
+        for role in ("alone", "on the simplex", "as a constraint")
+    },
 }

@@ -64,4 +64,6 @@ def trap(shape, first=None) -> Family:
 MISLEADING = {
     "A winding valley": trap(lambda v: 3 + jnp.exp(-v[0]) + (v[1] - jnp.sin(v[0])) ** 2),
     "An inflection": trap(lambda v: v[0] ** 3 + (v[1] - 1) ** 2, first=1.5),
+    "A Gaussian tail": trap(lambda v: jnp.exp(-(v[0] ** 2)) + (v[1] - 1) ** 2),
+    "A saturated sigmoid": trap(lambda v: jnp.tanh(v[0]) + (v[1] - 1) ** 2),
 }

@@ -48,6 +48,8 @@ def folded(equation: Any) -> Callable[[Array], Array] | None:
         return None
     if equation.outvars[0].aval.ndim or equation.outvars[0].aval.dtype.kind not in "bif":
         return None
+    if name in ("reduce_and", "reduce_or") and equation.outvars[0].aval.dtype != bool:
+        return None
     return _in_two_stages(equation.primitive, tuple(equation.params.items()))
 
 
@@ -74,6 +76,9 @@ def _kind(equation: Any, batch: int, dtypes: Sequence[Any]) -> Hashable:
     if not (name in ELEMENTWISE or name in JOINS or name == "reduce"):
         return None
     result = equation.outvars[0].aval
+    # `JOINS` has these as a minimum and a maximum, which they are only for booleans.
+    if name in ("reduce_and", "reduce_or") and result.dtype != bool:
+        return None
     size = result.size if name in ELEMENTWISE else equation.invars[0].aval.size
     most = min(FEW_ENTRIES, LONGEST_SUM * result.size) if name == "reduce_sum" else FEW_ENTRIES
     if name in JOINS and result.shape == (FOLDS,) and equation.params["axes"] == (1,):

@@ -71,7 +71,9 @@ def transposed(jaxpr: Any, batch: int, keeps_ends: bool = True) -> Any:
 
     for equation in equations:
         name, operands = equation.primitive.name, renamed(equation.invars, names)
-        if name in ("cond", "while"):
+        # Under a batched condition, the leading axes of a loop's state must stay those of the test.
+        test = equation.params["cond_jaxpr"].out_avals[0].shape if name == "while" else None
+        if name == "cond" or test in ((), (batch,)):
             results = list(map(stored, equation.outvars))
             inner = with_parts(equation, lambda part: transposed(part, batch, keeps_ends=False))
             placed[object()] = inner.replace(invars=operands, outvars=results)

@@ -22,8 +22,9 @@ from jaxdnm._jax.control import when, while_loop
 from jaxdnm._jax.late import Batch
 from jaxdnm._jax.merging import in_few_kernels
 from jaxdnm._jax.meshes import vary_like
-from jaxdnm.solution import Cause, Solution
+from jaxdnm.solution import Solution
 from jaxdnm.solvers.loop import NONE, State
+from jaxdnm.status import Cause
 
 # A block has so many instances, or fewer if their data and state exceed so many numbers.
 CPU_BLOCK, ACCELERATOR_BLOCK = (32, 2**17), (16384, 2**22)

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxdnm.constraints import kkt
-from jaxdnm.constraints.lagrangian import Expansion, Sizes
+from jaxdnm.constraints.lagrangian import Expansion
+from jaxdnm.constraints.sizes import Sizes
 from jaxdnm.linalg.basic import nonzero
 from jaxdnm.linalg.krylov import Operator
 from jaxdnm.manifolds.coordinates import Frame
@@ -91,6 +92,17 @@ class Sides:
 
     def violations(self, values: Array) -> Array:
         return jnp.where(self.is_equality, values, jnp.maximum(values, 0))
+
+    @property
+    def clearance(self) -> Array:
+        """Each unknown's distance to its nearer bound."""
+        return jnp.minimum(self.down, self.up)
+
+    @property
+    def is_near_bound(self) -> Array:
+        """Whether each unknown is well within the margin that a first point keeps."""
+        margin = MARGIN * jnp.minimum(self.typical, self.down + self.up)
+        return self.clearance < margin / 2
 
     def inward(self, boldness: Array) -> Array:
         """The move that takes a point inside the bounds."""

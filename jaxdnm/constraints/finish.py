@@ -9,12 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdnm._jax.control import select
 from jaxdnm.constraints import kkt
 from jaxdnm.constraints.barrier import Barrier, Direction, Point, Sides
-from jaxdnm.constraints.lagrangian import Expansion, Matrices, Operators, Sizes
+from jaxdnm.constraints.lagrangian import Expansion, Matrices, Operators
+from jaxdnm.constraints.sizes import Sizes
 from jaxdnm.linalg.basic import norm
 from jaxdnm.numerics.norms import ScaledNorm
-from jaxdnm.numerics.tolerances import Precision
+from jaxdnm.numerics.tolerances import SLIGHT, Precision
 
 # The longest step, relative to the point: from the path, and from a start that may be the solution.
 REACH, REACH_OF_GUESS = 0.2, 0.01
@@ -79,6 +81,36 @@ def residual_norm(at: Expansion, sides: Sides, y: Array) -> Array:
     return norm(jnp.append(jnp.clip(at.gradient, -sides.up, sides.down), unmet))
 
 
+def allowed_gradient(
+    at: Expansion, sides: Sides, linear: Matrices | Operators, sizes: Sizes
+) -> Array:
+    """For each unknown, the most of the Lagrangian's gradient that a solution may have left.
+
+    It is a small share of what the objective does, or of the terms that cancel in this entry. The
+    constraints' curvature is left out: where no multipliers exist, as at a cusp, their estimates
+    grow without limit, and that curvature would excuse any gradient.
+    """
+    size = jnp.where(sizes.objective_alone > 0, sizes.objective_alone, sizes.objective)
+    reach = jnp.minimum(sides.clearance, sides.typical)
+    terms = size / sides.typical + jnp.abs(at.slope) + linear.objective_curvatures * reach
+    return Precision(terms).small * terms
+
+
+def is_stationary(at: Expansion, sides: Sides, allowed: Array) -> Array:
+    """A bound takes only a gradient that presses on it, since its multiplier cannot be negative."""
+    is_taken = ~sides.is_open | (jnp.where(at.gradient > 0, sides.down, sides.up) == 0)
+    return jnp.all(is_taken | (jnp.abs(at.gradient) <= allowed))
+
+
+def leaves_singularity(sides: Sides, sizes: Sizes, dx: Array) -> Array:
+    """Whether a singular unknown moves away from its bound, by more than a slight share of its gap.
+
+    Newton's steps are tiny there however far the solution is, and they grow only slowly.
+    """
+    gap = jnp.where(dx > 0, sides.down, sides.up)
+    return jnp.any((sizes.trust < 1) & (jnp.abs(dx) > SLIGHT * gap))
+
+
 def errors(
     at: Expansion,
     sides: Sides,
@@ -91,9 +123,10 @@ def errors(
     barrier: Barrier,
 ) -> tuple[Array, Array]:
     """The largest residuals of the gradient and of the constraints, each over its own terms."""
-    dual = jnp.where(free, jnp.abs(at.gradient) / (sizes.metric * sides.typical), 0)
+    trusted = jnp.clip(sides.clearance, sizes.trust * sides.typical, sides.typical)
+    dual = jnp.where(free & (at.gradient != 0), jnp.abs(at.gradient) / (sizes.metric * trusted), 0)
     # A coordinate that is held can round a constraint, but not mend it.
-    terms = linear.row_norms(jnp.where(free, sides.typical, scaled.magnitudes))
+    terms = linear.row_norms(jnp.where(free & (sizes.trust == 1), sides.typical, scaled.magnitudes))
     terms += barrier.restores * jnp.abs(at.values)
     primal = jnp.where(active, jnp.abs(at.values - barrier.softness * y), 0)
     return jnp.max(dual), jnp.max(jnp.where(primal == 0, 0, primal / terms), initial=0)
@@ -115,8 +148,13 @@ def judge(
     step: kkt.Step,
     errors: tuple[Array, Array],
     length: Array,
+    climbs: Array,
 ) -> tuple[Finish, Array, Outcome]:
-    """With the next multipliers. `length` is the step's, relative to the point."""
+    """With the next multipliers. `length` is the step's, relative to the point.
+
+    A step `climbs` if it `leaves_singularity`. The path gets away far sooner, unless it has nothing
+    more to give. Then the climb goes on here, and its steps do not count.
+    """
     (dual, primal), precision = errors, Precision(length)
     error = jnp.maximum(dual, primal)
     y = jnp.where(active, y + step.y, 0)
@@ -142,4 +180,9 @@ def judge(
         pushed=pushed, rows=rows, error=error, length=length, steps=last.steps + 1, changes=changes
     )
     outcome = Outcome((is_exact | is_noise) & may_stop, may_stop, hands_over, has_failed)
+    no = jnp.asarray(False)
+    outcome = select(climbs, Outcome(no, may_stop, no, is_astray | ~last.is_last), outcome)
+    following = select(
+        climbs, following._replace(steps=last.steps, changes=last.changes), following
+    )
     return following, jnp.where(rows, y, 0), outcome

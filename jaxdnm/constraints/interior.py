@@ -26,7 +26,8 @@ from jaxdnm.constraints import kkt, lagrangian
 from jaxdnm.constraints.barrier import Barrier, Direction, Point, Sides, length
 from jaxdnm.constraints.filter import Filter
 from jaxdnm.constraints.finish import Finish
-from jaxdnm.constraints.lagrangian import Expansion, Matrices, Operators, Sizes
+from jaxdnm.constraints.lagrangian import Expansion, Matrices, Operators
+from jaxdnm.constraints.sizes import Sizes, measure
 from jaxdnm.linalg.krylov import Operator
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.numerics.norms import ScaledNorm
@@ -99,6 +100,7 @@ class Found(NamedTuple):
     multipliers: Array
     sizes: Sizes
     compliance: Array
+    allowed_gradient: Array
     is_solved: Array  # It meets the KKT conditions.
 
 
@@ -161,13 +163,13 @@ class InteriorMethod:
         if extent is not None:
             # A start at zero says nothing of an unknown's size, and nor does one at sin π.
             extent = jnp.where(extent > Precision(one).eps * jnp.max(extent), extent, 1)
-        sides = self._sides(frame, ScaledNorm.at(coordinates, frame, extent))
+        sides = self.sides_at(frame, extent)
         zeros, duals = jnp.zeros_like(sides.typical), jnp.zeros(sides.is_side.shape, dtype)
         point, unknown = Point(frame, rows, duals), one * jnp.nan
         barrier = Barrier(one, duals, rows + 1, no)
         path = Path(point, barrier, Filter.empty(one), one, one, one, one, count, count, one, one)
-        sizes = Sizes(0 * one, rows, rows + 1, zeros, 0 * one)
-        found = Found(frame, unknown, unknown, rows, rows, sizes, rows, no)
+        sizes = Sizes.unknown(zeros, rows)
+        found = Found(frame, unknown, unknown, rows, rows, sizes, rows, zeros, no)
         finish = Finish.guessing(zeros, rows)
         phase, horizon = (
             jnp.int32(Phase.FINISH),
@@ -181,7 +183,7 @@ class InteriorMethod:
     def restart(self, state: Interior, frame: Frame) -> Interior:
         """From a point that the ordinary solver has moved to."""
         zeros, found = jnp.zeros_like(state.move.step.frame), state.found
-        sides = self._sides(frame, ScaledNorm.at(self.problem.coordinates, frame, state.extent))
+        sides = self.sides_at(frame, state.extent)
         point = Point(frame, found.values * 0, sides.join(zeros, zeros, found.multipliers))
         finish = Finish.guessing(zeros, found.multipliers)
         found = found._replace(sizes=found.sizes._replace(objective=jnp.zeros_like(found.value)))
@@ -199,7 +201,8 @@ class InteriorMethod:
         onward, accepted, products = when(accepted, lambda: self._advance(state, here), nothing)
         return select(accepted, onward, self._retreat(state, here, excess)), accepted, products
 
-    def _sides(self, frame: Frame, scaled: ScaledNorm) -> Sides:
+    def sides_at(self, frame: Frame, extent: Array | None) -> Sides:
+        scaled = ScaledNorm.at(self.problem.coordinates, frame, extent)
         count, equalities = self.statement.constraint_count, self.statement.equalities
         return Sides(self.problem.box, frame, scaled.typical, count, equalities)
 
@@ -207,7 +210,7 @@ class InteriorMethod:
         (origin, step, size, dual_size, _), phase = state.move, state.phase
         frame, in_range = self.problem.walk(origin.frame, size * step.frame, self.geodesic)
         scaled = ScaledNorm.at(self.problem.coordinates, frame, state.extent)
-        sides, restores = self._sides(frame, scaled), state.path.barrier.restores
+        sides, restores = self.sides_at(frame, state.extent), state.path.barrier.restores
         point = Point(frame, step.slacks, origin.duals + size * dual_size * step.duals)
         weight = jnp.where(restores, 0, jnp.ones_like(size))
         at = lagrangian.expand(self.statement, self.parameters, frame, point.y, weight)
@@ -236,7 +239,8 @@ class InteriorMethod:
             linear = Matrices.of(at, free, is_exact)
         else:
             linear = Operators.of(at, free, sides.typical)
-        sizes = lagrangian.measure(at, linear, free, sides.typical, point.y, state.found.sizes)
+        is_near_bound = sides.is_near_bound if sides.has_box else None
+        sizes = measure(at, linear, free, is_near_bound, scaled, point.y, state.found.sizes)
         path = self._arrive(state, here, sizes, linear.pull)
         active = state.finish.active(at, sides, sizes, point.y)
         system = kkt.System(
@@ -260,8 +264,8 @@ class InteriorMethod:
 
         y = jnp.where(finishes, point.y, path.point.y)
         size = finishing.residual_norm(at, sides, y)
-        no = jnp.asarray(False)
-        found = Found(at.frame, at.value, size, at.values, y, sizes, step.compliance, no)
+        allowed, no = finishing.allowed_gradient(at, sides, linear, sizes), jnp.asarray(False)
+        found = Found(at.frame, at.value, size, at.values, y, sizes, step.compliance, allowed, no)
         state = state._replace(extent=scaled.extent, factorises=step.has_factorised, found=found)
         first_value = jnp.where(jnp.isnan(state.first_value), at.value, state.first_value)
         state = state._replace(first_value=first_value)
@@ -415,10 +419,13 @@ class InteriorMethod:
         meets_tol &= ~state.path.barrier.restores
         unresolved = jnp.where(active, step.unresolved, 0) / found.sizes.constraints
         reach = jnp.maximum(scaled.relative(step.x), length(unresolved))
+        climbs = finishing.leaves_singularity(sides, found.sizes, step.x)
         finish, y, outcome = finishing.judge(
-            state.finish, sides, free, active, point.y, step, errors, reach
+            state.finish, sides, free, active, point.y, step, errors, reach, climbs
         )
-        is_solved = outcome.is_solved | (meets_tol & outcome.may_stop)
+        is_stationary = finishing.is_stationary(at, sides, found.allowed_gradient)
+        is_solved = outcome.is_solved & (is_stationary | state.path.barrier.restores)
+        is_solved |= meets_tol & outcome.may_stop
         state = state._replace(finish=finish, found=found._replace(is_solved=is_solved))
         following = state.to(Phase.FINISH, _toward(point, sides, step.x, y))
         following = select(outcome.has_failed, self._give_up_finish(state, here), following)
@@ -429,6 +436,11 @@ class InteriorMethod:
 
     def _give_up_finish(self, state: Interior, here: Here) -> Interior:
         entering = self._enter(state, here.point, here.sides, jnp.asarray(False))
+        # The start may have been on a bound, and the first point inside measures the sizes anew.
+        found = state.found
+        blank = Sizes.unknown(jnp.zeros_like(found.sizes.metric), jnp.zeros_like(found.values))
+        sizes = select(state.rounds == 0, blank, found.sizes)
+        entering = entering._replace(found=found._replace(sizes=sizes))
         back = select(state.finish.is_guess, entering, self._return(state))
         return select(state.finish.is_last, state.to(Phase.DONE), back)
 

@@ -1,4 +1,4 @@
-"""The Lagrangian f + y·c to second order at one point, and the sizes that stand in for units."""
+"""The Lagrangian f + y·c to second order at one point."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,19 +11,13 @@ from jax import Array
 from jaxdnm._jax.control import when
 from jaxdnm._jax.meshes import vary_like
 from jaxdnm.linalg import triangular
-from jaxdnm.linalg.basic import hermitian_part, matvec, nonzero
+from jaxdnm.linalg.basic import hermitian_part, matvec
 from jaxdnm.linalg.krylov import Operator
 from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.numerics.scaling import SAMPLES, diagonal_scales
-from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.problem.field import Derivative, Problem, images_of
 from jaxdnm.problem.statement import Statement
-
-# Until it has a multiplier, a constraint is taken to weigh this share of the objective.
-LEAST_WEIGHT = 1e-2
-# The objective's size falls no faster. Where it vanishes, errors would else never look small.
-FASTEST_FALL = 1e-2
 
 
 class Expansion(NamedTuple):
@@ -79,6 +73,7 @@ class Matrices(NamedTuple):
     jacobian: Array
     tangents: Array  # The projector onto the tangent space.
     curvatures: Array  # The size of the Hessian's diagonal.
+    objective_curvatures: Array  # The same without the constraints.
     products: int
 
     @staticmethod
@@ -97,7 +92,8 @@ class Matrices(NamedTuple):
         jacobian = images_of(at.push, axes).T if len(at.values) else axes[:0]
         jacobian = jnp.where(free | jnp.isfinite(jacobian), jacobian, 0)
         curvatures = diagonal_scales(hessian, at.pool) ** 2
-        return Matrices(hessian, jacobian, axes, curvatures, len(free))
+        objective_curvatures = at.pool(jnp.where(free, jnp.abs(jnp.diagonal(own)), 0))
+        return Matrices(hessian, jacobian, axes, curvatures, objective_curvatures, len(free))
 
     def push(self, s: Array) -> Array:
         return matvec(self.jacobian, s)
@@ -120,13 +116,18 @@ class Operators(NamedTuple):
     at: Expansion
     free: Array
     curvatures: Array
+    objective_curvatures: Array
     products: int
 
     @staticmethod
     def of(at: Expansion, free: Array, typical: Array) -> "Operators":
-        found = Operators(at, free, typical, SAMPLES)
-        images = _sampled(lambda s: found.hessian(at.tangent_part(s)), typical)
-        return found._replace(curvatures=at.pool(images / typical))
+        def both(s: Array) -> Array:
+            s = jnp.where(free, at.tangent_part(s), 0)
+            own = at.objective.apply(s)
+            return jnp.where(free, jnp.stack([at.weight * own + at.bend(s), own]), 0).ravel()
+
+        curvatures = _sampled(both, typical).reshape(2, -1) / typical
+        return Operators(at, free, at.pool(curvatures[0]), at.pool(curvatures[1]), SAMPLES)
 
     def hessian(self, s: Array) -> Array:
         at, s = self.at, jnp.where(self.free, s, 0)
@@ -155,34 +156,3 @@ def _sampled(apply: Callable[[Array], Array], sizes: Array) -> Array:
 
 def _lengths(rows: Array) -> Array:
     return triangular.row_norms(rows) if rows.size else jnp.zeros(len(rows), rows.dtype)
-
-
-class Sizes(NamedTuple):
-    """What a move of each unknown by its typical size does. With these, units do not matter."""
-
-    objective: Array  # For the mean unknown.
-    slopes: Array  # To each constraint,
-    constraints: Array  # and that with its value, but never zero.
-    metric: Array  # The curvature that each unknown has, or that its forces are worth.
-    first: Array  # The objective's at the start, before any multiplier; zero until then.
-
-
-def measure(
-    at: Expansion, linear: Matrices | Operators, free: Array, typical: Array, y: Array, last: Sizes
-) -> Sizes:
-    pull, slopes = jnp.where(free, jnp.abs(at.weight * at.slope), 0), linear.row_norms(typical)
-    effects = (pull + linear.curvatures * typical) * typical
-    constraints = nonzero(slopes + jnp.abs(at.values))
-    objective = jnp.sum(effects) / jnp.maximum(jnp.sum(free), 1).astype(effects.dtype)
-    objective = jnp.where(at.weight > 0, objective, jnp.sum((y * constraints) ** 2))
-    # Multipliers that have run away and come back must not leave every error looking small.
-    floor = jnp.minimum(
-        FASTEST_FALL * last.objective, jnp.where(at.weight > 0, last.first, jnp.inf)
-    )
-    objective = nonzero(jnp.maximum(objective, floor))
-    pull += linear.column_norms(jnp.abs(y) + LEAST_WEIGHT * objective / constraints)
-    least = Precision(typical).root * objective / typical / typical
-    metric = at.pool(jnp.maximum(linear.curvatures + pull / typical, least))
-    return Sizes(
-        objective, slopes, constraints, metric, jnp.where(last.first > 0, last.first, objective)
-    )

@@ -28,10 +28,11 @@ from jaxdnm.numerics.tolerances import SLIGHT, Precision
 from jaxdnm.problem.field import Iterate
 from jaxdnm.problem.losses import Residuals
 from jaxdnm.problem.statement import Statement
-from jaxdnm.solution import Cause, History, Solution, Status, status_of
+from jaxdnm.solution import History, Solution
 from jaxdnm.solvers import history
 from jaxdnm.solvers.history import Recording
 from jaxdnm.solvers.loop import NONE, Loop, Reading, State
+from jaxdnm.status import Cause, Status, status_of
 from jaxdnm.verdict.edges import refuse_edge
 
 MOST_ROUNDS = 6
@@ -93,7 +94,8 @@ class Rounds:
         """The multipliers are one vector."""
         problem, is_constrained = self.method.problem, self.statement.constraints is not None
         current = _iterate_of(state.interior) if is_constrained else state.current
-        cause = refuse_edge(state.plan.cause, problem.coordinates, x0, current.frame)
+        cause = state.plan.cause if is_constrained else self._unless_beside_singularity(state)
+        cause = refuse_edge(cause, problem.coordinates, x0, current.frame)
         state = state._replace(plan=state.plan._replace(cause=cause), current=current)
         if not is_constrained:
             method = self.settings.solver._method(problem, self.limits.tol, True)
@@ -101,6 +103,18 @@ class Rounds:
         solution = self._loop(state.interior).solution(state, x0, valid)
         multipliers = jnp.where(valid, state.interior.found.multipliers, jnp.nan)
         return dataclasses.replace(solution, multipliers=multipliers)
+
+    def _unless_beside_singularity(self, state: State) -> Array:
+        """The ordinary solver's cause, but no success with a gradient that leads off a bound.
+
+        That solver judges a gradient by the curvature, which is huge beside a logarithm's bound.
+        """
+        current, cause, interior = state.current, state.plan.cause, state.interior
+        sides = self.method.sides_at(current.frame, interior.extent)
+        is_large = jnp.abs(current.residual) > interior.found.allowed_gradient
+        is_refuted = jnp.any(sides.is_near_bound & is_large) & ~self.limits.tol.given
+        is_refuted &= status_of(cause) == Status.CONVERGED
+        return jnp.where(is_refuted, Cause.NO_DESCENT, cause).astype(jnp.int32)
 
     @property
     def diagnoses(self) -> bool:
@@ -231,6 +245,12 @@ class Rounds:
         # Another round would forget the run, and might take its end for a solution.
         has_run = jnp.isin(cause, np.array(RUNAWAYS)) & (moved > SLIGHT)
         is_final |= has_run & ~restores & ~found.is_solved
+        # Multipliers that dwarf the objective at a feasible point do not exist, as at a cusp.
+        alone = found.sizes.objective_alone
+        lacks_multipliers = (alone > 0) & (alone < precision.root * found.sizes.objective)
+        lacks_multipliers &= ~found.is_solved & ~restores & (violation <= precision.rounding)
+        ending = jnp.where(lacks_multipliers, Cause.CONSTRAINTS_UNMET, ending)
+        is_final |= lacks_multipliers
 
         # Along a valley φ falls a little for any ρ, but the KKT point there is just as high.
         change, size = (

@@ -22,7 +22,8 @@ from jaxdnm.numerics.norms import ScaledNorm
 from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.problem.field import Problem, images_of
 from jaxdnm.problem.statement import Statement
-from jaxdnm.solution import Solution, is_differentiable
+from jaxdnm.solution import Solution
+from jaxdnm.status import is_differentiable
 
 # Redundant constraints are sought only in a Jacobian that has at most this many rows and columns.
 LARGEST_SORTED = 2000

@@ -17,8 +17,10 @@ from jaxdnm.inputs.data import take_weights, usable_weights
 from jaxdnm.inputs.options import DEFAULT_SOLVER, Limits, Settings, take_options
 from jaxdnm.inputs.points import manifold_key, take_point
 from jaxdnm.manifolds import HPD, SPD, Manifold
+from jaxdnm.messages import Context
 from jaxdnm.problem.field import Goal
 from jaxdnm.programs.stages import is_plain, on_demand
+from jaxdnm.programs.task import with_context
 from jaxdnm.solution import Solution
 
 OPTIONS = "solver", "tol", "max_steps", "history", "verbose"
@@ -47,6 +49,7 @@ def estimate(
     items: tuple[Any, ...],
     *others: Any,
     repeats: int = 0,
+    context: Context = Context.AVERAGE,
 ) -> Solution:
     """Run `method(call, *items, *others)` as one compiled program.
 
@@ -73,22 +76,23 @@ def estimate(
 
     def run(settings: Settings, limits: Limits) -> Solution:
         key = method, manifold_key(manifold, dtype), key_of(settings, Identity)
-        subject, data = (method, manifold, settings), (*items, *others)
+        subject, data = (method, manifold, settings, context), (*items, *others)
         return solves.run(key, _run, subject, limits, x0, checks, count, data)
 
     return on_demand(run, settings, limits, operands)
 
 
 def _run(
-    latest: Callable[[], tuple[Method, Manifold, Settings]],
+    latest: Callable[[], tuple[Method, Manifold, Settings, Context]],
     limits: Limits,
     x0: Any,
     checks: tuple[Array, ...],
     count: Array | None,
     data: tuple[Any, ...],
 ) -> Solution:
-    method, manifold, settings = latest()
-    return method(Call(manifold, settings, limits, x0, jnp.all(jnp.stack(checks)), count), *data)
+    method, manifold, settings, context = latest()
+    found = method(Call(manifold, settings, limits, x0, jnp.all(jnp.stack(checks)), count), *data)
+    return with_context(found, context, settings)
 
 
 def spoil_unless(valid: Array, start: Any) -> Any:

@@ -25,7 +25,8 @@ from jaxdnm.manifolds.hermitian_coordinates import MATRIX_AXES
 from jaxdnm.manifolds.log_euclidean import logarithm_and_error
 from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.programs.task import solve_own
-from jaxdnm.solution import Cause, Solution, solution_of
+from jaxdnm.solution import Solution, solution_of
+from jaxdnm.status import Cause
 
 
 def log_euclidean_mean(call: Call, mats: Array, weights: Array) -> Solution:

@@ -26,6 +26,7 @@ from jaxdnm.linalg import basic
 from jaxdnm.linalg.definite import Definite
 from jaxdnm.manifolds import SPD, Euclidean, Product
 from jaxdnm.manifolds.positive_definite import definite_like
+from jaxdnm.messages import Context
 from jaxdnm.programs.task import solve_own
 from jaxdnm.solution import Solution
 from jaxdnm.solvers.history import with_points_mapped
@@ -49,7 +50,16 @@ def student_t_scatter(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options
     """
     x, x_valid = take_samples(x, spare=0, centre=False, real=False)
     dof, dof_valid = take_positive("dof", dof)
-    return estimate(_scatter, definite_like(x), x0, options, (x_valid, dof_valid), (x,), dof)
+    return estimate(
+        _scatter,
+        definite_like(x),
+        x0,
+        options,
+        (x_valid, dof_valid),
+        (x,),
+        dof,
+        context=Context.STUDENT_T,
+    )
 
 
 @warns_once_of_narrowing
@@ -63,7 +73,17 @@ def student_t_fit(x: ArrayLike, dof: ArrayLike, *, x0: Any = None, **options: An
     x, x_valid = take_samples(x, spare=1, centre=True)
     dof, dof_valid = take_positive("dof", dof)
     centre = _median_before_padding(x) if not is_traced(x) and is_at_hand(x) else None
-    return estimate(_fit, _located_space(x), x0, options, (x_valid, dof_valid), (x,), dof, centre)
+    return estimate(
+        _fit,
+        _located_space(x),
+        x0,
+        options,
+        (x_valid, dof_valid),
+        (x,),
+        dof,
+        centre,
+        context=Context.STUDENT_T,
+    )
 
 
 def _median_before_padding(x: Any) -> Any:

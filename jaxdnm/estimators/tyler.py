@@ -14,6 +14,7 @@ from jaxdnm.inputs.narrowing import warns_once_of_narrowing
 from jaxdnm.inputs.samples import take_samples, take_shrinkage, take_shrunk_samples
 from jaxdnm.linalg.definite import Definite
 from jaxdnm.manifolds.positive_definite import definite_like
+from jaxdnm.messages import Context
 from jaxdnm.programs.task import solve_own
 from jaxdnm.solution import Solution
 from jaxdnm.solvers.history import with_points_mapped
@@ -42,7 +43,16 @@ def tyler_scatter(
         x, valid = take_samples(x, spare=1, centre=False, real=False)
     else:
         x, valid = take_shrunk_samples(x, share)
-    return estimate(_shape, definite_like(x), x0, options, (valid, share_valid), (x,), share)
+    return estimate(
+        _shape,
+        definite_like(x),
+        x0,
+        options,
+        (valid, share_valid),
+        (x,),
+        share,
+        context=Context.TYLER,
+    )
 
 
 def _shape(call: Call, x: Array, shrinkage: Array | None) -> Solution:

@@ -18,11 +18,7 @@ from jaxdnm.manifolds.base import Slot
 def take_bounds(bounds: Any, manifold: Manifold, point: Any) -> tuple[tuple[Any, Any], Any]:
     """The lower and the upper bounds, and whether they can be used."""
     layout, dtype = manifold._slots(), real_dtype(point)
-    if _is_a_pair_for_each(bounds, layout):
-        raise TypeError(
-            "bounds must be a pair (lower, upper), but this looks like SciPy's (low, high) for "
-            "each unknown. Write bounds=(lows, highs), with a list or an array for each side."
-        )
+    _refuse_pairs_for_each_unknown(bounds, layout)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"bounds must be a pair (lower, upper), not {bounds!r}.")
     slots, structure = jax.tree.flatten(layout)
@@ -51,20 +47,65 @@ def take_bounds(bounds: Any, manifold: Manifold, point: Any) -> tuple[tuple[Any,
     return (jax.tree.unflatten(structure, sides[0]), jax.tree.unflatten(structure, sides[1])), valid
 
 
-def _is_a_pair_for_each(bounds: Any, layout: Any) -> bool:
-    """With two unknowns, SciPy's form could be read as ours, to a wrong answer."""
-    if not (isinstance(bounds, tuple | list) and isinstance(layout, Slot)):
-        return False
-    are_pairs = all(isinstance(side, tuple | list) and len(side) == 2 for side in bounds)
-    if not are_pairs or layout.shape != (len(bounds),) or is_traced(bounds):
-        return False
-    is_list_of_tuples = isinstance(bounds, list) and all(isinstance(s, tuple) for s in bounds)
-    # Read as ours, equal sides would pin every unknown.
-    return len(bounds) != 2 or is_list_of_tuples or np.array_equal(*bounds)
+def _refuse_pairs_for_each_unknown(bounds: Any, layout: Any) -> None:
+    """SciPy's `minimize` takes a (low, high) for each unknown, and two of those look like ours."""
+    slots = list(layout) if isinstance(layout, tuple | list) else None
+    if slots is not None and all(isinstance(slot, Slot) and not slot.shape for slot in slots):
+        count = len(slots)
+    elif isinstance(layout, Slot) and len(layout.shape) == 1:
+        count = layout.shape[0]
+    else:
+        return
+    if not (_is_sequence(bounds, count) and all(_is_sequence(pair, 2) for pair in bounds)):
+        return
+    if any(np.ndim(limit) for limit in jax.tree.leaves(bounds)):
+        return
+    if count != 2:
+        raise TypeError(
+            "bounds must be a pair (lower, upper), but this looks like SciPy's (low, high) for "
+            "each unknown. Write bounds=(lows, highs), with a list or an array for each side."
+        )
+    if _suits_scipy(bounds):
+        (a, b), (c, d) = bounds
+        ours, scipys = _reading(a, c, b, d), _reading(a, b, c, d)
+        raise TypeError(
+            f"bounds={bounds!r} can be read in two ways.\nAs (lower, upper), it means {ours}\n"
+            f"As SciPy's (low, high) for each unknown, it means {scipys}"
+        )
+
+
+def _is_sequence(value: Any, length: int) -> bool:
+    return isinstance(value, tuple | list) and len(value) == length
+
+
+def _suits_scipy(bounds: Any) -> bool:
+    """Whether two pairs make sense as (low, high) for each unknown, with another meaning."""
+    (a, b), (c, d) = bounds
+    if not is_traced((b, c)) and b is not None and b == c:
+        return False  # Both readings are the same.
+    widths = [
+        1 if low is None or high is None or is_traced((low, high)) else high - low
+        for low, high in ((a, b), (c, d))
+    ]
+    # In SciPy's tuples, equal limits hold an unknown fixed. In a list they are one side's limits.
+    are_tuples = all(isinstance(pair, tuple) for pair in bounds)
+    return min(widths) > 0 or (are_tuples and min(widths) == 0 and max(widths) > 0)
+
+
+def _reading(low: Any, high: Any, next_low: Any, next_high: Any) -> str:
+    lows = ["-np.inf" if limit is None else str(limit) for limit in (low, next_low)]
+    highs = ["np.inf" if limit is None else str(limit) for limit in (high, next_high)]
+    ranges = " and ".join(f"{lows[i]} <= x[{i}] <= {highs[i]}" for i in range(2))
+    sides = ", ".join(f"np.array([{', '.join(side)}])" for side in (lows, highs))
+    return f"{ranges}. For that, write bounds=({sides})."
 
 
 def _spread(name: str, layout: Any, value: Any) -> list[tuple[str, Any]]:
     """For each leaf of `layout`, its bound and that bound's name. One may serve a whole branch."""
+    # One vector may hold the bounds of a list of numbers.
+    if isinstance(layout, tuple | list) and getattr(value, "shape", None) == (len(layout),):
+        is_scalar = [isinstance(slot, Slot) and not slot.shape for slot in layout]
+        value = list(value) if all(is_scalar) else value
     is_one = value is None or (not isinstance(value, Mapping) and jax.tree_util.all_leaves([value]))
     if isinstance(layout, Slot) or is_one:
         return [(name, value)] * len(jax.tree.leaves(layout))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import keystr
 
+from jaxdnm import _migrations
 from jaxdnm._jax.arrays import split
 from jaxdnm._jax.trees import LayoutError, match
 from jaxdnm.manifolds.base import Manifold, is_built_in, nearest_on
@@ -47,14 +48,7 @@ class Product(Manifold):
         object.__setattr__(self, "_structure", structure)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release stored a dict's keys, or None for a tuple, in place of a structure."""
-        if "_keys" in state:
-            state = dict(state)
-            keys, factors = state.pop("_keys"), state["_factors"]
-            Product.__init__(
-                self, factors if keys is None else dict(zip(keys, factors, strict=True))
-            )
-        vars(self).update(state)
+        vars(self).update(_migrations.product_state(state))
 
     def __repr__(self) -> str:
         return f"Product({self.parts!r})"

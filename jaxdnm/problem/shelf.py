@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import Any
 
-from jaxdnm.solution import Cause
+from jaxdnm.status import Cause
 
 
 class Shelf:

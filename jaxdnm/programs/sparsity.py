@@ -20,11 +20,13 @@ from jaxdnm._jax.dependence import indexes_by, looks_sparse
 from jaxdnm._jax.hosting import obstacle
 from jaxdnm._jax.keys import Identity, key_of
 from jaxdnm.inputs.options import MOST_STEPS, Limits, Part, Settings
+from jaxdnm.messages import explain
 from jaxdnm.numerics.sparse.served import has_small_blocks
 from jaxdnm.problem.shelf import Shelf
 from jaxdnm.programs.stages import is_plain, on_demand
 from jaxdnm.programs.task import Parameters, Task
-from jaxdnm.solution import Cause, Solution, explanation_of
+from jaxdnm.solution import Solution, read_cause
+from jaxdnm.status import Cause
 
 # Below this dimension a dense factor is cheap.
 LEAST_DIM = 500
@@ -72,8 +74,8 @@ class Call:
                 'linear_solver="krylov".'
             )
         found = self._sparsely(self._key_of_indices(), is_thrifty=False)
-        if self._is_plain and (cause := int(found._cause)) in REFUSALS:
-            raise ValueError(explanation_of(Cause(cause)))
+        if self._is_plain and (cause := read_cause(found)) in REFUSALS:
+            raise ValueError(explain(Cause(cause)))
         return found
 
     @property
@@ -114,11 +116,11 @@ class Call:
             first = self.run(
                 task._replace(settings=task.settings._replace(part=Part.FIRST)), None, limits
             )
-            if (cause := int(first._cause)) in (Cause.MAX_TRIPS, Cause.PAUSED):
+            if (cause := read_cause(first)) in (Cause.MAX_TRIPS, Cause.PAUSED):
                 learnt[0], first = Prospect.GOOD, first if cause == Cause.PAUSED else None
         if learnt[0] == Prospect.GOOD:
             found = self._sparsely(indices, is_thrifty=True)
-            if (cause := int(found._cause)) in REFUSALS:
+            if (cause := read_cause(found)) in REFUSALS:
                 learnt[0] = Prospect.REFUSED
             elif cause != Cause.ILL_CONDITIONED or task.manifold.dim > SECOND_OPINION:
                 return found

@@ -17,8 +17,9 @@ from jaxdnm.constraints.rounds import Rounds
 from jaxdnm.inputs.options import Limits, Part, Settings
 from jaxdnm.problem.modes import in_whichever_mode
 from jaxdnm.problem.statement import Statement
-from jaxdnm.solution import Cause, Solution, status_of
+from jaxdnm.solution import Solution, read_cause
 from jaxdnm.solvers.loop import NONE, Loop, State
+from jaxdnm.status import Cause, status_of
 
 
 @jax.tree_util.register_dataclass
@@ -45,9 +46,9 @@ def on_demand(
     found: Any = first or run(settings._replace(part=Part.FIRST), limits)
     if not isinstance(found, _Resumable):
         # A fast path has no state, and hands over by starting again.
-        return run(settings, limits) if int(found._cause) == Cause.PAUSED else found
+        return run(settings, limits) if read_cause(found) == Cause.PAUSED else found
     diagnoses = getattr(settings.solver, "diagnose", True)
-    while (cause := int(found._cause)) < 0 or (cause == Cause.DOUBTFUL and diagnoses):
+    while (cause := read_cause(found)) < 0 or (cause == Cause.DOUBTFUL and diagnoses):
         part = Part.DIAGNOSE if cause == Cause.DOUBTFUL else Part.RESUME
         found = run(settings._replace(part=part), limits._replace(state=found.state))
     return Solution(*(getattr(found, field.name) for field in dataclasses.fields(Solution)))

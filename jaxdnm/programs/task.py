@@ -16,12 +16,14 @@ from jaxdnm.derivatives import active_set, implicit
 from jaxdnm.inputs.options import Limits, Settings
 from jaxdnm.linalg.definite import Definite
 from jaxdnm.manifolds import SPD, Manifold
+from jaxdnm.messages import Context
 from jaxdnm.problem import losses, modes
 from jaxdnm.problem.field import Goal
 from jaxdnm.problem.shelf import Shelf
 from jaxdnm.problem.statement import Statement
 from jaxdnm.programs import stages
-from jaxdnm.solution import Solution, is_differentiable
+from jaxdnm.solution import Solution
+from jaxdnm.status import is_differentiable
 from jaxdnm.verdict.invariance import demand_invariance
 
 CONSTRAINTS = ("equality", "inequality")
@@ -65,6 +67,7 @@ def run_task(
         return _run(state, parameters, x0, valid, task.settings, limits, is_users=True)
 
     found = modes.in_whichever_mode(attempt, *task.functions.values())
+    found = with_context(found, _context_of(task), task.settings)
     outputs = {name: task.functions[name].output for name in CONSTRAINTS if name in task.functions}
     if outputs:
         found = dataclasses.replace(found, multipliers=_shaped(found, outputs))
@@ -72,6 +75,22 @@ def run_task(
         return found
     aux = task.functions["fun"](given.values["fun"], found.point, given.args)[1]
     return dataclasses.replace(found, aux=aux)
+
+
+def _context_of(task: Task) -> Context:
+    used = frozenset().union(*(function.primitives for function in task.functions.values()))
+    context = Context.STATIONARY if task.goal == "stationary" else Context(0)
+    if used & {"pow", "sqrt", "rsqrt", "cbrt"}:
+        context |= Context.ROOTS
+    if used & {"eigh", "eig", "svd"}:
+        context |= Context.EIGENVECTORS
+    return context
+
+
+def with_context(found: Solution, context: Context, settings: Settings) -> Solution:
+    """Record what `message` needs to choose its advice."""
+    flags = jnp.full_like(found._cause, context | settings.solver._context)
+    return dataclasses.replace(found, _context=flags)
 
 
 def statement_of(latest: Callable[[], Task], given: Parameters, any_mode: bool) -> Statement:

@@ -13,12 +13,13 @@ from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.control import select, when
 from jaxdnm._jax.meshes import vary_like
 from jaxdnm.manifolds.coordinates import Frame
+from jaxdnm.messages import Context
 from jaxdnm.numerics.tolerances import Precision, Tolerance
 from jaxdnm.numerics.trial import Kind, Move, Trial
 from jaxdnm.problem.field import Problem
-from jaxdnm.solution import Cause
 from jaxdnm.solvers.loop import Budget, Method, Plan, Solver
 from jaxdnm.solvers.optax_adapter import Keywords, Optimiser, check_optimiser
+from jaxdnm.status import Cause
 
 if TYPE_CHECKING:
     import optax
@@ -37,6 +38,7 @@ class FirstOrder(Solver):
     """
 
     optax_optimizer: "optax.GradientTransformation"
+    _context = Context.FIRST_ORDER
 
     def __post_init__(self) -> None:
         check_optimiser("optax_optimizer", self.optax_optimizer)

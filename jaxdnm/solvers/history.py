@@ -12,9 +12,7 @@ from jax import Array, lax
 from jaxdnm.manifolds.coordinates import Point
 from jaxdnm.numerics.trial import Kind, Trial
 from jaxdnm.problem.field import Problem
-from jaxdnm.solution import History, HistoryWithPoints, Solution
-
-Course = History | HistoryWithPoints | None
+from jaxdnm.solution import History, Solution
 
 
 class Recording(NamedTuple):
@@ -24,7 +22,7 @@ class Recording(NamedTuple):
     has_points: bool
 
 
-def blank(asked: Recording | None, dtype: np.dtype, point: Callable[[], Point]) -> Course:
+def blank(asked: Recording | None, dtype: np.dtype, point: Callable[[], Point]) -> History | None:
     if asked is None:
         return None
     numbers = jnp.full(asked.length, jnp.nan, dtype)
@@ -32,7 +30,7 @@ def blank(asked: Recording | None, dtype: np.dtype, point: Callable[[], Point]) 
     if not asked.has_points:
         return logs
     points = jax.tree.map(lambda a: jnp.full((asked.length, *a.shape), jnp.nan, a.dtype), point())
-    return HistoryWithPoints(*logs, points)
+    return logs._replace(point=points)
 
 
 def entry_of(trial: Trial, problem: Problem) -> History:
@@ -42,18 +40,18 @@ def entry_of(trial: Trial, problem: Problem) -> History:
 
 
 def record(
-    course: Course,
+    course: History | None,
     step: Array,
     is_new: Array,
     entry: History,
     point: Callable[[], Point],
     verbose: bool,
-) -> Course:
+) -> History | None:
     if verbose:
         jax.debug.callback(_print_step, is_new, step, entry)
     if course is None:
         return None
-    items = entry if course.point is None else HistoryWithPoints(*entry, point())
+    items = entry if course.point is None else entry._replace(point=point())
     return jax.tree.map(
         lambda log, item: log.at[step].set(jnp.where(is_new, item, log[step])), course, items
     )
@@ -62,7 +60,7 @@ def record(
 def with_points_mapped(found: Solution, convert: Callable[[Point], Point]) -> Solution:
     """For a solve that ran in other variables."""
     course = found.history
-    if isinstance(course, HistoryWithPoints):
+    if course is not None and course.point is not None:
         course = course._replace(point=lax.stop_gradient(jax.vmap(convert)(course.point)))
     return dataclasses.replace(found, point=convert(found.point), history=course)
 

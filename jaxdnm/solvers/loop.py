@@ -17,12 +17,14 @@ from jax import Array
 from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.control import all_finite, select, unless_few, while_loop
 from jaxdnm.manifolds.coordinates import Frame, Point
+from jaxdnm.messages import Context
 from jaxdnm.numerics.tolerances import Tolerance
 from jaxdnm.numerics.trial import Kind, Move, Trial
 from jaxdnm.problem.field import Derivative, Iterate, Problem
-from jaxdnm.solution import Cause, Solution, solution_of
+from jaxdnm.solution import History, Solution, solution_of
 from jaxdnm.solvers import history
-from jaxdnm.solvers.history import Course, Recording
+from jaxdnm.solvers.history import Recording
+from jaxdnm.status import Cause
 
 # A solve has this many trips for each step that it may take, and as many for its verdict.
 TRIPS_PER_STEP = 50
@@ -91,6 +93,7 @@ class Solver(abc.ABC):
 
     _minimizes: ClassVar[bool] = True
     _takes_constraints: ClassVar[bool] = False
+    _context: ClassVar[Context] = Context(0)
 
     def _with_sigma(self, sigma: Any) -> "Solver":
         """For a solver that has one. None leaves it as it is."""
@@ -107,7 +110,7 @@ class State(NamedTuple):
     plan: Plan
     steps: Array
     trips: Array
-    history: Course
+    history: History | None
     interior: Any = None  # Under bounds or constraints, that of the interior-point method.
 
 

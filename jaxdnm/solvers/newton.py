@@ -27,12 +27,12 @@ from jaxdnm.numerics.tolerances import Tolerance
 from jaxdnm.numerics.trial import Kind, Move, Trial
 from jaxdnm.problem.field import Derivative, Iterate, Problem
 from jaxdnm.problem.squares import SquaresProblem
-from jaxdnm.solution import Cause
 from jaxdnm.solvers import convergence, correction, leaps
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.loop import Budget, Method, Plan
 from jaxdnm.solvers.merit import Progress, progress_of
 from jaxdnm.solvers.search import Choice, Search
+from jaxdnm.status import Cause
 from jaxdnm.verdict import certify, phase
 from jaxdnm.verdict.diagnose import diagnose
 from jaxdnm.verdict.edges import blame_edge

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdnm._jax.control import is_traced
+from jaxdnm.messages import Context
 from jaxdnm.numerics.tolerances import Tolerance
 from jaxdnm.problem.field import Problem
 from jaxdnm.solvers.loop import Method, Solver
@@ -44,7 +45,7 @@ class Newton(Solver):
     It converges only from near a zero, and is here for comparison. `minimize` refuses it.
     """
 
-    _minimizes = False
+    _minimizes, _context = False, Context.UNDAMPED
 
     def _method(self, problem: Problem, tol: Tolerance, has_resorts: bool) -> Method:
         return _as_published(FullSteps(), problem, tol, has_resorts)

@@ -11,9 +11,9 @@ from jaxdnm._jax.control import when
 from jaxdnm.linalg.basic import norm
 from jaxdnm.numerics.model import Model, Step
 from jaxdnm.numerics.trial import Kind, Move
-from jaxdnm.solution import Cause
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.merit import Progress
+from jaxdnm.status import Cause
 
 
 class Choice(NamedTuple):

@@ -14,10 +14,10 @@ from jax import Array
 from jaxdnm._jax.control import select
 from jaxdnm.numerics.model import Model, Step
 from jaxdnm.numerics.trial import Kind, Move
-from jaxdnm.solution import Cause
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.merit import GOOD, Progress
 from jaxdnm.solvers.search import Choice, Search, dead_end, ending
+from jaxdnm.status import Cause
 
 # A step that must be cut below this share points the wrong way.
 DEEPEST_CUT = 0.01

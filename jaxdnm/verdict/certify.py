@@ -21,8 +21,8 @@ from jaxdnm.linalg.basic import norms, sums
 from jaxdnm.numerics.model import Model, Step
 from jaxdnm.numerics.tolerances import SLIGHT, Tolerance
 from jaxdnm.numerics.trial import Kind, Move
-from jaxdnm.solution import Cause
-from jaxdnm.verdict.record import Record, Stage
+from jaxdnm.status import Cause
+from jaxdnm.verdict.record import LINEAR_STEPS, Record, Stage
 
 
 class Ruling(NamedTuple):
@@ -78,7 +78,12 @@ def read_probe(record: Record, model: Model, tol: Tolerance) -> Ruling:
     )
     # With `tol`, the point need not lie between the probes.
     seen -= jnp.where(tol.given, before, 0)
-    agrees = trial.finite & (jnp.abs(seen / (move.size * predicted) - 1) < 1 / 2)
+    share = seen / (move.size * predicted)
+    agrees = trial.finite & (jnp.abs(share - 1) < 1 / 2)
+    # A residual that grows far faster than predicted shows a multiple zero, even if the solve
+    # started there and has seen no rate of convergence.
+    is_multiple = trial.finite & (jnp.abs(share) > 1 / SLIGHT)
+    record = record._replace(linear_steps=jnp.where(is_multiple, LINEAR_STEPS, record.linear_steps))
     if model.problem.box is not None:
         # No better point lies beyond a bound.
         agrees |= jnp.any(trial.step != move.size * move.step)

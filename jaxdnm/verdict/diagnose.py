@@ -18,7 +18,7 @@ from jaxdnm.linalg.basic import dot, norms, sums
 from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.numerics.model import Model, Scaling
 from jaxdnm.numerics.tolerances import SLIGHT, Tolerance
-from jaxdnm.solution import Cause
+from jaxdnm.status import Cause
 from jaxdnm.verdict import shapes, zeros
 from jaxdnm.verdict.directions import Directions, FromEstimate, FromSpectrum, Suspects
 from jaxdnm.verdict.from_factor import FromFactor

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point
 from jaxdnm.numerics.tolerances import Precision
-from jaxdnm.solution import Cause, Status, status_of
+from jaxdnm.status import Cause, Status, status_of
 
 CAUSES = {"cone": Cause.EDGE_OF_CONE, "simplex": Cause.EDGE_OF_SIMPLEX}
 

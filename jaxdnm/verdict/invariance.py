@@ -18,7 +18,8 @@ from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.problem.field import Problem
 from jaxdnm.problem.modes import Function
 from jaxdnm.problem.statement import Statement
-from jaxdnm.solution import Cause, Solution, status_of
+from jaxdnm.solution import Solution
+from jaxdnm.status import Cause, status_of
 
 # Another factor's optimum can cancel the slope, but only as well as the solve has found it.
 LOOSENESS = 100

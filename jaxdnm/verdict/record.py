@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdnm.numerics.norms import ScaledNorm
 from jaxdnm.numerics.tolerances import Precision
-from jaxdnm.solution import Cause
+from jaxdnm.status import Cause
 
 # So many whole steps in a row that converge only linearly betray a singular solution.
 LINEAR_STEPS = 3

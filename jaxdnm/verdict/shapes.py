@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxdnm._jax.control import repeat, select, when
 from jaxdnm.linalg.basic import dot
 from jaxdnm.numerics.tolerances import SLIGHT
-from jaxdnm.solution import Cause
+from jaxdnm.status import Cause
 from jaxdnm.verdict.line_scan import READINGS, SAMPLES, Line, read, scan
 from jaxdnm.verdict.noise import CLEARLY, Noise
 

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxdnm.linalg.basic import nonzero, norm, norms
 from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.numerics.model import Model
-from jaxdnm.solution import Cause
+from jaxdnm.status import Cause
 from jaxdnm.verdict.directions import Directions
 from jaxdnm.verdict.record import Divergence
 

@@ -121,7 +121,8 @@ def test_the_two_paths_never_share_a_program():
     def mean(mats):
         return dnm.karcher_mean(mats).point
 
-    on_cpu = lowered()
+    with backend.path_of("cpu"):
+        on_cpu = lowered()
     with backend.path_of("gpu"):
         assert lowered() != on_cpu
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 from jaxdnm._jax.merging import in_few_kernels
+from tests.helpers import needs_a_cpu
 
 # Each takes two arrays of any of the shapes below, which all broadcast together.
 OPERATIONS = [
@@ -60,6 +61,7 @@ def test_long_reductions_give_what_numpy_gives(size):
     np.testing.assert_allclose(found, reductions(np, a), rtol=1e-14)
 
 
+@needs_a_cpu
 def test_a_stack_of_tiny_products_is_spelt_out():
     a, b = np.random.default_rng(0).normal(size=(2, 300, 4, 4))
     product = jax.jit(merged(lambda a, b: a[:, :3] @ b))
@@ -101,6 +103,7 @@ def test_loops_and_branches_alone_and_in_batches(shape):
     assert np.ravel(counts).tolist() == [heron(row)[1] for row in squares.reshape(-1, 3)]
 
 
+@needs_a_cpu
 def test_results_that_are_ready_together_share_a_kernel():
     def summary(x, y):
         return jnp.sum(x * y), jnp.max(x), jnp.min(y), jnp.any(x > y), jnp.sqrt(x[0] / y[1])

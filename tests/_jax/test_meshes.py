@@ -16,12 +16,13 @@ from tests.helpers import (
     assert_close,
     assert_solved,
     each_linear_solver,
+    needs_two_devices,
     random_definite,
     random_matrix,
     reverse_cube,
 )
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, needs_two_devices]
 
 ROWS, WHOLE = jax.P("rows"), jax.P()
 SETS = random_definite(0, 4, 3, 3, 3)

@@ -9,6 +9,7 @@ from jaxdnm._jax.traced import trace
 from tests.helpers import (
     assert_close,
     assert_solved,
+    needs_a_cpu,
     random_matrix,
 )
 
@@ -40,6 +41,7 @@ def test_a_users_function_named_inv_is_left_alone():
     assert_close(staged(constants, np.eye(2)), 2 * np.eye(2))
 
 
+@needs_a_cpu
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex128, 1e-14), (np.complex64, 1e-5)])
 @pytest.mark.parametrize("product", [lambda a, v: a.T @ v, lambda a, v: v @ a])
 def test_a_large_complex_matrix_meets_a_vector_in_real_products(product, dtype, tolerance):

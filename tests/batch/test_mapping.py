@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxdnm as dnm
-from tests.helpers import assert_close, compilations
+from tests.helpers import assert_close, compilations, needs_a_cpu
 
 FACTOR = 2.0
 
@@ -61,6 +61,7 @@ def test_progress_shows_only_when_asked_or_long(capsys):
     assert "10/10" in capsys.readouterr().err
 
 
+@needs_a_cpu
 @pytest.mark.grid
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_the_default_chunk_counts_working_memory(transform):

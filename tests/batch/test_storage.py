@@ -6,7 +6,7 @@ import pytest
 import jaxdnm as dnm
 from benchmarks.problems import spd
 from jaxdnm._jax import backend
-from tests.helpers import assert_close, assert_solved, random_definite
+from tests.helpers import assert_close, assert_solved, needs_two_devices, random_definite
 
 
 @pytest.fixture
@@ -29,6 +29,7 @@ def placements():
     return [jax.device_put(0, jax.devices()[1]).sharding, *split]
 
 
+@needs_two_devices
 @pytest.mark.parametrize("path", ["cpu", "gpu"])
 @pytest.mark.parametrize("index", range(3), ids=["second device", "split", "split explicitly"])
 def test_results_land_where_the_data_was(path, index, fetched):
@@ -54,6 +55,7 @@ def test_stragglers_and_keys_go_on_from_data_on_an_accelerator():
     assert jnp.all(same == keys)
 
 
+@needs_two_devices
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "data"),

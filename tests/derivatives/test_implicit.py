@@ -222,3 +222,14 @@ def test_a_model_trains_through_the_mean():
         filters, state, value = step(filters, state)
         losses.append(value)
     assert losses[-1] < 0.8 * losses[0]
+
+
+@pytest.mark.slow
+def test_a_multiple_root_has_no_derivative_even_from_a_start_at_that_root():
+    def root(a, start):
+        found = dnm.find_zero(lambda x: (x - 1) ** 2 - a, dnm.Euclidean(), start)
+        return found.point, found.success
+
+    starts = 1 + np.array([2, 1e-10, 1e-12, 1e-15, 0])
+    slopes, success = jax.vmap(jax.jacfwd(root, has_aux=True), (None, 0))(0.0, starts)
+    assert success.all() and np.isnan(slopes).all()

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import jax
@@ -221,7 +222,7 @@ def test_traced_faults_mark_only_their_own_instance():
 
 @pytest.mark.parametrize(
     "bounds",
-    [[(0, 10), (0, 10)], [(0, 1), (2, 3)], ((0, None), (0, None)), [[0, 1]] * 2, [(0, 1)] * 3],
+    [[(0, 10), (0, 10)], ((0, None), (0, None)), [[0, 1]] * 2, [(0, 1)] * 3, [(0, 1)]],
 )
 def test_scipys_pair_for_each_unknown_is_refused_by_name(bounds):
     n = len(bounds)
@@ -229,10 +230,38 @@ def test_scipys_pair_for_each_unknown_is_refused_by_name(bounds):
         dnm.minimize(jnp.sum, dnm.Euclidean(n), np.ones(n), bounds=bounds)
 
 
-def test_a_pair_of_sides_still_bounds_two_unknowns():
-    for bounds in (([1, 2], [4, 3]), ((1, 2), (4, None)), [[1, 2], [4, 3]]):
+@pytest.mark.parametrize("start", [np.ones(2), [1.0, 1.0]], ids=["a vector", "two numbers"])
+@pytest.mark.parametrize(
+    ("bounds", "as_sides", "as_scipys"),
+    [
+        (((0, 1), (2, 10)), [2, 1], [1, 2]),
+        (([0, 1], [2, 10]), [2, 1], [1, 2]),
+        ([(0, 0), (1, 5)], [1, 0], [0, 1]),
+        (((0, None), (1, None)), [1, -20], [3, 1]),
+    ],
+)
+def test_bounds_with_two_readings_are_refused_and_each_remedy_works(
+    start, bounds, as_sides, as_scipys
+):
+    def solve(bounds):
+        def distance(x):
+            return (x[0] - 3) ** 2 + (x[1] + 20) ** 2
+
+        return dnm.minimize(distance, dnm.Euclidean.like(start), start, bounds=bounds)
+
+    with pytest.raises(TypeError, match="two ways") as caught:
+        solve(bounds)
+    remedies = re.findall(r"write bounds=(.*)\.$", str(caught.value), re.MULTILINE)
+    points = [solve(eval(remedy)).point for remedy in remedies]
+    assert_close(np.array(points), np.array([as_sides, as_scipys]))
+
+
+def test_two_pairs_with_one_sensible_reading_are_the_two_sides():
+    for bounds in (([1, 2], [4, 3]), ((1, 2), (2, None)), [[1, 2], [4, 3]]):
         found = dnm.minimize(lambda x: x @ x, dnm.Euclidean(2), np.ones(2), bounds=bounds)
         assert found.success and found.point.tolist() == [1, 2]
+    found = dnm.minimize(lambda x: x @ x, dnm.Euclidean(2), np.ones(2), bounds=([1, 1], [3, 4]))
+    assert found.point.tolist() == [1, 1]
 
 
 def test_an_error_in_the_users_function_says_how_it_is_called():

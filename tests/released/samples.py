@@ -24,12 +24,17 @@ def manifolds():
             *(dnm.Unitary(2), dnm.ComplexCircle(2), dnm.Euclidean.like({"w": np.ones(2)})),
             *(dnm.LowRankPSD(3, 2), dnm.Elliptope(3, 2), dnm.FixedRank(4, 3, 2)),
         ]
+    if hasattr(dnm, "SpecialEuclidean"):
+        found += [dnm.SpecialEuclidean(2), dnm.Power(dnm.SpecialEuclidean(3), 2)]
     return found
 
 
 def solvers():
     tuned = dnm.DampedNewton(sigma=0.01, linear_solver="krylov", retraction=False)
-    return [dnm.DampedNewton(), tuned, dnm.DampedNewton.published(0.1), dnm.Newton()]
+    found = [dnm.DampedNewton(), tuned, dnm.DampedNewton.published(0.1), dnm.Newton()]
+    if hasattr(dnm, "covariance"):
+        found.append(dnm.DampedNewton(linear_solver="sparse", diagnose=False))
+    return found
 
 
 def solutions():
@@ -46,6 +51,10 @@ def solutions():
     if hasattr(dnm, "least_squares"):
         found["constrained"] = dnm.least_squares(
             lambda x: (x, 2 * x), dnm.Euclidean(), 3.0, inequality=lambda x: 1 - x, has_aux=True
+        )
+    if hasattr(dnm, "covariance"):
+        found["points"] = dnm.minimize(
+            barrier, dnm.SPD(2), np.diag([3, 0.5]), history="points", max_steps=20
         )
     return found
 

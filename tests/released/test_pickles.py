@@ -13,7 +13,7 @@ from tests.helpers import assert_close, assert_solved
 from tests.released import samples
 
 
-@pytest.fixture(params=["4a86955", "0754d88"])
+@pytest.fixture(params=["4a86955", "0754d88", "3e5e081"])
 def stored(request):
     return pickle.loads((Path(__file__).parent / f"{request.param}.pickle").read_bytes())
 
@@ -21,7 +21,9 @@ def stored(request):
 def test_manifolds_and_solvers_equal_new_ones(stored):
     manifolds, solvers, _ = stored
     assert len(manifolds) >= 10
-    for old, new in zip(solvers + manifolds, samples.solvers() + samples.manifolds(), strict=False):
+    # Later releases added to the ends of both lists.
+    pairs = list(zip(solvers, samples.solvers(), strict=False))
+    for old, new in pairs + list(zip(manifolds, samples.manifolds(), strict=False)):
         assert (old, hash(old), repr(old)) == (new, hash(new), repr(new))
         assert all(getattr(old, name) == value for name, value in vars(new).items())
         assert pickle.loads(pickle.dumps(old)) == new
@@ -47,5 +49,9 @@ def test_solutions_keep_all_that_they_held(stored):
     assert batch.status.tolist() == [dnm.Status.CONVERGED, dnm.Status.STALLED, dnm.Status.NONFINITE]
     assert_solved(jax.jit(lambda s: jax.tree.map(lambda a: a[0], s))(batch), 2.0)
     assert "not finite at the start" in batch.message
+    assert single.history.point is None
+    if with_points := stored[2].get("points"):
+        assert_close(with_points.history.point[0], np.diag([3, 0.5]))
+        assert type(with_points.history) is type(single.history)
     if fit := stored[2].get("constrained"):
         assert_close((fit.point, fit.aux, fit.multipliers["inequality"]), (1.0, 2.0, 1.0), 1e-8)

@@ -19,7 +19,8 @@ from jaxdnm.inputs.options import Limits
 from jaxdnm.linalg import basic, krylov, lanes, small
 from jaxdnm.linalg.basic import dot, hermitian_part, matmul, norm
 from jaxdnm.numerics.tolerances import Precision
-from jaxdnm.solution import Cause, Solution, solution_of
+from jaxdnm.solution import Solution, solution_of
+from jaxdnm.status import Cause
 
 # The loosest relative residual for a step, and the largest cosine that rotations may leave.
 FORCING = 0.01

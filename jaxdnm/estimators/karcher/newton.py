@@ -18,7 +18,8 @@ from jaxdnm.estimators.karcher.variance import Variance
 from jaxdnm.inputs.options import Limits
 from jaxdnm.linalg import lanes
 from jaxdnm.numerics.tolerances import Precision
-from jaxdnm.solution import Cause, Solution, solution_of
+from jaxdnm.solution import Solution, solution_of
+from jaxdnm.status import Cause
 
 # The exponential is a quadratic, squared so many times. That sets the longest step.
 SQUARINGS = 3

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array, eye_array
 from jaxdnm._jax.hosting import WIDTH, Seeds
 from jaxdnm.numerics.sparse.probing import MOST_DENSE_ROWS, Operator, ones_at
 from jaxdnm.problem.shelf import Refusal
-from jaxdnm.solution import Cause
+from jaxdnm.status import Cause
 
 MOST_SEEDS = 4096
 # The pairs of blocks that meet in a row, over all rows.

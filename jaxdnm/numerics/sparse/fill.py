@@ -7,7 +7,7 @@ from scipy.sparse import csc_array, csr_array, eye_array, triu
 from scipy.sparse.linalg import spilu
 
 from jaxdnm.problem.shelf import Refusal
-from jaxdnm.solution import Cause
+from jaxdnm.status import Cause
 
 # About 3 GB, and over a minute for each factorisation.
 MOST_ENTRIES, MOST_WORK = 1e8, 1e11

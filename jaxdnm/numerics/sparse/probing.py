@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from jaxdnm._jax.hosting import WIDTH, Routine, Seeds
 from jaxdnm.problem.shelf import Refusal
-from jaxdnm.solution import Cause
+from jaxdnm.status import Cause
 
 # The most classes. A third as many blocks fill a row.
 WIDEST = 512

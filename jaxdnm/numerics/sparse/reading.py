@@ -14,7 +14,7 @@ from jaxdnm.numerics.sparse.matrix import Matrix
 from jaxdnm.numerics.sparse.probing import Operator, find_pattern
 from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.problem.shelf import Refusal, Shelf
-from jaxdnm.solution import Cause
+from jaxdnm.status import Cause
 
 # Chance cancellation can hide an entry from one search, but hardly from so many.
 SEARCHES = 4

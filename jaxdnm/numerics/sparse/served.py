@@ -18,7 +18,7 @@ from jaxdnm.numerics.sparse.messages import Point
 from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.problem.field import Derivative, Iterate, Problem
 from jaxdnm.problem.shelf import Refusal, Shelf
-from jaxdnm.solution import Cause
+from jaxdnm.status import Cause
 
 # A block needs a basis, and is dense.
 LARGEST_BLOCK = 256

@@ -16,7 +16,7 @@ from jaxdnm.numerics.sparse.served import Served
 from jaxdnm.numerics.tolerances import SLIGHT
 from jaxdnm.numerics.trial import Kind
 from jaxdnm.problem.field import Problem
-from jaxdnm.solution import Cause
+from jaxdnm.status import Cause
 
 
 class Habits(NamedTuple):

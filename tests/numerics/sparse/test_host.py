@@ -15,7 +15,7 @@ from jaxdnm.numerics.sparse.reading import Source
 from jaxdnm.numerics.sparse.symmetric import Hessian
 from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.problem.shelf import Refusal, Shelf
-from jaxdnm.solution import Cause
+from jaxdnm.status import Cause
 from tests.helpers import assert_close, seeds
 
 
