@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdnm._jax.control import own_settings
 from jaxdnm.linalg.basic import dot, safe_sqrt
 from jaxdnm.manifolds import nearest
 from jaxdnm.manifolds.angles import SERIES_RADIUS, angle_over_sine_near_zero, cosine_and_sinc
@@ -105,12 +106,13 @@ def _separation(x: Array, y: Array) -> tuple[Array, Array]:
     a, b = x[1:], y[1:]
     chord, along = b - a, dot(a, b)
     sizes = dot(a, a), dot(b, b)
-    outer = along > 1
+    is_far_out = sizes[0] > 1
+    outer = is_far_out & (along > 1)
     first, second = (jnp.sqrt(jnp.where(outer, size, 1)) for size in sizes)
     sinh = dot(chord, a + b) / (second * x[0] + first * y[0])
-    across = _perpendicular_part(jnp.where(outer, a, 1), b)
+    across = _perpendicular_part(as_inexact(jnp.where(is_far_out, a, 1)), as_inexact(b))
     # |a||b| − a·b = |a|²|b⊥|² / (|a||b| + a·b).
-    angular = first / (second + jnp.where(outer, along, 1) / first) * dot(across, across)
+    angular = dot(across, across) / (second / first + jnp.where(outer, along, 1) / first**2)
     polar = sinh**2 / (1 + jnp.sqrt(1 + sinh**2)) + angular
     # Rounding has spoilt the difference of the times, but the space parts determine it.
     time, direct = dot(chord, a + b) / (x[0] + y[0]), -_minkowski(x, y) - 1
@@ -123,27 +125,38 @@ def _separation(x: Array, y: Array) -> tuple[Array, Array]:
     return excess, stretch
 
 
+@jax.custom_jvp
 def _perpendicular_part(a: Array, b: Array) -> Array:
     """The part of b that is perpendicular to a, accurate however small it is beside b.
 
-    For the largest entry aₖ, the vector aₖ b − bₖ a has the same perpendicular part, times aₖ,
-    and is far from parallel to a. It is formed from exact products, so the cancellation does not
-    depend on how a device rounds a quotient or a root, or on whether it fuses multiply and add.
+    For any t, b − t a has the same perpendicular part. So t = a·b / a·a may be inexact, as
+    quotients are on a GPU. The difference is formed from exact products, which a fused multiply
+    and add leaves unchanged, and two projections remove what is left of it along a.
     """
-    is_pivot = jnp.arange(len(a)) == jnp.argmax(jnp.abs(a))
-    a_pivot, b_pivot = (jnp.sum(jnp.where(is_pivot, c, 0)) for c in (a, b))
-    (p, p_low), (q, q_low), (u, u_low), (v, v_low) = map(_halves, (a_pivot, b_pivot, a, b))
-    middle = (p * v_low - u * q_low) + (p_low * v - u_low * q)
-    rest = (((p * v - u * q) + middle) + (p_low * v_low - u_low * q_low)) / a_pivot
-    unit = a / jnp.sqrt(dot(a, a))
-    return rest - dot(unit, rest) * unit
+    dual = a / dot(a, a)
+    (t, t_low), (high, low) = _halves(dot(dual, b)), _halves(a)
+    rest = (((b - t * high) - t * low) - t_low * high) - t_low * low
+    for _ in range(2):
+        rest -= dot(dual, rest) * a
+    return rest
+
+
+@_perpendicular_part.defjvp
+@own_settings
+def _perpendicular_part_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """b⊥ = b − t a, with t = a·b / a·a. Its derivative needs no exact products."""
+    (a, b), (da, db) = primals, tangents
+    across, dual = _perpendicular_part(a, b), a / dot(a, a)
+    change = db - dot(dual, b) * da
+    return across, change - (dot(a, change) + dot(across, da)) * dual
 
 
 def _halves(a: Array) -> tuple[Array, Array]:
     """Two terms that sum to `a`, each with half the digits, so that their products are exact."""
-    a = as_inexact(a)
     kind = jnp.finfo(a.dtype)
-    high = lax.reduce_precision(lax.stop_gradient(a), kind.nexp, (kind.nmant - 1) // 2)
+    high = lax.reduce_precision(a, kind.nexp, (kind.nmant - 1) // 2)
     return high, a - high
 
 

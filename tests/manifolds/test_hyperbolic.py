@@ -32,7 +32,7 @@ def with_approximate_arithmetic(function, seed):
 
         for equation in jaxpr.eqns:
             operands = list(map(read, equation.invars))
-            if (inner := equation.params.get("jaxpr")) and equation.primitive.name == "jit":
+            if inner := equation.params.get("jaxpr", equation.params.get("call_jaxpr")):
                 results = run(inner.jaxpr, inner.consts, *operands)
             else:
                 results = equation.primitive.bind(*operands, **equation.params)
