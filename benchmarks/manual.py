@@ -9,6 +9,7 @@ _TABLE = re.compile(r"^(<!-- (\w+): (.+) -->\n\n)(?:\|.*\n)*", re.MULTILINE)
 # These serve the library's developers, and stay on the scoreboard.
 INTERNAL = {"Target", "Target, at most", "Fusions", "Matrix products", "Our gradient"}
 INTERNAL |= {"Rival's gradient", "Numbers of those missed", "Median gradient", "Products"}
+INTERNAL |= {"Floor", "Other calls"}
 
 
 def with_stored_tables(page: str) -> str:

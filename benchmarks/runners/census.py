@@ -4,7 +4,6 @@ XLA needs only its CUDA plugin, `ptxas` and a description of the card. `make cen
 """
 
 import collections
-import functools
 import importlib.util
 import itertools
 import multiprocessing
@@ -15,8 +14,6 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-import jaxdnm as dnm
-from benchmarks.problems import spd
 from benchmarks.results import Results, cell
 from benchmarks.runners import hlo
 from benchmarks.runners.device_jobs import CHUNK, jobs, lower_for_gpu
@@ -52,47 +49,10 @@ gpu_device_info {
 LIBRARIES = {"cuSOLVER": "solver", "cuBLAS": "cublas"}
 
 
-def _answer(solve, *arguments, **options):
-    found = solve(*arguments, tol=1e-8, **options)
-    return found.point, found.success
-
-
-# In float64: the shape of an instance, its solve, and the most bytes that we aim at.
-AIMS = {
-    "A mean of seven 3 × 3 matrices": (
-        (7, 3, 3),
-        functools.partial(_answer, dnm.karcher_mean),
-        35e3,
-    ),
-    "The log-Euclidean mean": (
-        (7, 3, 3),
-        functools.partial(_answer, dnm.karcher_mean, metric="log-euclidean"),
-        20e3,
-    ),
-    "Student-t on SPD(3), with `diagnose=False`": (
-        (40, 3),
-        lambda x: _answer(
-            dnm.minimize,
-            spd.student_t,
-            dnm.SPD(3),
-            np.eye(3),
-            (x,),
-            solver=dnm.DampedNewton(diagnose=False),
-        ),
-        40e3,
-    ),
-}
-
-
 def work_of(function, shape: tuple[int, ...], dtype) -> hlo.Work:
     (card,) = topologies.get_topology_desc("", "cuda", target_config=H100, topology="1x1x1").devices
     chunk = jax.ShapeDtypeStruct(shape, dtype, sharding=jax.sharding.SingleDeviceSharding(card))
     return hlo.Module(lower_for_gpu(function, chunk).compile().as_text()).work()
-
-
-def count_aim(name: str) -> hlo.Work:
-    shape, solve, _ = AIMS[name]
-    return work_of(jax.vmap(solve), (CHUNK, *shape), np.float64)
 
 
 def count(task: tuple[str, type]) -> tuple[int, hlo.Work]:
@@ -124,17 +84,4 @@ def main(options, results: Results) -> None:
         for (name, dtype), (size, work) in zip(tasks, pool.imap(count, tasks), strict=True):
             moved = cell("size", work.moved // size)
             table.row(name, dtype.__name__, size, work.launches, moved, *by_library(work.calls))
-        table = results.table(
-            "Tiny problems on an H100",
-            "Work",
-            "Launches",
-            "Bytes for each",
-            "Target, at most",
-            *LIBRARIES,
-        )
-        names = [name for name in AIMS if options.only in name]
-        for name, work in zip(names, pool.imap(count_aim, names), strict=True):
-            moved, most = work.moved // CHUNK, AIMS[name][2]
-            target = f"{most / 1e3:.0f} kB" + " (missed)" * (moved > most)
-            table.row(name, work.launches, cell("size", moved), target, *by_library(work.calls)[:2])
     del os.environ["XLA_FLAGS"]

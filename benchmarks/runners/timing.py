@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import platform
 import statistics
+import subprocess
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -72,8 +73,10 @@ def machine() -> str:
     versions = {package.name.lower(): package.version for package in distributions()}
     packages = ("jax", "numpy", "scipy", "pymanopt", "pyriemann", "optimistix", "gtsam")
     devices = jax.devices()
+    commit = subprocess.getoutput("git describe --always --dirty 2>/dev/null") or "unknown"
     return (
         f"{platform.machine()}, {os.cpu_count()} cores; JAX runs on {len(devices)} × "
         f"{devices[0].device_kind}; Python {platform.python_version()}, "
         + ", ".join(f"{name} {versions[name]}" for name in packages if name in versions)
+        + f"; commit {commit}"
     )
