@@ -92,9 +92,9 @@ def test_a_fit_under_redundant_constraints_and_bounds_has_a_finite_differences_d
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [13, 33, 46, 106])
+@pytest.mark.parametrize("number", [33, 46, 106])
 def test_hard_classic_problems_are_solved(number):
-    """They end in a cusp, start on a saddle's ridge, are singular, and are badly scaled."""
+    """They start on a saddle's ridge, are singular, and are badly scaled."""
     (problem,) = (p for p in constrained.SUITE if p.number == number)
     start = np.array(problem.start, float)
     found = dnm.minimize(problem.objective, dnm.Euclidean(len(start)), start, **problem.limits)

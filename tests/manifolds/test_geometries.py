@@ -179,7 +179,13 @@ def test_quotients_converge_quadratically_by_every_entry_point(manifold, whole, 
 
     def field(x):
         """With a part that only turns the factors, which must be projected away."""
-        return jax.tree.map(lambda g, y: g + y @ turn, jax.grad(cost)(x), x)
+        slopes = jax.grad(cost)(x)
+        if isinstance(manifold, dnm.FixedRank):
+            # Only so does the field follow a change in the factors' scales.
+            slopes = tuple(
+                g @ jnp.linalg.inv(y.T @ y) for g, y in zip(slopes, x[::-1], strict=True)
+            )
+        return jax.tree.map(lambda g, y: g + y @ turn, slopes, x)
 
     for entry, function, solver in (
         (dnm.find_stationary, cost, dnm.Newton()),

@@ -86,7 +86,7 @@ def test_scalar_zeros_are_found_and_no_others_are_claimed(linear_solver):
 def test_a_minimum_of_the_merit_stalls_promptly():
     found = dnm.find_zero(scalar_field, dnm.Euclidean(), 3, (len(SCALAR_ZEROS),))
     assert found.status == Status.STALLED and found.evaluations < 100
-    assert "no zero" in found.message and "another start" in found.message
+    assert "not a zero" in found.message and "another start" in found.message
 
 
 PLANE_ZEROS = [
