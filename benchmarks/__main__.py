@@ -5,15 +5,14 @@ Each part writes its tables to build/results, and fails if it is worse than the 
 
 import argparse
 import importlib
+import os
 import sys
-
-import jax
 
 from benchmarks import manual
 from benchmarks.results import OUTPUT, SCOREBOARD, Results, stored
-from benchmarks.runners.timing import machine
+from benchmarks.runners.timing import WITHOUT_KERNELS, machine, use_float64
 
-USUAL = ("cold", "fusions", "speed", "geometries", "fits", "stragglers", "gradients", "growth")
+USUAL = ("cold", "speed", "geometries", "fits", "stragglers", "compilers", "gradients", "growth")
 USUAL += ("sparse", "robustness", "robustness_fits", "sweep", "constrained", "paper")
 # These need packages of their own.
 PARTS = (*USUAL, "gpu", "census")
@@ -28,14 +27,17 @@ def main() -> None:
     parser.add_argument("--only", default="", help="only the rows whose name holds this")
     parser.add_argument("--rounds", type=int, default=7, help="interleaved rounds of warm runs")
     parser.add_argument("--seed", type=int, help="the sweep's fresh seed; by default a random one")
+    parser.add_argument("--xla", action="store_true", help="let XLA compile small solves too")
     parser.add_argument("--publish", action="store_true", help="rewrite scoreboard and manual")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
-    if options.publish and options.only:
-        parser.error("--publish takes whole parts, so it cannot be used with --only")
+    if options.publish and (options.only or options.xla):
+        parser.error("--publish takes whole parts with default settings: no --only and no --xla")
 
-    jax.config.update("jax_enable_x64", True)
+    if options.xla:
+        os.environ[WITHOUT_KERNELS] = "1"
+    use_float64()
     print(setting := machine(), flush=True)
     faults = []
     for part in options.parts or USUAL:

@@ -7,7 +7,7 @@ from benchmarks.results import ROOT, markdown, stored
 PAGE = ROOT / "docs" / "benchmarks.md"
 _TABLE = re.compile(r"^(<!-- (\w+): (.+) -->\n\n)(?:\|.*\n)*", re.MULTILINE)
 # These serve the library's developers, and stay on the scoreboard.
-INTERNAL = {"Target", "Target, at most", "Fusions", "Matrix products", "Our gradient"}
+INTERNAL = {"Target", "Target, at most", "Our gradient"}
 INTERNAL |= {"Rival's gradient", "Numbers of those missed", "Median gradient", "Products"}
 INTERNAL |= {"Floor", "Other calls"}
 

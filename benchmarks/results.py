@@ -38,7 +38,6 @@ KINDS = {
     "solved": lambda part, whole: f"{part:,} of {whole:,}" if whole else "",
     "misled": "{:,} of {:,}".format,
     "speedup": "{:.1f}×".format,
-    "fusions": "{:,}".format,
 }
 # The kinds that a run is held to: whether its first number is worse than the stored one.
 IS_WORSE = {
@@ -46,7 +45,6 @@ IS_WORSE = {
     "misled": lambda new, old: new > old + 2 + 2 * old**0.5,
     # Ratios of warm times move by a third between runs.
     "speedup": lambda new, old: new < old * 2 / 3,
-    "fusions": lambda new, old: new > 1.02 * old,
 }
 
 

@@ -40,6 +40,7 @@ class Cause(enum.IntEnum):
     UNCERTIFIED = 3
     MAX_STEPS = 10
     MAX_TRIPS = 11
+    DEFERRED = 12  # To the second pass of a kernel. No user sees it.
     NO_DESCENT = 20
     ROUNDING = 21
     SINGULAR = 22

@@ -19,6 +19,7 @@ each_dtype = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 # The suite gives a CPU two devices, but a machine with a GPU may have only that one.
 needs_two_devices = pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
 needs_a_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="is about a CPU's code")
+each_compiler = pytest.mark.parametrize("compiler", ["kernel", "xla"])
 each_linear_solver = pytest.mark.parametrize("linear_solver", ["dense", "krylov"])
 
 

@@ -14,7 +14,7 @@ from tests.helpers import ROOT, code_blocks, run_python
 LAYERS = [
     *("plot", "diagnostics", "optimizers", "estimators", "solve", "programs", "batch"),
     *("derivatives", "constraints", "inputs", "solvers", "verdict", "numerics", "problem"),
-    *("solution", "messages", "status", "manifolds", "linalg", "_jax", "_migrations"),
+    *("solution", "messages", "status", "manifolds", "linalg", "_kernel", "_jax", "_migrations"),
 ]
 # What is public stays public: names may join this list, and none may leave it.
 PUBLIC = {

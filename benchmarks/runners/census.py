@@ -16,7 +16,7 @@ from jax.experimental import topologies
 
 from benchmarks.results import Results, cell
 from benchmarks.runners import hlo
-from benchmarks.runners.device_jobs import CHUNK, jobs, lower_for_gpu
+from benchmarks.runners.device_jobs import CHUNK, gpu_settings, jobs
 from benchmarks.runners.timing import use_float64
 
 H100 = """
@@ -52,7 +52,9 @@ LIBRARIES = {"cuSOLVER": "solver", "cuBLAS": "cublas"}
 def work_of(function, shape: tuple[int, ...], dtype) -> hlo.Work:
     (card,) = topologies.get_topology_desc("", "cuda", target_config=H100, topology="1x1x1").devices
     chunk = jax.ShapeDtypeStruct(shape, dtype, sharding=jax.sharding.SingleDeviceSharding(card))
-    return hlo.Module(lower_for_gpu(function, chunk).compile().as_text()).work()
+    with gpu_settings(dtype):
+        lowered = jax.jit(function).lower(chunk)
+    return hlo.Module(lowered.compile().as_text()).work()
 
 
 def count(task: tuple[str, type]) -> tuple[int, hlo.Work]:

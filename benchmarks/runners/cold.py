@@ -137,14 +137,14 @@ def jobs() -> Iterator[tuple[str, str, str, str, float]]:
     fit = "One Student-t fit to the fMRI signals"
     yield fit, "Pymanopt", STUDENT_T + OUR_FIT, STUDENT_T + PYMANOPT_FIT, 1.5
     for job, problem, call, mode, most in (
-        ("A decay of three parameters", DECAY, "fit", "fwd", 1.2),
+        ("A decay of three parameters", DECAY, "fit", "fwd", 1.1),
         ("That decay under `jit`", DECAY, "jax.jit(fit)", "fwd", 1.8),
         ("Two rates and an amount, through Diffrax", REACTION, "fit", "bwd", 2),
     ):
         ours, theirs = OUR_SQUARES.format(call=call), OPTIMISTIX_SQUARES.format(mode=mode)
         yield job, "Optimistix", problem + ours, problem + theirs, most
     scripts = (DECAY + CURVES + side for side in (OUR_BATCH, OPTIMISTIX_BATCH))
-    yield "A batch of 2,048 decays", "Optimistix", *scripts, 2
+    yield "A batch of 2,048 decays", "Optimistix", *scripts, 1
 
 
 def main(options, results: Results) -> None:

@@ -1,12 +1,15 @@
 """The jobs for a GPU: data, our solve, the best rival, a judge, and the least work there can be."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optimistix
+import scipy.optimize
 
 import jaxdnm as dnm
 from benchmarks.judges import oracles
@@ -18,7 +21,7 @@ from jaxdnm._jax import backend
 # Ours stops at a gradient norm, or in float32 where rounding sets in. Rivals stop at theirs.
 OUR_TOL = {np.float64: 1e-8, np.float32: None}
 RIVAL_TOL = {np.float64: 1e-8, np.float32: 1e-5}
-# Both sides take this many instances at a time, which is `batch_map`'s default on a GPU.
+# The census takes this many instances, and so does a rival that calls the batched `eigh`.
 CHUNK = 2**14
 
 
@@ -31,25 +34,27 @@ class Job(NamedTuple):
     operations: float  # The arithmetic of one gradient, for one instance.
     hopeless: np.ndarray | bool = False  # The instances that have no solution.
     is_batched: bool = True
+    rival_chunk: int | None = None  # By default it takes all at once.
 
     def all_of_ours(self, rows):
         if not self.is_batched:
             return jax.lax.map(self.ours, rows)
-        return dnm.batch_map(self.ours, rows, chunk_size=CHUNK)
+        return dnm.batch_map(self.ours, rows, progress=False)
 
     def all_of_rivals(self, rows):
-        chunk = min(CHUNK, len(rows)) if self.is_batched else None
+        chunk = min(self.rival_chunk or len(rows), len(rows)) if self.is_batched else None
         return jax.lax.map(self.rival, rows, batch_size=chunk)
 
 
-def lower_for_gpu(function: Callable, rows: jax.ShapeDtypeStruct):
-    """On the GPU's path, with exact products, and with 64-bit mode off for float32."""
+@contextlib.contextmanager
+def gpu_settings(dtype):
+    """The GPU's path, exact products, and 64-bit mode off for float32."""
     with (
         backend.path_of("gpu"),
         jax.default_matmul_precision("highest"),
-        jax.enable_x64(rows.dtype == np.float64),
+        jax.enable_x64(dtype == np.float64),
     ):
-        return jax.jit(function).lower(rows)
+        yield
 
 
 def _answer(found: dnm.Solution):
@@ -68,6 +73,7 @@ def means(dtype, count: int) -> Job:
         lambda p: oracles.relative_errors(p, oracles.karcher_means(sets.astype(float))[index]),
         # For each matrix, an eigendecomposition at 9 n³ and three products at 2 n³.
         7 * 15 * 3**3,
+        rival_chunk=CHUNK,
     )
 
 
@@ -90,6 +96,36 @@ def student_t(dtype, count: int, rows: int, n: int) -> Job:
         jax_rivals.quasi_newton(spd.student_t, start, RIVAL_TOL[dtype], method),
         errors,
         4 * rows * n**2,
+    )
+
+
+def curve_fits(dtype, count: int) -> Job:
+    """Decays with an offset, from 40 samples. A block of 256 is repeated."""
+    rng, t, start = np.random.default_rng(0), np.linspace(0, 4, 40), np.array([1, 1, 0], dtype)
+
+    def misfit(w, y, xp=jnp):
+        return w[0] * xp.exp(-w[1] * t.astype(y.dtype)) + w[2] - y
+
+    def judge(y):
+        tolerances = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
+        return scipy.optimize.least_squares(misfit, [1, 1, 0], args=(y, np), **tolerances).x
+
+    truths = np.array([2, 1.3, 0.5]) * rng.uniform(0.5, 2, (256, 3))
+    ys = np.array([misfit(w, 0.01 * rng.normal(size=40), np) for w in truths]).astype(dtype)
+    index = np.arange(count) % len(ys)
+    best = np.array([judge(y) for y in ys.astype(float)])[index]
+    solver = optimistix.LevenbergMarquardt(RIVAL_TOL[dtype], RIVAL_TOL[dtype])
+    return Job(
+        ys[index],
+        lambda y: _answer(
+            dnm.least_squares(misfit, dnm.Euclidean(3), start, (y,), tol=OUR_TOL[dtype])
+        ),
+        "Optimistix Levenberg–Marquardt",
+        lambda y: (
+            optimistix.least_squares(misfit, solver, jnp.asarray(start), y, throw=False).value
+        ),
+        lambda w: np.linalg.norm(w - best, axis=1) / np.linalg.norm(best, axis=1),
+        10 * len(t),
     )
 
 
@@ -143,7 +179,7 @@ def paper(dtype, family: str, n: int) -> Job:
 def jobs(is_large: bool) -> dict[str, Callable[[type], Job]]:
     """By name, each as a function of the precision."""
     sets, tiny, wide, voxels, n = (
-        (10**6, 2**16, 2**9, 2**14, 1000) if is_large else (968, 256, 4, 64, 30)
+        (10**6, 10**6, 2**9, 2**14, 1000) if is_large else (968, 256, 4, 64, 30)
     )
     return {
         f"{sets:,} means of seven tensors": functools.partial(means, count=sets),
@@ -153,6 +189,7 @@ def jobs(is_large: bool) -> dict[str, Callable[[type], Job]]:
         f"{wide:,} Student-t fits on SPD(28)": functools.partial(
             student_t, count=wide, rows=250, n=28
         ),
+        f"{tiny:,} curve fits": functools.partial(curve_fits, count=tiny),
         f"{voxels:,} tensor fits": functools.partial(tensor_fits, count=voxels),
         **{
             f"The paper's {f}, n = {n:,}": functools.partial(paper, family=f, n=n)

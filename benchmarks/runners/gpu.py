@@ -6,12 +6,10 @@ Without a GPU, small sizes of the same jobs take the GPU's path on the CPU.
 import faulthandler
 import functools
 import itertools
-import os
 import statistics
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -19,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.results import Results, cell, duration
-from benchmarks.runners.device_jobs import Job, jobs, lower_for_gpu
+from benchmarks.runners.device_jobs import Job, gpu_settings, jobs
 from benchmarks.runners.timing import timed
 
 # The relative error beyond which an answer is wrong.
@@ -32,19 +30,12 @@ LAST_START, DEADLINE = 420, 470
 MOST_RUNS, ENOUGH_SECONDS = 7, 1.0
 
 
-def compile_in(pool: ThreadPoolExecutor, function: Callable, data: np.ndarray) -> Future:
-    """Tracing needs the interpreter, but XLA compiles many programs at once."""
-    lowered = lower_for_gpu(function, jax.ShapeDtypeStruct(data.shape, data.dtype))
-    return pool.submit(lowered.compile)
-
-
-def warm(run: Callable[[], Any]) -> tuple[Any, float]:
-    """The answer, and the median time. A slow run is not repeated."""
-    answer, first = timed(run)
-    times = [first] if first > ENOUGH_SECONDS else []
+def first_and_warm(run: Callable[[], Any]) -> tuple[Any, float, float]:
+    """The answer, the time of the first call, and the median of the next few."""
+    (answer, first), times = timed(run), list[float]()
     while len(times) < MOST_RUNS and sum(times) < ENOUGH_SECONDS:
         times.append(timed(run)[1])
-    return jax.device_get(answer), statistics.median(times)
+    return jax.device_get(answer), first, statistics.median(times)
 
 
 @functools.cache
@@ -68,11 +59,15 @@ def faults_of(job: Job, errors: np.ndarray, success: np.ndarray) -> list[str]:
     return faults + [f"{failed} failures"] * bool(failed > MOST_FAILED[dtype] * len(success))
 
 
-def measure(job: Job, ours: Future, rival: Future, on_gpu: bool) -> tuple[list[Any], list[str]]:
+def measure(job: Job, on_gpu: bool) -> tuple[list[Any], list[str]]:
     """The cells of the job's row, and what is wrong with our answers."""
     data, dtype = jax.device_put(job.data), job.data.dtype.type
-    (answers, success), our_time = warm(functools.partial(ours.result(), data))
-    others, rival_time = warm(functools.partial(rival.result(), data))
+    # Users call `batch_map` outside `jit`.
+    ours = job.all_of_ours if job.is_batched else jax.jit(job.all_of_ours)
+    with gpu_settings(dtype):
+        (answers, success), our_first, our_time = first_and_warm(functools.partial(ours, data))
+        rival = functools.partial(jax.jit(job.all_of_rivals), data)
+        others, rival_first, rival_time = first_and_warm(rival)
     with np.errstate(all="ignore"):
         errors, rival_errors = (job.errors(np.asarray(a, float)) for a in (answers, others))
     bandwidth, speed = peak_rates(dtype, 4096 if on_gpu else 512)
@@ -81,7 +76,7 @@ def measure(job: Job, ours: Future, rival: Future, on_gpu: bool) -> tuple[list[A
     cells = [
         *map(duration, (our_time, rival_time)),
         cell("speedup" if on_gpu else "ratio", rival_time / our_time),
-        duration(floor),
+        *map(duration, (our_first, rival_first, floor)),
         cell("share", np.sum(success), np.sum(solvable)),
         *(
             cell("errors", np.max(e, initial=0), np.sum(~(e <= ALLOWED[dtype])) / max(1, len(e)))
@@ -102,31 +97,18 @@ def main(options, results: Results) -> None:
     elif options.publish:
         sys.exit("JAX found no GPU, so there is nothing to publish.")
 
-    ready = []
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        for (name, make), dtype in itertools.product(jobs(on_gpu).items(), ALLOWED):
-            if options.only in f"{name}, {dtype.__name__}":
-                job = make(dtype)
-                sides = [
-                    compile_in(pool, f, job.data) for f in (job.all_of_ours, job.all_of_rivals)
-                ]
-                ready.append((name, dtype.__name__, job, sides))
-                print(
-                    f"{time.monotonic() - began:4.0f} s  traced: {name}, {dtype.__name__}",
-                    flush=True,
-                )
-    print(f"{time.monotonic() - began:4.0f} s  all compiled", flush=True)
-
+    tasks = itertools.product(jobs(on_gpu).items(), ALLOWED)
+    tasks = [task for task in tasks if options.only in f"{task[0][0]}, {task[1].__name__}"]
     table = results.table(
         f"On {device.device_kind}" if on_gpu else "The GPU's path, on the CPU",
-        *("Work", "Precision", "Rival", "Ours", "Rival's", "Ratio", "Floor"),
-        *("Solved", "Our error", "Rival's error"),
+        *("Work", "Precision", "Rival", "Ours", "Rival's", "Ratio"),
+        *("Our first call", "Rival's first call", "Floor", "Solved", "Our error", "Rival's error"),
     )
-    for name, precision, job, sides in ready:
-        faults = ["not run, for lack of time"]
+    for (name, make), dtype in tasks:
+        faults, precision = ["not run, for lack of time"], dtype.__name__
         if not on_gpu or time.monotonic() - began < LAST_START:
             try:
-                cells, faults = measure(job, *sides, on_gpu)
+                cells, faults = measure(job := make(dtype), on_gpu)
                 table.row(name, precision, job.rival_name, *cells)
             except jax.errors.JaxRuntimeError as error:
                 faults = [str(error)]
@@ -134,6 +116,6 @@ def main(options, results: Results) -> None:
             results.faults.append(f"{name}, {precision}: {fault}")
             print(results.faults[-1], flush=True)
     faulthandler.cancel_dump_traceback_later()
-    print(f"\n{len(ready)} jobs checked against NumPy or SciPy, with {len(results.faults)} faults.")
+    print(f"\n{len(tasks)} jobs checked against NumPy or SciPy, with {len(results.faults)} faults.")
     if not on_gpu:
         print("JAX found no GPU: these were small sizes on the CPU, and no GPU was timed.")

@@ -21,7 +21,7 @@ from benchmarks.problems.spd import DOF, f1, student_t, student_t_linalg
 from benchmarks.results import Results, cell, duration
 from benchmarks.runners import jax_rivals, rivals
 from benchmarks.runners.rivals import TOL
-from benchmarks.runners.timing import kernels, race
+from benchmarks.runners.timing import race
 from jaxdnm._jax.cache import solves
 
 # The small block of tensors, this many times over, is about the size of a brain.
@@ -102,7 +102,7 @@ def brain(path: str | None) -> Iterator[Contest]:
         "pyRiemann loop",
         lambda: np.stack([mean_riemann(mats, tol=TOL, maxiter=500) for mats in sample]),
         functools.partial(oracles.mean_gradient, mats=sets),
-        300,
+        450,
         rival_share=len(sample) / len(sets),
         rival_gradient=functools.partial(oracles.mean_gradient, mats=sample),
     )
@@ -115,8 +115,8 @@ def small_fits() -> Iterator[Contest]:
         jax.jit(jax.vmap(jax_rivals.quasi_newton(student_t, np.eye(3), TOL))),
     )
     for style, objective, target in (
-        ("jax.numpy", student_t, 12),
-        ("jaxdnm.linalg", student_t_linalg, 12),
+        ("jax.numpy", student_t, 35),
+        ("jaxdnm.linalg", student_t_linalg, 35),
     ):
 
         def fit(x, objective=objective):
@@ -228,7 +228,6 @@ def report(title: str, groups: list[Iterator[Contest]], options, results: Result
         title,
         *("Work", "Rival", "Ours", "Rival's", "Ratio", "Target"),
         *("Our first call", "Pays off at", "Our gradient", "Rival's gradient"),
-        *("Fusions", "Matrix products"),
     )
     for contest in (c for group in groups for c in group if options.only in c.work):
         jax.clear_caches()
@@ -239,7 +238,6 @@ def report(title: str, groups: list[Iterator[Contest]], options, results: Result
         ratio = rival_warm / ours.warm
         extra = (ours.first - ours.warm) - (rival.first - rival.warm)
         even = max(1, math.ceil(extra / (rival_warm - ours.warm))) if ratio > 1 else "never"
-        fusions, products = kernels()
         table.row(
             contest.work,
             contest.rival_name,
@@ -251,6 +249,4 @@ def report(title: str, groups: list[Iterator[Contest]], options, results: Result
             even,
             accuracy(contest.gradient(ours.answer)),
             accuracy((contest.rival_gradient or contest.gradient)(rival.answer)),
-            cell("fusions", fusions),
-            products,
         )

@@ -11,7 +11,7 @@ from benchmarks.problems import spd
 from benchmarks.results import Results, cell, duration
 from benchmarks.runners.timing import race
 
-COUNT, ONE_IN, MOST = 4096, 256, 4
+COUNT, ONE_IN, MOST = 4096, 256, 3
 
 
 def fit(x):

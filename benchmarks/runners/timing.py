@@ -15,6 +15,10 @@ from typing import Any
 import jax
 from threadpoolctl import threadpool_limits
 
+from jaxdnm.programs import compiler
+
+# An environment variable, so that it reaches every worker.
+WITHOUT_KERNELS = "BENCHMARKS_WITHOUT_KERNELS"
 # BLAS threads spin for a while after their work. Without a pause they slow the next runner.
 SETTLE_SECONDS = 0.15
 # Small matrices are often faster on one thread than on all.
@@ -54,19 +58,16 @@ def race(runners: dict[str, Callable[[], Any]], rounds: int) -> dict[str, Timing
     return timings
 
 
-def kernels() -> tuple[int, int]:
-    """The fusions and matrix products in the optimised HLO of the largest live program."""
-    programs = [e.hlo_modules()[0].to_string() for e in jax.devices()[0].client.live_executables()]
-    return max((text.count(" fusion("), text.count(" dot(")) for text in programs)
-
-
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
     with multiprocessing.get_context("spawn").Pool(1, use_float64) as pool:
         return pool.apply(function, args)
 
 
 def use_float64() -> None:
+    """Each process calls it first. It also applies `--xla`."""
     jax.config.update("jax_enable_x64", True)
+    if os.environ.get(WITHOUT_KERNELS):
+        compiler.MOST_UNKNOWNS = -1
 
 
 def machine() -> str:

@@ -5,7 +5,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from jax.interpreters import mlir
 
 from jaxdnm._jax import backend, primitives
 from jaxdnm._jax.control import own_settings
-from jaxdnm._jax.meshes import Function, varying_axes
+from jaxdnm._jax.meshes import Function, Tree, varying_axes
 from jaxdnm._jax.retyping import bind
 
 
@@ -26,6 +26,8 @@ class Batch(NamedTuple):
     sizes: tuple[int, ...]
     varies: tuple[tuple[bool, ...], ...]  # For each operand and each `vmap`.
     is_spread: bool = False  # The compiler may split it between devices.
+    platform_name: str | None = None  # Of the one that is to run it, if that is in this process.
+    keep_alive: Callable[[Any], None] = lambda _: None  # For as long as the compiled program.
 
     def extended(self, count: int) -> "Batch":
         """With so many more operands, which vary in every `vmap`."""
@@ -61,6 +63,7 @@ class Late:
 
     function: Callable[[Batch, list[Array]], list[Array]]
     types: Sequence[Any]  # Of one instance's results.
+    seeks_kernel: bool
     path: Any = dataclasses.field(default_factory=backend.chosen_path)
     x64: bool = dataclasses.field(default_factory=lambda: jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
@@ -70,16 +73,21 @@ class Late:
 
 
 @own_settings
-def _evaluate(
-    *operands: Array, late: Late, sizes: Any, varies: Any, is_spread: bool = False
-) -> Any:
+def _evaluate(*operands: Array, late: Late, sizes: Any, varies: Any, **placement: Any) -> Any:
     with backend.path_of(late.path), jax.enable_x64(late.x64):
-        return late.function(Batch(sizes, varies, is_spread), list(map(jnp.asarray, operands)))
+        return late.function(Batch(sizes, varies, **placement), list(map(jnp.asarray, operands)))
 
 
 def _lower(context: Any, *operands: Any, **params: Any) -> Any:
-    is_spread = getattr(context.module_context.axis_context, "num_devices", 1) > 1
-    evaluate = functools.partial(_evaluate, **params, is_spread=is_spread)
+    module = context.module_context
+    is_here = len(module.platforms) == 1 and not module.lowering_parameters.for_export
+    evaluate = functools.partial(
+        _evaluate,
+        **params,
+        is_spread=getattr(module.axis_context, "num_devices", 1) > 1,
+        platform_name=module.platforms[0] if is_here else None,
+        keep_alive=module.add_keepalive,
+    )
     return mlir.lower_fun(evaluate, multiple_results=True)(context, *operands)
 
 
@@ -103,6 +111,17 @@ _call.def_impl(_evaluate)
 _call.def_abstract_eval(_types)
 mlir.register_lowering(_call, _lower)
 primitives.define_batching(_call, _batch)
+
+
+def compiled_late(compute: Callable[[], Tree], compile: Callable[..., list[Array]]) -> Tree:
+    """`compute()`, by `compile(function, batch, operands)`. It closes over the operands."""
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    # The constants may be tracers, which the call must not keep.
+    jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
+    function = functools.partial(jax.core.eval_jaxpr, jaxpr)
+    late = Late(functools.partial(compile, function), traced.out_avals, seeks_kernel=True)
+    results = late(jax.lax.stop_gradient(list(traced.consts)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def traced_once(function: Function) -> Function:
@@ -136,7 +155,7 @@ def intercepted(closed: Any, inputs: Sequence[Any], intercept: Intercept) -> lis
         operands, params = read(equation.invars), equation.params
         if equation.primitive is _call:
             results = intercept(params["late"], Batch(params["sizes"], params["varies"]), operands)
-        elif _leads_to_a_call(equation):
+        elif any(_calls_of(equation)):
             results = intercepted(params["jaxpr"], operands, intercept)
         else:
             with equation.ctx.manager:
@@ -145,10 +164,17 @@ def intercepted(closed: Any, inputs: Sequence[Any], intercept: Intercept) -> lis
     return read(jaxpr.outvars)
 
 
-def _leads_to_a_call(equation: Any) -> bool:
-    if equation.primitive.name != "jit":
-        return equation.primitive is _call
-    return any(map(_leads_to_a_call, equation.params["jaxpr"].eqns))
+def late_calls(closed: Any) -> Iterator[Late]:
+    """Those that `intercepted` finds."""
+    for equation in closed.eqns:
+        yield from _calls_of(equation)
+
+
+def _calls_of(equation: Any) -> Iterator[Late]:
+    if equation.primitive is _call:
+        yield equation.params["late"]
+    elif equation.primitive.name == "jit":
+        yield from late_calls(equation.params["jaxpr"])
 
 
 def is_mapped(array: Any) -> bool:

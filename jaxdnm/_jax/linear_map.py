@@ -105,5 +105,6 @@ def _batch(batch: Any, operands: Sequence[Array], axes: Sequence[Any], **params:
 _map.def_impl(_evaluate)
 _map.def_abstract_eval(lambda *types, maps, inverses, kind: kind)
 mlir.register_lowering(_map, mlir.lower_fun(_evaluate, multiple_results=False))
+primitives.EXPANSIONS[_map] = _evaluate
 primitives.define_derivatives(_map, _jvp, _transpose)
 primitives.define_batching(_map, _batch)

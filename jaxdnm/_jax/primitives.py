@@ -6,12 +6,17 @@ from typing import Any
 import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
 from jax.extend.core import Primitive, mapped_aval
 from jax.interpreters import ad, batching, mlir
 
+Literal = core.Literal
 custom_vmap = jax.custom_batching.custom_vmap
 is_linear_operand = ad.is_undefined_primal
 define_bilinear = ad.defbilinear
+
+# For our own primitives: a function of the operands and parameters that the kernel compiler runs.
+EXPANSIONS: dict[Primitive, Callable[..., Any]] = {}
 
 
 def is_zero(tangent: Any) -> bool:
@@ -51,6 +56,14 @@ def define_batching(of: Primitive, rule: Callable[..., Any]) -> None:
 def batch_in_front(batch: Any, operand: Array, axis: int | None) -> Array:
     """In a batching rule, `operand` with the batch as its first axis."""
     return batching.bdim_at_front(operand, axis, batch.size, batch.explicit_mesh_axis)
+
+
+def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:
+    """How many operands of a scan are constant, and how many are carried."""
+    if "ft_in" in params:
+        constants, carried, _ = map(len, params["ft_in"].unpack())
+        return constants, carried
+    return params["num_consts"], params["num_carry"]
 
 
 def type_of_row(kind: Any, length: int) -> Any:

@@ -14,9 +14,9 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxdnm._jax import replay, rules
-from jaxdnm._jax.complex_products import in_real_parts
 from jaxdnm._jax.keys import JAX_SOURCE, OWN_SOURCE, Identity, Key, key_of, source_file
 from jaxdnm._jax.meshes import varying_axes
+from jaxdnm._jax.primitives import scan_sizes
 from jaxdnm._jax.replay import Body, Step
 from jaxdnm._jax.rewriting import cheaper_equivalent
 
@@ -96,8 +96,6 @@ class _Recorder:
             return self.interpret_jit(equation)
         if name == "custom_vjp_call" and self.bare:
             return replay.call, [self.nested(params["call_jaxpr"])], name
-        if name == "dot_general" and (product := in_real_parts(equation)):
-            return product, [], (name, product)
         if opened := _control_flow(name, params):
             return opened[0], list(map(self.nested, opened[1])), (name, opened[0])
         # A reduction holds its function twice: traced, and as a Python object that is ever new.
@@ -157,12 +155,8 @@ def _control_flow(name: str, params: dict[str, Any]) -> tuple[Any, Any] | None:
         action = replay.While(params["cond_nconsts"], params["body_nconsts"])
         return action, (params["cond_jaxpr"], params["body_jaxpr"])
     if name == "scan":
-        if "ft_in" in params:
-            constants, carried, _ = map(len, params["ft_in"].unpack())
-        else:
-            constants, carried = params["num_consts"], params["num_carry"]
         options = (params[option] for option in ("length", "reverse", "unroll"))
-        return replay.Scan(constants, carried, *options), (params["jaxpr"],)
+        return replay.Scan(*scan_sizes(params), *options), (params["jaxpr"],)
     if name == "remat2" and not params["differentiated"] and params["prevent_cse"] in (True, False):
         return replay.Checkpoint(params["prevent_cse"], params["policy"]), (params["jaxpr"],)
     return None

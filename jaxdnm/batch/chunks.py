@@ -9,15 +9,16 @@ import jax
 from jaxdnm._jax import backend
 from jaxdnm._jax.cache import checks
 from jaxdnm._jax.keys import is_jaxpr
+from jaxdnm._jax.late import late_calls
 from jaxdnm._jax.meshes import explicit_mesh, outside_transformations, placed_by_compiler
 from jaxdnm._jax.traced import Traced
 
 # A CPU wants a chunk that stays in cache and has few stragglers; an accelerator, a wide one.
 CPU_CHUNK, ACCELERATOR_CHUNK = 256, 16384
-# On a CPU a call costs a good part of a chunk of tiny instances, so one call takes several.
-CPU_RUN = 4
 # Large instances get smaller chunks, of about this many numbers in and out.
 CPU_NUMBERS, ACCELERATOR_NUMBERS = 2**18, 2**24
+# Both limits for solves that are kernels, where a wide chunk only spreads the cost of a call.
+CPU_KERNEL_CHUNK, ACCELERATOR_KERNEL_CHUNK = (2048, 2**19), (2**20, 2**24)
 # A chunk's working memory: on a CPU, where each core has chunks of its own, and on an
 # accelerator that does not tell its size.
 CPU_BYTES, ACCELERATOR_BYTES = 2**28, 2**30
@@ -27,18 +28,25 @@ ACCELERATOR_SHARE = 1 / 8
 LIVE_ARRAYS = 64
 
 
-def preferred(function: Traced, kinds: list[Any]) -> int:
-    """The chunk to use if memory allows."""
+def preferred(function: Traced, values: list[Any], kinds: list[Any], length: int) -> int:
+    """The chunk to use if memory allows, for `length` instances on a device.
+
+    A solve skips padding, so one chunk serves every length. Other functions must compute it, and
+    get the next power of four.
+    """
+
+    def find_solves() -> list[bool]:
+        traced = jax.make_jaxpr(lambda *a: function(*a))(values, kinds)
+        return [late.seeks_kernel for late in late_calls(traced)]
+
+    are_kernels = checks.get(("solves", function.key), find_solves)
     on_cpu = backend.takes_cpu_path()
     most, numbers = (CPU_CHUNK, CPU_NUMBERS) if on_cpu else (ACCELERATOR_CHUNK, ACCELERATOR_NUMBERS)
+    if not are_kernels:
+        most = min(most, 4 ** math.ceil(math.log2(max(1, length)) / 2))
+    elif all(are_kernels):
+        most, numbers = CPU_KERNEL_CHUNK if on_cpu else ACCELERATOR_KERNEL_CHUNK
     return max(1, min(most, numbers // _numbers(function, kinds)))
-
-
-def longest_run(function: Traced, kinds: list[Any]) -> int:
-    """The most chunks that one call may take in turn."""
-    is_tiny = CPU_RUN * CPU_CHUNK * _numbers(function, kinds) <= CPU_NUMBERS // 2
-    is_one_cpu = backend.takes_cpu_path() and jax.local_device_count() == 1
-    return CPU_RUN if is_tiny and is_one_cpu else 1
 
 
 def _numbers(function: Traced, kinds: list[Any]) -> int:
@@ -73,7 +81,10 @@ def _working_bytes(program: Any) -> int:
 
 def for_one_loop(function: Traced, values: list[Any], kinds: list[Any], length: int) -> int:
     """The chunk inside a larger program. Only a chunk that may be too large is compiled apart."""
-    most, types = max(1, min(length, preferred(function, kinds))), list(map(jax.typeof, values))
+    most, types = (
+        max(1, min(length, preferred(function, values, kinds, length))),
+        list(map(jax.typeof, values)),
+    )
 
     def traced_for(chunk: int) -> Any:
         def mapped(values: list[Any], instance: list[Any]) -> Any:

@@ -39,8 +39,8 @@ def batch_map(
     Args:
         fn: A function of one instance.
         xs: A pytree of arrays that share a leading axis, of any length.
-        chunk_size: Instances at a time on each device. By default 256 on a CPU and 16,384
-            on an accelerator, or fewer if they need much memory.
+        chunk_size: Instances at a time on each device. By default it depends on the device
+            and on the memory that they need.
         progress: Whether to show a bar. By default it appears in a terminal or notebook
             after three seconds.
     """

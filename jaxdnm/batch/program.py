@@ -10,28 +10,21 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdnm._jax import backend
 from jaxdnm._jax.cache import FEW_NUMBERS, FOR_TINY_KERNELS, solves
-from jaxdnm._jax.control import fill_in_turn, own_settings
+from jaxdnm._jax.control import own_settings
 from jaxdnm.batch import chunks
-from jaxdnm.batch.resuming import Resumable
+from jaxdnm.batch.instance import Instance
 
 # LAPACK's SVD, where its first result has three axes or more.
 _BATCHED_SVD = re.compile(r"= \(\w+\[\d+,\d+,\d.*gesdd")
 
 
 class Program(NamedTuple):
-    """A block holds the `longest` run of chunks for each device, and may compute fewer."""
+    """A block holds one chunk for each device."""
 
-    executable: Any
-    width: int  # Of one chunk on each device.
-    longest: int
+    executable: Any  # What `Instance` gives, from the shared values and a block with its flags.
+    width: int  # Of a block.
     workers: int
-    unsaved: list[Any]  # The states of a block that starts afresh.
-    counts: list[Any]
     x64: bool
-
-    def run(self, values: list[Any], block: tuple[Any, Any, Any], count: int) -> Any:
-        """From instances, roles and states: the results, needs and states of `count` chunks."""
-        return self.executable(values, block, self.counts[count])
 
 
 def placement(*spec: str) -> NamedSharding:
@@ -40,78 +33,49 @@ def placement(*spec: str) -> NamedSharding:
 
 @own_settings
 def compiled(
-    function: Resumable,
+    function: Instance,
     values: list[Any],
     kinds: list[Any],
     most: int,
-    longest: int,
     may_shrink: bool,
 ) -> Program:
     devices, x64 = jax.local_devices(), jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def prepare() -> Program:
         bits = [bits_type(kind) for kind in kinds]
-        role = jax.ShapeDtypeStruct((), np.int32)
+        row = bits, jax.ShapeDtypeStruct((), bool)
 
         def rows(count: int, tree: Any) -> Any:
             return jax.tree.map(lambda t: jax.ShapeDtypeStruct((count, *t.shape), t.dtype), tree)
 
-        def one(shared: list[Any], bits: list[Any], role: Any, saved: Any) -> Any:
-            return function(shared, list(map(from_bits, bits, kinds)), role, saved)
-
-        fresh = jax.vmap(one, (None, 0, 0, None))
-        mapped = jax.eval_shape(fresh, values, rows(1, bits), rows(1, role), None)
-        states = [jax.ShapeDtypeStruct(state.shape[1:], state.dtype) for state in mapped[2]]
+        def one(shared: list[Any], bits: list[Any], is_real: Any) -> Any:
+            return function(shared, list(map(from_bits, bits, kinds)), is_real)
 
         def map_chunk(shared: list[Any], chunk: Any) -> Any:
-            saved = list(map(from_bits, chunk[2], states))
-            return jax.tree.map(
-                to_bits, jax.vmap(one, (None, 0, 0, 0))(shared, chunk[0], chunk[1], saved)
-            )
-
-        def map_run(shared: list[Any], block: Any, count: Any) -> Any:
-            if longest == 1:
-                return map_chunk(shared, block)
-            # With `jit`, finding the shapes and filling them share one trace.
-            mapped = jax.jit(map_chunk)
-            runs = jax.tree.map(
-                lambda a: a.reshape(longest, len(a) // longest, *a.shape[1:]), block
-            )
-            return fill_in_turn(
-                lambda i: mapped(shared, jax.tree.map(lambda a: a[i], runs)), count, longest
-            )
+            return jax.tree.map(to_bits, jax.vmap(one, (None, 0, 0))(shared, *chunk))
 
         whole, split = placement(), placement("rows")
-        row = bits, role, list(map(bits_type, states))
-
-        is_tiny = sum(t.size for t in (*values, *kinds, *states)) <= FEW_NUMBERS
+        is_tiny = sum(t.size for t in (*values, *kinds)) <= FEW_NUMBERS
 
         def compile_for(chunk: int) -> Any:
             specs: dict[str, Any] = {
-                "in_specs": (whole.spec, split.spec, whole.spec),
+                "in_specs": (whole.spec, split.spec),
                 "out_specs": split.spec,
             }
-            sharded = jax.shard_map(map_run, mesh=whole.mesh, **specs, check_vma=False)
-            # Under a mesh a solve's kernels are not merged.
+            sharded = jax.shard_map(map_chunk, mesh=whole.mesh, **specs, check_vma=False)
             jitted = jax.jit(
-                sharded if len(devices) > 1 else map_run, in_shardings=(whole, split, whole)
+                sharded if len(devices) > 1 else map_chunk, in_shardings=(whole, split)
             )
-            block = rows(chunk * longest * len(devices), row)
-            return jitted.lower(values, block, np.int32(0)).compile(
-                FOR_TINY_KERNELS if is_tiny else None
-            )
+            block = rows(chunk * len(devices), row)
+            return jitted.lower(values, block).compile(FOR_TINY_KERNELS if is_tiny else None)
 
         chunk, executable = (
             chunks.fit_in_memory(compile_for, most) if may_shrink else (most, compile_for(most))
         )
         width, workers = chunk * len(devices), _count_workers(executable, devices)
-        unsaved = [np.zeros(t.shape, t.dtype) for t in rows(width * longest, row[2])]
-        counts = jax.device_put(list(np.arange(longest + 1, dtype=np.int32)), whole)
-        return Program(
-            executable, width, longest, workers, jax.device_put(unsaved, split), counts, x64
-        )
+        return Program(executable, width, workers, x64)
 
-    key = "batch_map", function.key, most, longest, may_shrink, tuple(devices), x64
+    key = "batch_map", function.key, most, may_shrink, tuple(devices), x64
     return solves.get(key, prepare)
 
 

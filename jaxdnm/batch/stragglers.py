@@ -1,4 +1,4 @@
-"""Runs a batch of solves in blocks, so that no instance waits long for another.
+"""Runs a batch of solves through XLA in blocks, so that no instance waits long for another.
 
 Every trip of a batched loop costs as much as its first. So a block stops once most of it is done,
 and what is left of all blocks is gathered into new ones, which go on from their state. The few
@@ -14,13 +14,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxdnm._jax import backend
 from jaxdnm._jax.control import when, while_loop
 from jaxdnm._jax.late import Batch
-from jaxdnm._jax.merging import in_few_kernels
 from jaxdnm._jax.meshes import vary_like
 from jaxdnm.solution import Solution
 from jaxdnm.solvers.loop import NONE, State
@@ -30,8 +28,6 @@ from jaxdnm.status import Cause
 CPU_BLOCK, ACCELERATOR_BLOCK = (32, 2**17), (16384, 2**22)
 # A block stops when one in so many is left. One for a diagnosis is narrower by the second factor.
 ONE_IN, NARROWER = 2, 8
-# A batch that need not be finished may leave at most one instance in so many.
-LEFT_OPEN = 32
 
 Operands = list[Array]
 
@@ -40,14 +36,6 @@ class Need(enum.IntEnum):
     NOTHING = 0
     TRIPS = 1
     DIAGNOSIS = 2
-
-
-class Role(enum.IntEnum):
-    """Of an instance in a chunk of `batch_map`."""
-
-    HASTY = 0  # It may be left for a later chunk.
-    PATIENT = 1
-    PADDING = 2
 
 
 class Stages(NamedTuple):
@@ -83,27 +71,19 @@ class Stages(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Schedule:
-    """A function for a `Late` call. A state is *packed* as its `Need` and a vector for each dtype.
-
-    If it `resumes`, it also takes a `Role`, whether a state is saved, and that state. It then gives
-    its own state too, which may still need something.
-    """
+class Blocks:
+    """A state is *packed* as its `Need` and a vector for each dtype."""
 
     stages: Stages
     like: State
-    diagnoses: bool = True
-    resumes: bool = False
 
     def __call__(self, batch: Batch, operands: Operands) -> list[Array]:
         size, (width, narrow) = math.prod(batch.sizes), self._widths(batch, operands)
-        if not self.resumes and (size <= narrow or batch.is_spread):
-            found = in_few_kernels(lambda: batch.map(self.stages.alone, operands), size)
-            return jax.tree.leaves(found)
-        widths = min(width, size), min(narrow, size)
-        return in_few_kernels(lambda: self._in_blocks(batch, operands, *widths), widths[0])
+        if size <= narrow or batch.is_spread:
+            return jax.tree.leaves(batch.map(self.stages.alone, operands))
+        return self._in_blocks(batch, operands, min(width, size), narrow)
 
-    def pack(self, state: State) -> list[Array]:
+    def _pack(self, state: State) -> list[Array]:
         leaves = jax.tree.leaves(state)
         groups = ([a.ravel() for a in leaves if a.dtype == dtype] for dtype in self._dtypes)
         return [self.stages.need(state), *map(jnp.concatenate, groups)]
@@ -123,12 +103,8 @@ class Schedule:
     def _dtypes(self) -> list[Any]:
         return list(dict.fromkeys(kind.dtype for kind in jax.tree.leaves(self.like)))
 
-    def _own(self, operands: Operands) -> int:
-        """How many are the solve's own."""
-        return len(operands) - self.resumes * (3 + len(self._dtypes))
-
     def _widths(self, batch: Batch, operands: Operands) -> tuple[int, int]:
-        pairs = list(zip(operands, batch.varies, strict=True))[: self._own(operands)]
+        pairs = list(zip(operands, batch.varies, strict=True))
         numbers = sum(math.prod(a.shape[sum(varies) :]) for a, varies in pairs if any(varies))
         numbers += sum(kind.size for kind in jax.tree.leaves(self.like))
         most, room = CPU_BLOCK if backend.takes_cpu_path() else ACCELERATOR_BLOCK
@@ -138,42 +114,22 @@ class Schedule:
         width = 2 ** (width.bit_length() - 1)
         return width, max(1, width // NARROWER)
 
-    def _start(self, operands: Operands) -> list[Array]:
-        own = self._own(operands)
-        packed = self.pack(self.stages.start(operands[:own]))
-        if not self.resumes:
-            return packed
-        role, is_saved, *saved = operands[own:]
-        need, *vectors = (jnp.where(is_saved, *pair) for pair in zip(saved, packed, strict=True))
-        return [jnp.where(role == Role.PADDING, 0, need), *vectors]
-
     def _in_blocks(self, batch: Batch, operands: Operands, width: int, narrow: int) -> list[Array]:
-        size, own, stages = math.prod(batch.sizes), self._own(operands), self.stages
-        packed = [
-            a.reshape(size, *a.shape[len(batch.sizes) :]) for a in batch.map(self._start, operands)
-        ]
-        left_open: Any = np.int32(0)
-        if self.resumes:
-            is_hasty = jnp.all(operands[own] != Role.PATIENT)
-            left_open = is_hasty * np.int32(min(width // ONE_IN, size // LEFT_OPEN))
-        batch, operands = batch._replace(varies=batch.varies[:own]), operands[:own]
-        diagnoses = self.diagnoses and stages.diagnose is not None
-
-        def count(packed: list[Array], need: Need) -> Array:
-            return jnp.sum(packed[0] == need, dtype=jnp.int32)
+        size, own, stages = math.prod(batch.sizes), len(operands), self.stages
+        packed = batch.map(lambda row: self._pack(stages.start(row)), operands)
+        packed = [a.reshape(size, *a.shape[len(batch.sizes) :]) for a in packed]
 
         def is_open(packed: list[Array]) -> Array:
-            is_running = count(packed, Need.TRIPS) > left_open
-            return is_running | (count(packed, Need.DIAGNOSIS) > 0) if diagnoses else is_running
+            return jnp.any(packed[0] != Need.NOTHING)
 
         def one_pass(packed: list[Array]) -> list[Array]:
-            few = jnp.where(count(packed, Need.TRIPS) > width, width // ONE_IN, left_open)
+            few = jnp.where(jnp.sum(packed[0] == Need.TRIPS) > width, width // ONE_IN, NONE)
 
             def iterate(state: State, operands: Operands) -> State:
                 return stages.iterate(state, vary_like(few, state), operands)
 
             packed = self._serve(Need.TRIPS, iterate, width, packed, batch, operands)
-            if not diagnoses:
+            if stages.diagnose is None:
                 return packed
             return self._serve(Need.DIAGNOSIS, stages.if_doubtful, narrow, packed, batch, operands)
 
@@ -183,7 +139,7 @@ class Schedule:
         found = batch.extended(len(packed)).map(
             lambda every: stages.report(self._unpack(every[own:]), every[:own]), operands + packed
         )
-        return jax.tree.leaves(found) + self.resumes * packed
+        return jax.tree.leaves(found)
 
     def _serve(
         self,
@@ -199,7 +155,7 @@ class Schedule:
         def one(packed: list[Array], operands: Operands) -> list[Array]:
             state = self._unpack(packed)
             plan = state.plan.end(packed[0] != need, Cause.INVALID_INPUT)
-            new = self.pack(stage(state._replace(plan=plan), operands))
+            new = self._pack(stage(state._replace(plan=plan), operands))
             return [jnp.where(packed[0] == need, *pair) for pair in zip(new, packed, strict=True)]
 
         def block(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:

@@ -37,6 +37,7 @@ from jaxdnm.verdict.edges import refuse_edge
 
 MOST_ROUNDS = 6
 RUNAWAYS = (Cause.RUNAWAY, Cause.EDGE_OF_CONE, Cause.EDGE_OF_SIMPLEX)
+NO_VERDICTS = (Cause.INVALID_INPUT, Cause.UNBOUNDED, Cause.DEFERRED)
 
 
 class Penalty(NamedTuple):
@@ -145,6 +146,8 @@ class Rounds:
             plan = plan.end(interior.running & loop.is_spent(plan, trips), Cause.MAX_TRIPS)
             is_spent = (steps >= self.limits.max_steps) & ~jnp.isnan(found.value)
             plan = plan.end(interior.running & is_spent, Cause.MAX_STEPS)
+            is_running = interior.running & (plan.cause == Cause.PAUSED)
+            plan = plan.end(is_running & loop.holds_up_others(trips), Cause.DEFERRED)
             interior = select(plan.cause == Cause.PAUSED, interior, interior.to(Phase.DONE))
             return state._replace(
                 plan=plan, steps=steps, trips=trips, history=course, interior=interior
@@ -170,7 +173,7 @@ class Rounds:
         constraints, verbose = statement.constraints, self.settings.verbose
         if constraints is None:
             method = solver._method(self.method.problem, limits.tol, self.has_resorts)
-            return Loop(method, limits.max_steps, verbose, most_products=limits.products)
+            return Loop(method, limits.max_steps, verbose, None, limits.products, limits.patience)
         found, restores = interior.found, interior.path.barrier.restores
         problem = _penalised(statement).pose([*self.parameters, *self._penalty(interior)])
 
@@ -186,9 +189,8 @@ class Rounds:
 
         is_given = limits.tol.given & ~restores
         tol = limits.tol._replace(value=is_given * limits.tol.value, given=is_given)
-        return Loop(
-            solver._method(problem, tol, True), limits.max_steps, verbose, read, limits.products
-        )
+        method = solver._method(problem, tol, True)
+        return Loop(method, limits.max_steps, verbose, read, limits.products, limits.patience)
 
     def _distance(self, interior: Interior, frame: Frame) -> Array:
         """Roughly how far the ordinary solver has gone, relative to the point."""
@@ -262,7 +264,7 @@ class Rounds:
         ending, is_final = jnp.where(is_level, Cause.IRREGULAR, ending), is_final | is_level
 
         has_ended = (cause >= 0) & ((cause != Cause.DOUBTFUL) | (not self.diagnoses))
-        has_ended &= (cause != Cause.INVALID_INPUT) & (cause != Cause.UNBOUNDED)
+        has_ended &= ~jnp.isin(cause, np.array(NO_VERDICTS))
         again = self.method.restart(interior, state.current.frame)
         has_left = found.is_solved & ~restores & (moved > precision.short)
         last_value = jnp.where(has_left, found.value, jnp.nan)

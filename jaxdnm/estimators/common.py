@@ -1,5 +1,6 @@
 """What the estimators share."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -107,7 +108,8 @@ def goal_of(settings: Settings) -> Goal:
 
 def takes_shortcuts(call: Call, data: Array) -> bool:
     """Whether nothing is asked for that only the general loop can give."""
-    is_default = call.settings == Settings(DEFAULT_SOLVER, None, False, call.settings.part)
+    solver = dataclasses.replace(DEFAULT_SOLVER, compiler=call.settings.solver._compiler)
+    is_default = call.settings == Settings(solver, None, False, call.settings.part)
     is_default &= call.limits.sigma is None
     return is_default and (call.x0 is None or call.x0.dtype == data.dtype)
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdnm._jax.control import repeat
+from jaxdnm.batch.schedule import in_one_kernel
 from jaxdnm.estimators.common import (
     Call,
     Method,
@@ -17,10 +18,10 @@ from jaxdnm.estimators.common import (
     normalise,
     spoil_unless,
     take_shares,
-    takes_shortcuts,
     weighted_sum,
 )
-from jaxdnm.estimators.karcher import entrywise, layouts
+from jaxdnm.estimators.karcher import layouts
+from jaxdnm.estimators.karcher.choice import has_fast_path, kernel_for
 from jaxdnm.estimators.median import approach_median, median_field
 from jaxdnm.estimators.other_metrics import bures_wasserstein_mean, log_euclidean_mean
 from jaxdnm.estimators.padding import block_length, capacity_for, sum_blocks
@@ -98,21 +99,16 @@ def _mean(call: Call, mats: Array, weights: Array) -> Solution:
     manifold, settings, limits, _, valid, count = call
     goal, args = goal_of(settings), (mats, normalise(weights, mats))
 
-    def take_fast_path(start: Array, mats: Array, shares: Array) -> Solution:
-        return layouts.mean(mats, shares, count, start, valid, limits)
+    def take_fast_path(_: None, mats: Array, shares: Array) -> Solution:
+        def solve() -> Solution:
+            return layouts.mean(mats, shares, count, _start(call, mats, shares), valid, limits)
 
-    is_fast = takes_shortcuts(call, mats) and layouts.has_layout(mats)
-    return solve_own(
-        goal,
-        functools.partial(half_variance, call),
-        manifold,
-        _start(call, *args),
-        args,
-        settings,
-        limits,
-        convex=True,
-        shortcut=take_fast_path if is_fast else None,
-    )
+        return in_one_kernel(solve, kernel_for(call, mats))
+
+    problem = goal, functools.partial(half_variance, call), manifold
+    if has_fast_path(call, mats):
+        return solve_own(*problem, None, args, settings, limits, True, take_fast_path)
+    return solve_own(*problem, _start(call, *args), args, settings, limits, convex=True)
 
 
 def _median(call: Call, mats: Array, weights: Array) -> Solution:
@@ -129,9 +125,6 @@ def _start(call: Call, mats: Array, shares: Array) -> Array:
     """
     if call.x0 is not None:
         return spoil_unless(call.valid, call.x0)
-    if layouts.is_entrywise(mats):
-        data = lax.stop_gradient((layouts.filled(mats, call.unpadded), shares))
-        return spoil_unless(call.valid, entrywise.midpoint(*data, MIDPOINT_ROUNDS))
 
     def add_up(mats: Array, shares: Array) -> tuple[Array, Array]:
         sizes = jnp.trace(mats, axis1=1, axis2=2).real

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxdnm import linalg
 from jaxdnm._jax.control import when
+from jaxdnm.batch.schedule import in_one_kernel
 from jaxdnm.estimators.common import (
     Call,
     goal_of,
@@ -18,6 +19,7 @@ from jaxdnm.estimators.common import (
     weighted_sum,
 )
 from jaxdnm.estimators.karcher import layouts
+from jaxdnm.estimators.karcher.choice import has_fast_path, kernel_for
 from jaxdnm.estimators.padding import sum_blocks
 from jaxdnm.inputs.options import Part
 from jaxdnm.linalg.basic import dot, norm
@@ -32,11 +34,16 @@ from jaxdnm.status import Cause
 def log_euclidean_mean(call: Call, mats: Array, weights: Array) -> Solution:
     """expm(Σ wᵢ logm Cᵢ). The loop runs only for a start, a solver or a history of the user's."""
     shares, tol = normalise(weights, mats), call.limits.tol
-    measure = layouts.log_moments if _suits_rotations(mats) else _log_moments
-    centre, value, error = measure(*lax.stop_gradient((mats, shares)), call.unpadded)
+    moments = layouts.log_moments if _suits_rotations(call, mats) else _log_moments
+
+    def measure() -> tuple[Array, Array, Array]:
+        centre, value, error = moments(*lax.stop_gradient((mats, shares)), call.unpadded)
+        point = linalg.expm(centre) if call.x0 is None else call.x0
+        return point, value, jnp.maximum(norm(logarithm_and_error(point)[0] - centre), error / 4)
+
+    start, value, size = in_one_kernel(measure, kernel_for(call, mats))
 
     def closed_form(point: Array, *_: Array) -> Solution:
-        size = jnp.maximum(norm(_logarithm(point) - centre), error / 4)
         failure = jnp.where(tol.given, Cause.ROUNDING, Cause.ILL_CONDITIONED)
         is_met = size <= jnp.where(tol.given, tol.value, Precision(size).small)
         cause = jnp.where(is_met, Cause.CONVERGED, failure)
@@ -46,7 +53,6 @@ def log_euclidean_mean(call: Call, mats: Array, weights: Array) -> Solution:
         )
 
     is_closed = takes_shortcuts(call, mats) and call.x0 is None
-    start = linalg.expm(centre) if call.x0 is None else call.x0
     return _solve(call, start, mats, shares, closed_form if is_closed else None)
 
 
@@ -63,21 +69,18 @@ def _log_moments(mats: Array, shares: Array, count: Array | None) -> tuple[Array
     return centre, (square - dot(centre - origin, centre - origin)) / 2, error
 
 
-def _logarithm(point: Array) -> Array:
-    if not layouts.is_entrywise(point):
-        return logarithm_and_error(point)[0]
-    return layouts.log_moments(point[None], jnp.ones(1, point.dtype), None)[0]
-
-
-def _suits_rotations(mats: Array) -> bool:
-    return layouts.has_layout(mats) and layouts.is_rotated(mats)
+def _suits_rotations(call: Call, mats: Array) -> bool:
+    return has_fast_path(call, mats) and layouts.is_rotated(mats)
 
 
 def bures_wasserstein_mean(call: Call, mats: Array, weights: Array) -> Solution:
     shares = normalise(weights, mats)
 
     def fast_then_general(start: Array, mats: Array, shares: Array) -> Solution:
-        found = layouts.bures_mean(mats, shares, call.unpadded, start, call.limits)
+        solve = functools.partial(
+            layouts.bures_mean, mats, shares, call.unpadded, start, call.limits
+        )
+        found = in_one_kernel(solve, kernel_for(call, mats))
         is_unsure = found._cause == Cause.PAUSED
         if call.settings.part != Part.WHOLE:
             return found
@@ -91,7 +94,7 @@ def bures_wasserstein_mean(call: Call, mats: Array, weights: Array) -> Solution:
     if start is None:
         # This is exact for multiples of one matrix.
         start = jnp.multiply(*sum_blocks(add_up, call.unpadded, *lax.stop_gradient((mats, shares))))
-    is_fast = takes_shortcuts(call, mats) and _suits_rotations(mats)
+    is_fast = _suits_rotations(call, mats)
     return _solve(call, start, mats, shares, fast_then_general if is_fast else None)
 
 

@@ -49,6 +49,7 @@ class Limits(NamedTuple):
     state: Any = None  # That of the loop, for a `Part` that goes on from another.
     products: Any = None  # The most, where the sparse solver might take over.
     sigma: Any = None  # In place of the solver's own, which is then the default.
+    patience: Any = None  # That of the loop, if it may become a kernel.
 
 
 def take_options(

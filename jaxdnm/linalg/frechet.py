@@ -136,5 +136,6 @@ def _result_type(*operands: Any, function: ScalarFunction) -> Any:
 _derivative = primitives.primitive(
     "matrix_function_derivative", _evaluate, _result_type, "function"
 )
+primitives.EXPANSIONS[_derivative] = _evaluate
 primitives.define_derivatives(_derivative, _jvp, _transpose)
 primitives.define_batching(_derivative, _batch)

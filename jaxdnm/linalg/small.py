@@ -15,6 +15,7 @@ from jax import Array
 from jaxdnm._jax import backend
 from jaxdnm._jax.control import own_settings, repeat, select
 from jaxdnm._jax.primitives import custom_vmap
+from jaxdnm._kernel.rules.factorisations import rotation
 
 Entries = list[list[Array]]
 Result = TypeVar("Result")
@@ -170,20 +171,6 @@ def _upper(matrix: Entries) -> Entries:
 
 def _from_upper(upper: Entries) -> Entries:
     return [[upper[j][i - j].conj() for j in range(i)] + row for i, row in enumerate(upper)]
-
-
-def rotation(first: Array, second: Array, cross: Array) -> tuple[Array, Array]:
-    """The cosine and tangent of the smaller rotation that makes a Hermitian 2 × 2 matrix diagonal.
-
-    From the three inner products of two vectors, it is the one that makes them orthogonal.
-    """
-    gap, tiny = second / 2 - first / 2, jnp.finfo(first.dtype).tiny
-    # This is in range for any entries, and keeps the squares below in range too.
-    scale = 4 / (jnp.maximum(jnp.abs(gap), jnp.abs(cross)) + 4 * tiny)
-    gap, cross = gap * scale, cross * scale
-    radius = jnp.sqrt(gap * gap + jnp.abs(cross) ** 2 + tiny)
-    tangent = cross / (gap + jnp.where(gap < 0, -radius, radius))
-    return 1 / jnp.sqrt(1 + jnp.abs(tangent) ** 2), tangent
 
 
 def _rotate(matrix: Entries, vectors: Entries, p: int, q: int) -> None:

@@ -44,6 +44,7 @@ def _batch(batch: Any, operands: Sequence[Array], axes: Sequence[Any]) -> tuple[
 
 # The operands have one dtype and rank, and vary over the same devices. Their batch axes broadcast.
 _product = primitives.primitive("small_matmul", _evaluate, _result_type)
+primitives.EXPANSIONS[_product] = jnp.matmul
 primitives.define_bilinear(
     _product,
     lambda cotangent, a, b: _sum_to(_product.bind(cotangent, b.mT), a),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm._jax import backend
+from jaxdnm._jax.compilers import by_compiler
 from jaxdnm._jax.control import alone_or_batched
 from jaxdnm._jax.meshes import vary_like
 from jaxdnm.linalg import basic, lanes, small, small_product
@@ -34,8 +35,12 @@ def triangularise(columns: Array) -> tuple[Array, Array]:
 
     Both are backward stable, whatever the rank. The columns of QR must have sizes near one.
     """
-    upper = _either(columns, _householder, jax.vmap(_gram_schmidt))
+    upper = by_compiler(columns, (len(columns) - 1, len(columns)), _for_xla, _gram_schmidt)
     return jnp.triu(upper[:, :-1]).T, upper[:, -1]
+
+
+def _for_xla(columns: Array) -> Array:
+    return _either(columns, _householder, jax.vmap(_gram_schmidt))
 
 
 def _householder(columns: Array) -> Array:

@@ -10,13 +10,15 @@ from jax import Array
 
 from jaxdnm._jax.control import batched_alike, is_traced
 from jaxdnm._jax.late import Late, traced_once
-from jaxdnm._jax.merging import in_few_kernels
 from jaxdnm._jax.meshes import is_staging, vary_like
-from jaxdnm.batch.stragglers import Operands, Schedule, Stages
+from jaxdnm.batch.in_kernel import ENDLESS
+from jaxdnm.batch.schedule import Request, Schedule, in_one_kernel
+from jaxdnm.batch.stragglers import Operands, Stages
 from jaxdnm.constraints.rounds import Rounds
 from jaxdnm.inputs.options import Limits, Part, Settings
 from jaxdnm.problem.modes import in_whichever_mode
 from jaxdnm.problem.statement import Statement
+from jaxdnm.programs.compiler import kernel_request
 from jaxdnm.solution import Solution, read_cause
 from jaxdnm.solvers.loop import NONE, Loop, State
 from jaxdnm.status import Cause, status_of
@@ -44,10 +46,12 @@ def on_demand(
     if not is_plain((operands, limits)):
         return run(settings, limits)
     found: Any = first or run(settings._replace(part=Part.FIRST), limits)
-    if not isinstance(found, _Resumable):
-        # A fast path has no state, and hands over by starting again.
-        return run(settings, limits) if read_cause(found) == Cause.PAUSED else found
     diagnoses = getattr(settings.solver, "diagnose", True)
+    if not isinstance(found, _Resumable):
+        # A small solve keeps no state, and hands over by starting again.
+        cause = read_cause(found)
+        is_open = cause == Cause.PAUSED or (cause == Cause.DOUBTFUL and diagnoses)
+        return run(settings, limits) if is_open else found
     while (cause := read_cause(found)) < 0 or (cause == Cause.DOUBTFUL and diagnoses):
         part = Part.DIAGNOSE if cause == Cause.DOUBTFUL else Part.RESUME
         found = run(settings._replace(part=part), limits._replace(state=found.state))
@@ -62,23 +66,22 @@ def run_part(
     valid: Array,
     limits: Limits,
 ) -> Solution:
-    operands, structure = jax.tree.flatten((parameters, x0, valid, limits._replace(state=None)))
-    loop = _loop(statement, settings, parameters, limits)
-    stages = _stages(statement, settings, structure, loop.diagnoses)
-    if settings.part == Part.WHOLE:
-        return _whole(stages, operands)
-
-    def run() -> Solution:
-        match settings.part:
-            case Part.FIRST:
-                state = loop.iterate(loop.start(x0, valid, settings.history))
-            case Part.DIAGNOSE:
-                state = loop.diagnose(limits.state, x0)
-            case _:
-                state = loop.iterate(loop.resume(limits.state))
-        return _Resumable(**vars(stages.report(state, operands)), state=state)
-
-    return in_few_kernels(run)
+    request = kernel_request(statement, settings, parameters)
+    operands, structure = jax.tree.flatten(
+        (ENDLESS, valid, parameters, x0, limits._replace(state=None))
+    )
+    loop, is_whole = _loop(statement, settings, parameters, limits), settings.part == Part.WHOLE
+    stages = _stages(statement, settings, structure, loop.diagnoses and is_whole, bool(request))
+    if is_whole or request:
+        return _whole(stages, operands, request)
+    match settings.part:
+        case Part.FIRST:
+            state = loop.iterate(loop.start(x0, valid, settings.history))
+        case Part.DIAGNOSE:
+            state = loop.diagnose(limits.state, x0)
+        case _:
+            state = loop.iterate(loop.resume(limits.state))
+    return _Resumable(**vars(stages.report(state, operands)), state=state)
 
 
 def _loop(
@@ -89,12 +92,15 @@ def _loop(
     if statement.constraints is not None or statement.bounds is not None:
         return Rounds(statement, parameters, settings, limits, has_resorts)
     method = settings.solver._method(statement.pose(parameters), limits.tol, has_resorts)
-    return Loop(method, limits.max_steps, settings.verbose, most_products=limits.products)
+    return Loop(method, limits.max_steps, settings.verbose, None, limits.products, limits.patience)
 
 
-def _stages(statement: Statement, settings: Settings, structure: Any, diagnoses: bool) -> Stages:
+def _stages(
+    statement: Statement, settings: Settings, structure: Any, diagnoses: bool, may_defer: bool
+) -> Stages:
     def opened(operands: Operands, statement: Statement = statement) -> tuple[Any, Any, Array]:
-        parameters, x0, valid, limits = structure.unflatten(operands)
+        patience, valid, parameters, x0, limits = structure.unflatten(operands)
+        limits = limits._replace(patience=patience if may_defer else None)
         return _loop(statement, settings, parameters, limits), x0, valid
 
     def start(operands: Operands) -> State:
@@ -121,7 +127,7 @@ def _stages(statement: Statement, settings: Settings, structure: Any, diagnoses:
     return Stages(traced_once(start), traced_once(iterate), diagnose if diagnoses else None, report)
 
 
-def _whole(stages: Stages, operands: Operands) -> Solution:
+def _whole(stages: Stages, operands: Operands, request: Request | None) -> Solution:
     """The diagnosis is traced only if it comes to be compiled."""
 
     def first(operands: Operands) -> tuple[Solution, State]:
@@ -130,11 +136,12 @@ def _whole(stages: Stages, operands: Operands) -> Solution:
         return stages.report(state, operands), state
 
     traced, (found, state) = jax.make_jaxpr(first, return_shape=True)(operands)
-    mesh = jax.sharding.get_abstract_mesh()
-    if traced.effects or is_traced(traced.consts) or mesh.auto_axes:
-        return in_few_kernels(lambda: stages.alone(operands))
+    if traced.effects or is_traced(traced.consts) or jax.sharding.get_abstract_mesh().auto_axes:
+        return in_one_kernel(lambda: stages.alone(operands), request, bool(traced.effects))
     leaves, structure = jax.tree.flatten(found)
-    late = Late(Schedule(stages, state), traced.out_avals[: len(leaves)])
+    late = Late(
+        Schedule(stages, state, found, request), traced.out_avals[: len(leaves)], bool(request)
+    )
     return jax.tree.unflatten(structure, late(operands))
 
 

@@ -30,6 +30,8 @@ class DampedNewton(Solver):
             definite. It selects the Krylov path, and serves the solution's derivative too.
         diagnose: Whether to examine a point that is not regular. False compiles far less under
             `jit`, but only regular solutions then succeed.
+        compiler: "kernel" compiles the whole solve as one kernel, or raises an error that says what
+            prevents it. "xla" never does. "auto" takes the kernel where it is possible and faster.
     """
 
     _: KW_ONLY
@@ -38,6 +40,7 @@ class DampedNewton(Solver):
     retraction: bool = True
     preconditioner: Callable[..., Any] | None = None
     diagnose: bool = True
+    compiler: Literal["auto", "kernel", "xla"] = "auto"
     _takes_constraints = True
 
     def __post_init__(self) -> None:
@@ -47,6 +50,8 @@ class DampedNewton(Solver):
                 'linear_solver must be "auto", "dense", "krylov" or "sparse", '
                 f"not {self.linear_solver!r}."
             )
+        if self.compiler not in ("auto", "kernel", "xla"):
+            raise ValueError(f'compiler must be "auto", "kernel" or "xla", not {self.compiler!r}.')
         for name in ("retraction", "diagnose"):
             if not isinstance(flag := getattr(self, name), bool):
                 raise TypeError(f"{name} must be True or False, not {flag!r}.")
@@ -61,6 +66,10 @@ class DampedNewton(Solver):
     def published(sigma: float | Array = 1e-4) -> Solver:
         """The paper's algorithm to the letter. It seeks zeros, so `minimize` refuses it."""
         return PublishedDampedNewton(checked_sigma(sigma))
+
+    @property
+    def _compiler(self) -> str:
+        return self.compiler
 
     def _method(self, problem: Problem, tol: Tolerance, has_resorts: bool) -> Method:
         search = TrustRegion(self.sigma, is_minimum=problem.goal == "minimum")

@@ -43,6 +43,11 @@ class FirstOrder(Solver):
     def __post_init__(self) -> None:
         check_optimiser("optax_optimizer", self.optax_optimizer)
 
+    @property
+    def _compiler(self) -> str:
+        """Adam's steps depend on a factorisation's phases, and must be those of `riemannian`."""
+        return "xla"
+
     def _method(self, problem: Problem, tol: Tolerance, has_resorts: bool) -> Method:
         return _FirstOrder(problem, tol, self.optax_optimizer)
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxdnm._jax.arrays import real_dtype
+from jaxdnm._jax.compilers import busy_share
 from jaxdnm._jax.control import all_finite, select, unless_few, while_loop
 from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.messages import Context
@@ -29,6 +30,8 @@ from jaxdnm.status import Cause
 # A solve has this many trips for each step that it may take, and as many for its verdict.
 TRIPS_PER_STEP = 50
 NONE = np.int32(0)
+# With no more than this share of its lanes at work, a vector is idle.
+FEW = 0.25
 
 
 class Plan(NamedTuple):
@@ -95,6 +98,11 @@ class Solver(abc.ABC):
     _takes_constraints: ClassVar[bool] = False
     _context: ClassVar[Context] = Context(0)
 
+    @property
+    def _compiler(self) -> Any:
+        """As the option of `DampedNewton`."""
+        return "auto"
+
     def _with_sigma(self, sigma: Any) -> "Solver":
         """For a solver that has one. None leaves it as it is."""
         settings: Any = self
@@ -129,6 +137,7 @@ class Loop:
     verbose: bool = False
     read: Callable[[Iterate], Reading] | None = None
     most_products: Any = None
+    patience: Any = None  # In a kernel, the trips after which it may leave a vector that is idle.
 
     @property
     def diagnoses(self) -> bool:
@@ -192,6 +201,7 @@ class Loop:
             value, size, has_strayed = self.read(trial.reached)
             entry = entry._replace(value=value, residual_norm=size)
             plan = plan.end(stepped & has_strayed, Cause.CONSTRAINTS_UNMET)
+        plan = plan.end(plan.running & self.holds_up_others(trips), Cause.DEFERRED)
         point = self.point_of(trial.reached.frame)
         course = history.record(state.history, steps, is_new, entry, point, self.verbose)
         return State(current, plan, steps, trips, course, state.interior)
@@ -219,6 +229,9 @@ class Loop:
             if self.most_products is None
             else is_spent | (plan.products > self.most_products)
         )
+
+    def holds_up_others(self, trips: Array) -> Array | bool:
+        return self.patience is not None and (trips >= self.patience) & (busy_share(trips) <= FEW)
 
     @property
     def most_trips(self) -> Array:

@@ -144,8 +144,8 @@ def _examine_all(
     nothing = Finding(jnp.int32(Cause.CONVERGED), zero, jnp.zeros_like(ray), count, count > 0)
     _, found = while_loop(lambda s: active & (s[0] < suspects.used), examine_next, (count, nothing))
     ran_away = run.is_long & directions.is_null(run.last) & ~only_rescales(found, run.last)
-    # So far out, the readings themselves overflow.
-    ran_away |= model.norm.largest > jnp.finfo(ray.dtype).max ** 0.5
+    # So far out, squares overflow or curvatures underflow, for an objective of any usual size.
+    ran_away |= model.norm.largest > jnp.finfo(ray.dtype).max ** 0.45
     return found._replace(cause=jnp.maximum(found.cause, ran_away * jnp.int32(Cause.RUNAWAY)))
 
 

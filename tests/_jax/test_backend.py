@@ -116,7 +116,7 @@ def test_only_one_module_asks_which_backend_there_is():
 
 def test_the_two_paths_never_share_a_program():
     def lowered():
-        return jax.jit(mean).lower(random_definite(0, 7, 3, 3)).as_text()
+        return jax.jit(mean).lower(random_definite(0, 7, 5, 5)).as_text()
 
     def mean(mats):
         return dnm.karcher_mean(mats).point

@@ -36,7 +36,7 @@ def loops_alive():
     gc.collect()
     programs = jax.devices()[0].client.live_executables()
     return sum(
-        program.hlo_modules()[0].name in ("jit_program", "jit_map_run") for program in programs
+        program.hlo_modules()[0].name in ("jit_program", "jit_map_chunk") for program in programs
     )
 
 

@@ -9,7 +9,6 @@ from jaxdnm._jax.traced import trace
 from tests.helpers import (
     assert_close,
     assert_solved,
-    needs_a_cpu,
     random_matrix,
 )
 
@@ -39,23 +38,6 @@ def test_a_users_function_named_inv_is_left_alone():
 
     staged, constants = trace(lambda a: inv(a), np.eye(2))
     assert_close(staged(constants, np.eye(2)), 2 * np.eye(2))
-
-
-@needs_a_cpu
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex128, 1e-14), (np.complex64, 1e-5)])
-@pytest.mark.parametrize("product", [lambda a, v: a.T @ v, lambda a, v: v @ a])
-def test_a_large_complex_matrix_meets_a_vector_in_real_products(product, dtype, tolerance):
-    a, v = (dtype(random_matrix(0, *shape, dtype=complex)) for shape in ((90, 50), (90,)))
-    traced, values = trace(product, a, v)
-
-    def replayed(a, v):
-        return traced(values, a, v)
-
-    assert str(jax.make_jaxpr(replayed)(a, v)).count("dot_general") == 4
-    assert replayed(a, v).dtype == dtype
-    assert_close(replayed(a, v), product(a, v), tolerance)
-    slopes = jax.grad(lambda a, v: replayed(a, v)[0], (0, 1), holomorphic=True)(a, v)
-    assert_close(slopes, (np.outer(v, np.eye(50)[0]), a[:, 0]), tolerance)
 
 
 def test_a_derivative_of_inv_is_not_taken_for_inv():

@@ -34,7 +34,7 @@ SPREAD = """
 """
 
 
-def test_one_device_takes_runs_of_chunks_in_one_program_for_any_length():
+def test_one_program_serves_any_length_beyond_a_chunk():
     run_python("""
         import jax, numpy as np, jaxdnm as dnm
         from tests.helpers import compilations

@@ -9,15 +9,17 @@ from hypothesis import given
 import jaxdnm as dnm
 from benchmarks.problems import spd
 from jaxdnm._jax import backend
-from jaxdnm.batch import stragglers
-from tests.helpers import assert_close, assert_solved, compilations, seeds
+from jaxdnm.batch import in_kernel, stragglers
+from tests.helpers import assert_close, assert_solved, compilations, each_compiler, seeds
 
 LINE = dnm.Euclidean()
 
 
-def logarithm(a, start=0.0):
+def logarithm(a, start=0.0, compiler="auto"):
     """It takes a step for each unit of a start that is too large, and has no zero unless a > 0."""
-    return dnm.find_zero(lambda x: jnp.exp(x) - a, LINE, start)
+    return dnm.find_zero(
+        lambda x: jnp.exp(x) - a, LINE, start, solver=dnm.DampedNewton(compiler=compiler)
+    )
 
 
 def uneven(seed, count=150):
@@ -34,29 +36,43 @@ def assert_as_alone(found, alone):
     assert_close(found.point[found.success], alone.point[alone.success])
 
 
-one_by_one = jax.jit(lambda *xs: jax.lax.map(lambda x: logarithm(*x), xs))
-MAPS = {
-    "vmap": jax.jit(jax.vmap(logarithm)),
-    "batch_map": lambda *xs: dnm.batch_map(lambda x: logarithm(*x), xs, chunk_size=64),
-}
+@functools.cache
+def mapped(how, compiler):
+    solve = functools.partial(logarithm, compiler=compiler)
+    if how == "batch_map":
+        return lambda *xs: dnm.batch_map(lambda x: solve(*x), xs, chunk_size=64)
+    if how == "vmap":
+        return jax.jit(jax.vmap(solve))
+    # Among copies of itself, an instance rounds as it does in any batch, and waits for no other.
+    among_copies = jax.vmap(solve)
+    return jax.jit(lambda *xs: jax.lax.map(lambda x: among_copies(*jnp.array([x, x]).T)[0], xs))
 
 
-@pytest.mark.parametrize("name", MAPS)
+@each_compiler
+@pytest.mark.parametrize("how", ["vmap", "batch_map"])
 @given(seed=seeds)
-def test_each_instance_ends_as_it_would_alone(name, seed):
+def test_each_instance_ends_as_it_would_alone(how, compiler, seed):
     a, starts = uneven(seed)
-    found = MAPS[name](a, starts)
+    found, alone = (mapped(way, compiler)(a, starts) for way in (how, "alone"))
     np.testing.assert_array_equal(found.success, a > 0)
     assert_close(found.point[a > 0], np.log(a[a > 0]))
-    assert_as_alone(
-        jax.tree.map(np.asarray, found), jax.tree.map(np.asarray, one_by_one(a, starts))
-    )
+    assert_as_alone(*jax.tree.map(np.asarray, (found, alone)))
+
+
+@pytest.mark.parametrize("share", [0.02, 0.2, 1])
+def test_a_kernel_finishes_any_share_of_slow_instances(share):
+    a, is_slow = np.linspace(1, 2, 150), np.random.default_rng(0).random(150) < share
+    found = mapped("vmap", "kernel")(a, 60.0 * is_slow)
+    assert_solved(found, np.log(a))
+    np.testing.assert_array_equal(found.evaluations > in_kernel.PATIENCE, is_slow)
 
 
 @pytest.mark.slow
-def test_a_grid_of_data_and_starts_is_one_batch():
+@each_compiler
+def test_a_grid_of_data_and_starts_is_one_batch(compiler):
+    solve = functools.partial(logarithm, compiler=compiler)
     a, starts = np.linspace(1, 2, 21), np.array([0.0, 30, 1, np.nan, 9])
-    found = jax.vmap(jax.vmap(logarithm, (None, 0)), (0, None))(a, starts)
+    found = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(a, starts)
     np.testing.assert_array_equal(found.success, np.broadcast_to(starts >= 0, (21, 5)))
     assert_close(found.point[:, starts >= 0], np.broadcast_to(np.log(a)[:, None], (21, 4)))
     assert np.all(found.steps[:, 1] > found.steps[:, 0])
@@ -107,12 +123,14 @@ def test_a_function_that_prints_does_so_once_for_each_instance():
 
 
 @pytest.mark.slow
+@each_compiler
 @pytest.mark.parametrize("limit", ["bounds", "inequality"])
-def test_stragglers_go_on_under_constraints(limit):
+def test_stragglers_go_on_under_constraints(limit, compiler):
     def least(pair):
         a, start = pair
         given = {"bounds": (0.3, None), "inequality": lambda x: 0.3 - x}[limit]
-        return dnm.minimize(lambda x: jnp.exp(x) - a * x, LINE, start, **{limit: given})
+        options = {limit: given, "solver": dnm.DampedNewton(compiler=compiler)}
+        return dnm.minimize(lambda x: jnp.exp(x) - a * x, LINE, start, **options)
 
     a, starts = uneven(0, 200)
     found = dnm.batch_map(least, (np.abs(a), starts), chunk_size=64)
@@ -121,15 +139,16 @@ def test_stragglers_go_on_under_constraints(limit):
 
 
 @pytest.mark.slow
+@each_compiler
 @pytest.mark.parametrize("path", ["cpu", "gpu"])
-def test_a_dead_channel_fails_alone_in_a_batch_of_scatters(path, monkeypatch):
+def test_a_dead_channel_fails_alone_in_a_batch_of_scatters(path, compiler, monkeypatch):
     monkeypatch.setattr(stragglers, "ACCELERATOR_BLOCK", (16, 2**22))
     xs = spd.student_t_samples(70, 40, 3)
     expected = np.stack([dnm.student_t_scatter(x, spd.DOF).point for x in xs[1:]])
     xs[0, :, 2] = 0
     fit = functools.partial(dnm.minimize, spd.student_t, dnm.SPD(3), np.eye(3))
     with backend.path_of(path):
-        found = jax.vmap(lambda x: fit((x,)))(xs)
+        found = jax.vmap(lambda x: fit((x,), solver=dnm.DampedNewton(compiler=compiler)))(xs)
     assert found.success.tolist() == [False] + [True] * 69
     assert_close(found.point[1:], expected)
 

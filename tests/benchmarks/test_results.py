@@ -4,22 +4,19 @@ from benchmarks import manual, results
 from benchmarks.results import Results, cell
 
 
-def run(solved, speedup, fusions):
+def run(solved, speedup):
     found = Results("part", "a machine")
-    table = found.table("Title", "Work", "Solved", "Ratio", "Fusions")
-    table.row(
-        "A job", cell("solved", solved, 800), cell("speedup", speedup), cell("fusions", fusions)
-    )
+    table = found.table("Title", "Work", "Solved", "Ratio")
+    table.row("A job", cell("solved", solved, 800), cell("speedup", speedup))
     return found
 
 
 def test_a_run_is_held_to_the_stored_scoreboard(tmp_path, monkeypatch):
     monkeypatch.setattr(results, "SCOREBOARD", tmp_path)
-    run(700, 6.0, 100).save(tmp_path)
+    run(700, 6.0).save(tmp_path)
     assert json.loads((tmp_path / "part.json").read_text())["machine"] == "a machine"
-    assert not list(run(698, 5.0, 60).setbacks())
-    assert list(run(600, 3.0, 110).setbacks()) == [
-        "Title, A job, Fusions: 110, but 100 on the scoreboard.",
+    assert not list(run(698, 5.0).setbacks())
+    assert list(run(600, 3.0).setbacks()) == [
         "Title, A job, Ratio: 3.0×, but 6.0× on the scoreboard.",
         "Title, A job, Solved: 600 of 800, but 700 of 800 on the scoreboard.",
     ]

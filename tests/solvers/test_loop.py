@@ -8,20 +8,26 @@ import pytest
 import jaxdnm as dnm
 from jaxdnm.problem.field import Problem, evaluator
 from jaxdnm.solvers import loop
-from tests.helpers import assert_close, assert_solved, compilations
+from tests.helpers import assert_close, assert_solved, compilations, each_compiler
 
 
-def test_the_diagnosis_compiles_only_when_needed_and_changes_no_answer():
+@each_compiler
+def test_the_diagnosis_compiles_only_when_needed_and_changes_no_answer(compiler):
     def well(start):
+        solver = dnm.DampedNewton(compiler=compiler)
         return dnm.minimize(
-            lambda v: jnp.sum((v**2 - 1) ** 2) + v[2] ** 2 / 7, dnm.Euclidean(3), start
+            lambda v: jnp.sum((v**2 - 1) ** 2) + v[2] ** 2 / 7,
+            dnm.Euclidean(3),
+            start,
+            solver=solver,
         )
 
     easy, hard, full = np.array([2.0, -3, 1]), np.zeros(3), jax.jit(well)
     plain = [well(easy)]
     with compilations() as compiled:
         plain.append(well(hard))
-    assert len(compiled) == 2  # The diagnosis, and the loop that goes on from it.
+    # XLA compiles the diagnosis, and the loop that goes on from it. A kernel starts again.
+    assert len(compiled) == (2 if compiler == "xla" else 1)
     for start, found in zip((easy, hard), plain, strict=True):
         expected = full(start)
         assert_solved(found, expected.point, 1e-14)

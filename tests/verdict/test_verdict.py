@@ -242,3 +242,12 @@ def test_data_from_an_everyday_seed_hides_no_saddle(n):
         for a in (*(s.normal(size=n) for s in sources), jax.random.normal(jax.random.key(seed), n)):
             found = fit(a)
             assert found.success and found.value < 1e-20, seed
+
+
+@each_dtype
+def test_a_runaway_that_ends_where_its_curvature_underflows_is_no_success(dtype):
+    def solve(weight, start):
+        return dnm.minimize(lambda v: -weight * jnp.sum(jnp.log(v)), PLANE, start, max_steps=2000)
+
+    weights, starts = np.geomspace(1e-3, 1e3, len(STARTS)), np.abs(STARTS)
+    assert not np.any(jax.vmap(solve)(dtype(weights), dtype(starts)).success)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdnm._jax.control import while_loop
@@ -53,10 +54,12 @@ class Blocks:
     def _pool(self, a: Array) -> Array:
         return jnp.sum(a, axis=-1, keepdims=True) if self.pooled else a
 
-    def _fold(self, visit: Callable[[Array, Any], Any], start: Any) -> Any:
+    def _fold(self, visit: Callable[[Any, Any], Any], start: Any) -> Any:
         def advance(state: tuple[Array, Any]) -> tuple[Array, Any]:
             return state[0] + 1, visit(*state)
 
+        if len(self.mats) == 1:
+            return visit(np.int32(0), start)
         return while_loop(lambda state: state[0] < self.used, advance, (jnp.int32(0), start))[1]
 
 

@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm._jax.control import all_finite, when, while_loop
-from jaxdnm.estimators.karcher import entries
+from jaxdnm._jax.control import when, while_loop
 from jaxdnm.estimators.karcher.blocks import Blocks, Spectra, at, put
 from jaxdnm.inputs.options import Limits
-from jaxdnm.linalg import basic, krylov, lanes, small
+from jaxdnm.linalg import basic, krylov, lanes
 from jaxdnm.linalg.basic import dot, hermitian_part, matmul, norm
 from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.solution import Solution, solution_of
@@ -83,30 +82,6 @@ class Roots(Blocks):
         return result.solution.reshape(gradient.shape), result.solved, result.products
 
 
-class EntrywiseRoots(Roots):
-    """For an accelerator, as in `entrywise.py`. `mats` is k × n × n."""
-
-    def blank(self) -> Any:
-        return None
-
-    def evaluate(
-        self, last: Any, factor: Array, change: Array, afresh: Array, unit: Array, allowed: Array
-    ) -> _Evaluation:
-        mats, order = entries.symmetrised(self.mats, unit), entries.pairs(len(factor))
-        squares, vectors, cosine = entries.spectrum(small.split(factor.T), mats)
-        roots = list(map(jnp.sqrt, squares))
-        factors = {(i, j): 1 / (1 / roots[i] + 1 / roots[j]) for i, j in order}
-        terms = [*entries.composed(roots, vectors), *entries.hessian(vectors, factors)]
-        error, *rest = entries.averages(self.shares, [cosine * entries.total(roots), *terms])
-        return _Evaluation(rest[len(order) :], entries.symmetric(rest, len(factor)), error)
-
-    def newton_step(
-        self, spectra: Any, gradient: Array, precondition: krylov.Operator, limits: krylov.Limits
-    ) -> tuple[Array, Array, Array]:
-        step = entries.newton_step(spectra, 0, gradient)
-        return step, all_finite(step), jnp.int32(0)
-
-
 def solve(blocks: Roots, x0: Array, limits: Limits) -> Solution:
     n, tol = len(x0), limits.tol
     unit, precision, identity = jnp.trace(x0) / n, Precision(x0), basic.identity_like(x0)
@@ -146,7 +121,7 @@ def solve(blocks: Roots, x0: Array, limits: Limits) -> Solution:
             factor,
             # This retraction makes the step exact for multiples of one matrix.
             basic.inverse(identity - step / 2, True),
-            None if state.spectra is None else spectra,
+            spectra,
             unit * jnp.maximum(jnp.trace(gram) + spread - 2 * jnp.trace(root), 0) / 2,
             size,
             norm(step) + error * jnp.sqrt(dot(inverse, inverse)),

@@ -9,10 +9,8 @@ from jax import Array
 
 from jaxdnm._jax import backend
 from jaxdnm._jax.control import own_settings
-from jaxdnm._jax.merging import in_few_kernels
 from jaxdnm._jax.primitives import custom_vmap
 from jaxdnm.estimators.karcher import bures
-from jaxdnm.estimators.karcher.entrywise import Entrywise
 from jaxdnm.estimators.karcher.newton import solve
 from jaxdnm.estimators.karcher.variance import Variance
 from jaxdnm.inputs.options import Limits
@@ -27,10 +25,13 @@ ALWAYS_ROTATED, LARGEST_ROTATED = 8, 16
 
 
 def has_layout(mats: Array) -> bool:
-    """Blocks suit a CPU. Tiny complex matrices are better off with the general kernels."""
-    if mats.shape[-1] <= SMALL:
-        return not jnp.iscomplexobj(mats)
-    return backend.takes_cpu_path()
+    """Blocks suit a CPU. Tiny complex matrices are better off with the general loop."""
+    return backend.takes_cpu_path() and not (mats.shape[-1] <= SMALL and jnp.iscomplexobj(mats))
+
+
+def suits_a_kernel(mats: Array) -> bool:
+    """One block of tiny real matrices, which one lane or one thread of any device can take."""
+    return len(mats) <= LANES and mats.shape[-1] <= SMALL and not jnp.iscomplexobj(mats)
 
 
 def mean(
@@ -46,10 +47,7 @@ def mean(
 def bures_mean(
     mats: Array, shares: Array, count: Array | None, x0: Array, limits: Limits
 ) -> Solution:
-    if backend.takes_cpu_path():
-        return bures.solve(bures.Roots(*_in_blocks(mats, shares, count), pooled=True), x0, limits)
-    roots = bures.EntrywiseRoots(filled(mats, count), shares, len(mats), pooled=False)
-    return in_few_kernels(lambda: bures.solve(roots, x0, limits))
+    return bures.solve(bures.Roots(*_in_blocks(mats, shares, count), pooled=True), x0, limits)
 
 
 def is_rotated(mats: Array) -> bool:
@@ -69,20 +67,7 @@ def _one_mean(
 
 
 def _of_one_mean(mats: Array, shares: Array, count: Array | None) -> Variance:
-    if backend.takes_cpu_path():
-        return Variance(*_in_blocks(mats, shares, count), pooled=True)
-    return Entrywise(filled(mats, count)[:, None], shares[:, None])
-
-
-def filled(mats: Array, count: Array | None) -> Array:
-    """With copies of the first in place of the padding."""
-    if count is None:
-        return mats
-    return jnp.where(jnp.arange(len(mats))[:, None, None] < count, mats, mats[0])
-
-
-def is_entrywise(mats: Array) -> bool:
-    return has_layout(mats) and not backend.takes_cpu_path()
+    return Variance(*_in_blocks(mats, shares, count), pooled=True)
 
 
 def log_moments(mats: Array, shares: Array, count: Array | None) -> tuple[Array, Array, Array]:
@@ -113,12 +98,9 @@ def _means(mats: Array, shares: Array, x0: Array, valid: Array, limits: Limits) 
     operands = mats, shares, x0, valid, limits
     if len(mats) == 1:
         return jax.tree.map(lambda a: a[None], _one_mean(*jax.tree.map(lambda a: a[0], operands)))
-    if not backend.takes_cpu_path():
-        variance: Variance = Entrywise(mats.swapaxes(0, 1), shares.T)
-    elif len(mats) < min(mats.shape[1], LANES) or not is_rotated(mats):
+    if len(mats) < min(mats.shape[1], LANES) or not is_rotated(mats):
         return jax.vmap(_one_mean)(*operands)
-    else:
-        variance = Variance(mats.swapaxes(0, 1), shares.T, mats.shape[1], pooled=False)
+    variance = Variance(mats.swapaxes(0, 1), shares.T, mats.shape[1], pooled=False)
     found = solve(variance, jnp.moveaxis(x0, 0, -1), valid, limits)
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
 

@@ -46,7 +46,7 @@ class _Point(NamedTuple):
 class _State(NamedTuple):
     point: _Point
     share: Array  # Of the step, to try next.
-    spectra: Any  # Those of the last trial, if the variance goes on from them.
+    spectra: Any  # Those of the last trial.
     cause: Array
     steps: Array
     evaluations: Array
@@ -100,7 +100,7 @@ def solve(variance: Variance, x0: Array, valid: Array, limits: Limits) -> Soluti
         return _State(
             select(accepted, _Point(factor, value, size, error == 0, step, foretold, gain), last),
             jnp.where(accepted, 1, state.share / 2),
-            None if state.spectra is None else spectra,
+            spectra,
             jnp.where(running, cause, state.cause).astype(jnp.int32),
             steps,
             state.evaluations + running,

@@ -1,4 +1,4 @@
-"""An accelerator's means of tiny matrices, run on the CPU beside the general loop."""
+"""Means of tiny matrices, on the single lane of a GPU's thread, beside the general loop."""
 
 import functools
 
@@ -56,8 +56,6 @@ def test_a_batch_of_bures_means_has_the_general_loops_answers(n, dtype):
     expected = jax.vmap(functools.partial(mean, solver=dnm.DampedNewton(diagnose=False)))(sets)
     with backend.path_of("gpu"):
         found = jax.vmap(mean)(sets)
-    # Only the general loop counts products.
-    assert np.all(found.products[2::3] == 0) and np.any(found.products[1::3] == 0)
     assert np.all(found.success >= expected.success) and np.mean(expected.success) > 0.8
     gaps = np.abs(found.point - expected.point).max((1, 2)) / np.abs(expected.point).max((1, 2))
     assert np.max(gaps[expected.success]) < np.finfo(dtype).eps ** 0.5

@@ -1,0 +1,10 @@
+"""Compiles a small JAX function of one instance to a single kernel, which runs it on a batch.
+
+`docs/layout.md` gives the steps.
+"""
+
+from jaxdnm._kernel.compiler import Limits
+from jaxdnm._kernel.graph import Unsupported
+from jaxdnm._kernel.mapping import Mapped
+
+__all__ = ["Limits", "Mapped", "Unsupported"]

@@ -1,0 +1,33 @@
+"""Which solves become one kernel. The benchmarks' `compilers` part measures these limits."""
+
+from jax import Array
+
+from jaxdnm._kernel import Limits
+from jaxdnm.batch.schedule import Request
+from jaxdnm.inputs.options import Settings
+from jaxdnm.problem.statement import Statement
+
+# With more unknowns and constraints, or more numbers in one array of data, XLA is about as fast.
+MOST_UNKNOWNS, MOST_DATA = 12, 50_000
+# A kernel copies its whole history on every trial.
+LONGEST_HISTORY = 1024
+AUTOMATIC = Request(Limits(operations=150_000, entries=1_000_000), is_demanded=False)
+DEMANDED = Request(Limits(operations=2_000_000, entries=10_000_000), is_demanded=True)
+
+
+def kernel_request(
+    statement: Statement, settings: Settings, parameters: list[Array]
+) -> Request | None:
+    """None if XLA is to compile the solve. The kernel compiler may yet refuse the rest."""
+    if statement.linear_solver == "sparse" and settings.solver._compiler == "kernel":
+        DEMANDED.refuse("the sparse solver runs on the host")
+    is_small = statement.manifold.dim + statement.constraint_count <= MOST_UNKNOWNS
+    is_small &= all(array.size <= MOST_DATA for array in parameters)
+    is_small &= settings.history is None or settings.history.length <= LONGEST_HISTORY
+    is_dense = statement.linear_solver in ("auto", "dense") and statement.preconditioner is None
+    return request_if(is_small and is_dense and not settings.verbose, settings)
+
+
+def request_if(suits_a_kernel: bool, settings: Settings) -> Request | None:
+    choices = {"kernel": DEMANDED, "xla": None, "auto": AUTOMATIC if suits_a_kernel else None}
+    return choices[settings.solver._compiler]
