@@ -72,7 +72,7 @@ def by_library(calls: collections.Counter) -> list[int]:
 def main(options, results: Results) -> None:
     if importlib.util.find_spec("jax_cuda12_plugin") is None:
         sys.exit("The census needs XLA's CUDA plugin. Run it by `make census`.")
-    (toolkit,) = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations
+    toolkit, *_ = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations
     # The workers read these when they start. Tuning would need the card itself.
     os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={toolkit} --xla_gpu_autotune_level=0"
     tasks = itertools.product(jobs(is_large=True), (np.float64, np.float32))

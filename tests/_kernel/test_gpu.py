@@ -48,7 +48,7 @@ def test_nvidias_assembler_accepts_the_kernel(function, shape, dtype, monkeypatc
     with backend.path_of("gpu"):
         traced = jax.jit(jax.vmap(function)).trace(np.ones((100, *shape), dtype))
         assert "xla.gpu.ptx" in traced.lower(lowering_platforms=("cuda",)).as_text()
-    (toolkit,) = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations
+    toolkit, *_ = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations
     command = [Path(toolkit, "bin", "ptxas"), "-arch=sm_90", "-O0", "kernel.ptx"]
     assembled = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert assembled.returncode == 0, assembled.stderr
