@@ -32,17 +32,19 @@ def preferred(function: Traced, values: list[Any], kinds: list[Any], length: int
     """The chunk to use if memory allows, for `length` instances on a device.
 
     A solve skips padding, so one chunk serves every length. Other functions must compute it, and
-    get the next power of four.
+    get the next power of four. One that prints would show its padding.
     """
 
-    def find_solves() -> list[bool]:
+    def examine() -> tuple[list[bool], bool]:
         traced = jax.make_jaxpr(lambda *a: function(*a))(values, kinds)
-        return [late.seeks_kernel for late in late_calls(traced)]
+        return [late.seeks_kernel for late in late_calls(traced)], bool(traced.effects)
 
-    are_kernels = checks.get(("solves", function.key), find_solves)
+    are_kernels, has_effects = checks.get(("solves", function.key), examine)
     on_cpu = backend.takes_cpu_path()
     most, numbers = (CPU_CHUNK, CPU_NUMBERS) if on_cpu else (ACCELERATOR_CHUNK, ACCELERATOR_NUMBERS)
-    if not are_kernels:
+    if has_effects:
+        most = min(most, length)
+    elif not are_kernels:
         most = min(most, 4 ** math.ceil(math.log2(max(1, length)) / 2))
     elif all(are_kernels):
         most, numbers = CPU_KERNEL_CHUNK if on_cpu else ACCELERATOR_KERNEL_CHUNK

@@ -120,6 +120,9 @@ def test_a_function_that_prints_does_so_once_for_each_instance():
     dnm.batch_map(noted, (a, 30.0 * (a == 1)), chunk_size=32)
     jax.effects_barrier()
     assert_close(np.sort(seen), np.log(a))
+    dnm.batch_map(noted, (a[:6], a[:6]))
+    jax.effects_barrier()
+    assert len(seen) == len(a) + 6
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 
 import jaxdnm as dnm
 from benchmarks.problems import families, fit_families, zero_families
@@ -175,11 +176,12 @@ def test_a_kernel_is_freed_with_its_program_and_is_loaded_again_if_one_outlives_
         assert dnm.find_zero(lambda x, k=power: x**k - 7, dnm.Euclidean(), 1.0).success
     assert len(cpu._runtime().kernels) == before + 3 and count() == before
 
-    compiled = jax.jit(jax.vmap(lambda a: cube_root(a).point)).lower(NUMBERS).compile()
-    for slot, _ in cpu._runtime().engines:
-        slot.digest = 0
-    cpu._runtime().kernels.clear()
-    assert_close(compiled(NUMBERS), np.cbrt(NUMBERS))
+    lowered = jax.jit(jax.vmap(lambda a: cube_root(a).point)).lower(NUMBERS)
+    stored = serialize_executable.serialize(lowered.compile())
+    del lowered
+    assert count() == before
+    loaded = serialize_executable.deserialize_and_load(*stored, execution_devices=jax.devices()[:1])
+    assert_close(loaded(NUMBERS), np.cbrt(NUMBERS))
 
 
 @pytest.mark.slow
