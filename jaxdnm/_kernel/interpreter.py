@@ -40,8 +40,11 @@ class Rule:
         self.function = function
         self.takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters)
         self.names = {p.name for p in parameters if p.kind == p.KEYWORD_ONLY}
+        self.needs = {p.name for p in parameters if p.name in self.names and p.default is p.empty}
 
     def known_params(self, name: str, params: dict[str, Any]) -> dict[str, Any]:
+        if not self.needs <= params.keys():
+            raise Unsupported(f"it uses `{name}` without {min(self.needs - params.keys())}")
         if self.takes_any or not params:
             return params
         for key, value in params.items():

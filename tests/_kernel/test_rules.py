@@ -31,6 +31,7 @@ def test_functions_of_floats(dtype):
     def function(x, y):
         powers = [x**k for k in (0, 1, 2, 3, 7, -1, -2)]
         others = jnp.rint(x), jnp.log2(x), lax.clamp(-abs(y), x, abs(y)), jnp.power(x, jnp.int32(3))
+        others += (jnp.polyval(np.arange(1, 4, dtype=dtype), jnp.tanh(x)),)
         return each_of(UNARY)(x), each_of([*BINARY, "atan2", "pow"])(x, y), powers, others
 
     assert_as_xla(function, x, y)

@@ -4,11 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdnm._kernel.arrays import Array, Builder, entrywise
 from jaxdnm._kernel.graph import BOOL, Graph, Node, Unsupported
-from jaxdnm._kernel.interpreter import rule
+from jaxdnm._kernel.interpreter import in_jax, rule
 
 # The functions that the C library has under these names.
 UNARY_FUNCTIONS = (
@@ -138,6 +140,7 @@ scalar_rule("abs", _abs)
 scalar_rule("gt", lambda _, a, b: b < a)
 scalar_rule("ge", lambda _, a, b: b <= a)
 scalar_rule("not", lambda graph, a: graph.binary("xor", a, _all_ones(a.dtype)))
+scalar_rule("fmuladd", lambda _, a, b, c: a * b + c)
 scalar_rule("square", lambda _, a: a * a)
 scalar_rule("one_minus_square", lambda _, a: (1 - a) * (1 + a))
 scalar_rule("rsqrt", lambda graph, a: 1 / graph.unary("sqrt", a))
@@ -159,6 +162,13 @@ def _integer_pow(graph: Builder, out: Any, x: Array, *, y: int) -> Array:
         return 1 / result if y < 0 else result
 
     return entrywise(power, out.shape, out.dtype, x)
+
+
+@in_jax("polynomial")
+def _polynomial(x: jax.Array, *coefficients: jax.Array, unroll: Any = None) -> jax.Array:
+    """By Horner's rule. The constant term comes first."""
+    highest, *rest = jnp.broadcast_arrays(x, *coefficients)[:0:-1]
+    return functools.reduce(lambda total, c: total * x + c, rest, highest)
 
 
 @rule("round")

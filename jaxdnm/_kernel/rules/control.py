@@ -17,7 +17,7 @@ from jaxdnm._kernel.arrays import (
     unpack,
 )
 from jaxdnm._kernel.graph import Unsupported
-from jaxdnm._kernel.interpreter import constant, rule, run
+from jaxdnm._kernel.interpreter import constant, in_jax, rule, run
 from jaxdnm._kernel.rules.indexing import stack_arrays
 
 # A scan is unrolled if that gives no more equations than this.
@@ -50,6 +50,17 @@ def _call(graph: Builder, outs: Any, *operands: Value, **params: Any) -> list[Va
     return run(
         graph, next(params[k] for k in ("jaxpr", "call_jaxpr", "call") if k in params), operands
     )
+
+
+@in_jax("call_hi_primitive")
+def _composite(*operands: jax.Array, _prim: Any) -> list[jax.Array]:
+    """JAX defines some functions as a primitive that expands to simpler ones."""
+    return jax.tree.leaves(_prim.expand(*jax.tree.unflatten(_prim.in_tree, operands)))
+
+
+@rule("empty", "empty2", complex="as they are")
+def _empty(graph: Builder, out: Any, **_: Any) -> Value:
+    return _zeros(graph, out)
 
 
 @rule("custom_linear_solve", complex="as they are")
