@@ -3,8 +3,8 @@
 `docs/layout.md` gives the steps.
 """
 
+from jaxdnm._kernel.calls import Request, in_one_kernel
 from jaxdnm._kernel.compiler import Limits
-from jaxdnm._kernel.graph import Unsupported
 from jaxdnm._kernel.mapping import Mapped
 
-__all__ = ["Limits", "Mapped", "Unsupported"]
+__all__ = ["Limits", "Mapped", "Request", "in_one_kernel"]

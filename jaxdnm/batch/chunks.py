@@ -31,8 +31,8 @@ LIVE_ARRAYS = 64
 def preferred(function: Traced, values: list[Any], kinds: list[Any], length: int) -> int:
     """The chunk to use if memory allows, for `length` instances on a device.
 
-    A solve skips padding, so one chunk serves every length. Other functions must compute it, and
-    get the next power of four. One that prints would show its padding.
+    Padding costs a solve or a kernel little, so one chunk serves every length. Other functions get
+    the next power of four. One that prints would show its padding.
     """
 
     def examine() -> tuple[list[bool], bool]:
@@ -83,10 +83,8 @@ def _working_bytes(program: Any) -> int:
 
 def for_one_loop(function: Traced, values: list[Any], kinds: list[Any], length: int) -> int:
     """The chunk inside a larger program. Only a chunk that may be too large is compiled apart."""
-    most, types = (
-        max(1, min(length, preferred(function, values, kinds, length))),
-        list(map(jax.typeof, values)),
-    )
+    most = max(1, min(length, preferred(function, values, kinds, length)))
+    types = list(map(jax.typeof, values))
 
     def traced_for(chunk: int) -> Any:
         def mapped(values: list[Any], instance: list[Any]) -> Any:

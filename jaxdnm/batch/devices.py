@@ -37,11 +37,11 @@ def map_locally(
     share = shares[jax.process_index()]
     values = [v if getattr(v, "is_fully_addressable", True) else hosts.whole(v) for v in values]
     values = jax.device_put(values, placement())
-    store = store_for(leaves, share, list(map(bits_type, jax.tree.leaves(function.output))))
     length = math.ceil(len(share) / jax.local_device_count())
     most = (
         min(chunk_size, length) if chunk_size else chunks.preferred(function, values, kinds, length)
     )
+    store = store_for(leaves, share, list(map(bits_type, jax.tree.leaves(function.output))), most)
 
     hidden = True if progress is False or jax.process_index() > 0 else (False if progress else None)
     delay = 0 if progress else PROGRESS_DELAY_SECONDS

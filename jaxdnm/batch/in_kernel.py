@@ -26,7 +26,7 @@ FEWEST_FOR_TWO_PASSES = 64
 
 def solve_in_kernel(
     solve: Callable[[list[Array]], Solution],
-    like: Solution,
+    causes_in: Callable[[list[Array]], Array],
     batch: Batch,
     operands: list[Array],
     limits: Limits,
@@ -37,7 +37,7 @@ def solve_in_kernel(
     if size < FEWEST_FOR_TWO_PASSES:
         return mapped(operands)
     first = mapped([jnp.full_like(operands[0], PATIENCE), *rest])
-    is_left = jax.tree.unflatten(jax.tree.structure(like), first)._cause == Cause.DEFERRED
+    is_left = causes_in(first) == Cause.DEFERRED
 
     def second_pass() -> list[Array]:
         (rows,) = jnp.nonzero(is_left.ravel(), size=size)

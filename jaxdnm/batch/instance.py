@@ -11,6 +11,7 @@ from jax import Array
 from jaxdnm._jax.late import Batch, Late, intercepted, is_mapped
 from jaxdnm._jax.traced import Traced
 from jaxdnm.batch.schedule import Schedule
+from jaxdnm.status import Cause
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Instance:
             if self.diagnoses or schedule.stages.diagnose is None:
                 return late(operands, batch)
             results = dataclasses.replace(late, function=schedule.undiagnosed())(operands, batch)
-            is_doubtful |= jnp.any(schedule.is_doubtful(results))
+            is_doubtful |= jnp.any(schedule.causes_in(results) == Cause.DOUBTFUL)
             return results
 
         return intercepted(traced, [*values, *instance], adapt), is_doubtful

@@ -68,10 +68,17 @@ class OnDevice:
 Store = OnHost | OnDevice
 
 
-def store_for(leaves: list[Any], share: range, kinds: list[Any]) -> Store:
-    """`kinds` are those of one instance's results."""
-    has_device = not backend.takes_cpu_path() and any(isinstance(a, Array) for a in leaves)
-    return (OnDevice if has_device and jax.process_count() == 1 else OnHost)(leaves, share, kinds)
+def store_for(leaves: list[Any], share: range, kinds: list[Any], chunk: int) -> Store:
+    """`kinds` are those of one instance's results.
+
+    An accelerator pads a batch that is shorter than a chunk itself, so no padding is copied to it.
+    """
+    if backend.takes_cpu_path() or jax.process_count() > 1:
+        return OnHost(leaves, share, kinds)
+    if len(share) < chunk:
+        leaves = [a if isinstance(a, Array) else jax.device_put(a) for a in leaves]
+    has_device = any(isinstance(a, Array) for a in leaves)
+    return (OnDevice if has_device else OnHost)(leaves, share, kinds)
 
 
 def home_of(leaves: list[Any]) -> Any:

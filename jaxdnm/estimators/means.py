@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdnm._jax.control import repeat
-from jaxdnm.batch.schedule import in_one_kernel
+from jaxdnm._kernel import in_one_kernel
 from jaxdnm.estimators.common import (
     Call,
     Method,

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxdnm import linalg
 from jaxdnm._jax.control import when
-from jaxdnm.batch.schedule import in_one_kernel
+from jaxdnm._kernel import in_one_kernel
 from jaxdnm.estimators.common import (
     Call,
     goal_of,

@@ -2,8 +2,7 @@
 
 from jax import Array
 
-from jaxdnm._kernel import Limits
-from jaxdnm.batch.schedule import Request
+from jaxdnm._kernel import Limits, Request
 from jaxdnm.inputs.options import Settings
 from jaxdnm.problem.statement import Statement
 
@@ -11,8 +10,17 @@ from jaxdnm.problem.statement import Statement
 MOST_UNKNOWNS, MOST_DATA = 12, 50_000
 # A kernel copies its whole history on every trial.
 LONGEST_HISTORY = 1024
-AUTOMATIC = Request(Limits(operations=150_000, entries=1_000_000), is_demanded=False)
-DEMANDED = Request(Limits(operations=2_000_000, entries=10_000_000), is_demanded=True)
+
+
+def _refuse(reason: object) -> None:
+    raise ValueError(
+        f'compiler="kernel" cannot compile this solve, because {reason}. '
+        'With compiler="auto", XLA compiles it.'
+    ) from None
+
+
+AUTOMATIC = Request(Limits(operations=150_000, entries=1_000_000))
+DEMANDED = Request(Limits(operations=2_000_000, entries=10_000_000), _refuse)
 
 
 def kernel_request(

@@ -11,8 +11,9 @@ from jax import Array
 from jaxdnm._jax.control import batched_alike, is_traced
 from jaxdnm._jax.late import Late, traced_once
 from jaxdnm._jax.meshes import is_staging, vary_like
+from jaxdnm._kernel import Request, in_one_kernel
 from jaxdnm.batch.in_kernel import ENDLESS
-from jaxdnm.batch.schedule import Request, Schedule, in_one_kernel
+from jaxdnm.batch.schedule import Schedule
 from jaxdnm.batch.stragglers import Operands, Stages
 from jaxdnm.constraints.rounds import Rounds
 from jaxdnm.inputs.options import Limits, Part, Settings

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxdnm._jax import backend
-from jaxdnm.batch.schedule import in_one_kernel
+from jaxdnm._kernel import in_one_kernel
 from jaxdnm.programs.compiler import DEMANDED
 
 # No vector's width divides it.

@@ -73,3 +73,11 @@ def test_an_estimator_leaves_its_data_on_an_accelerator(estimator, data, fetched
     assert data.shape not in fetched
     assert found.success.devices() == {home}
     assert_solved(found, expected)
+
+
+def test_a_short_batch_is_padded_on_the_accelerator(fetched):
+    given = np.arange(15.0).reshape(5, 3)
+    with backend.path_of("gpu"):
+        found = dnm.batch_map(jnp.cumsum, given)
+    assert not any(len(shape) > 1 for shape in fetched)
+    assert_close(np.array(found), np.cumsum(given, axis=1))

@@ -1,7 +1,7 @@
 """Scatters, in JAX: each entry of the result looks for the updates that reach it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -59,23 +59,9 @@ def _in_one_window(
     return lax.dynamic_update_slice(x, new, starts, allow_negative_indices=False)
 
 
-@in_jax("scatter")
-def _scatter(
-    x: jax.Array, indices: jax.Array, updates: jax.Array, *, dimension_numbers: Any, mode: Any
-) -> jax.Array:
-    """Of several updates to one entry, the last wins."""
-    if not (x.size and updates.size):
-        return x
-    if _is_one_window(indices, dimension_numbers):
-        return _in_one_window(lambda _, new: new, x, indices, updates, dimension_numbers, mode)
-    hits, axes = _hits(x, indices, updates, dimension_numbers, mode), range(-updates.ndim, 0)
-    order = _numbered(updates.shape)
-    last = jnp.max(jnp.where(hits, order, -1), tuple(axes), keepdims=True)
-    chosen = jnp.where(order == last, updates, jnp.zeros_like(updates))
-    return jnp.where(last.reshape(x.shape) >= 0, jnp.sum(chosen, tuple(axes)).astype(x.dtype), x)
+def _scatter_rule(name: str, join: Callable[..., Any], merge: Callable[..., Any]) -> None:
+    """`join(old, new)` applies one update, and `merge(x, hits, updates)` any number of them."""
 
-
-def _scatter_by(name: str, combine: str, join: Any, reduce: Any) -> None:
     @in_jax(name)
     def scatter(
         x: jax.Array, indices: jax.Array, updates: jax.Array, *, dimension_numbers: Any, mode: Any
@@ -84,11 +70,25 @@ def _scatter_by(name: str, combine: str, join: Any, reduce: Any) -> None:
             return x
         if _is_one_window(indices, dimension_numbers):
             return _in_one_window(join, x, indices, updates, dimension_numbers, mode)
-        hits = _hits(x, indices, updates, dimension_numbers, mode)
+        return merge(x, _hits(x, indices, updates, dimension_numbers, mode), updates)
+
+
+def _last_update(x: jax.Array, hits: jax.Array, updates: jax.Array) -> jax.Array:
+    order, axes = _numbered(updates.shape), tuple(range(-updates.ndim, 0))
+    last = jnp.max(jnp.where(hits, order, -1), axes, keepdims=True)
+    chosen = jnp.where(order == last, updates, jnp.zeros_like(updates))
+    return jnp.where(last.reshape(x.shape) >= 0, jnp.sum(chosen, axes).astype(x.dtype), x)
+
+
+def _scatter_by(name: str, combine: str, join: Any, reduce: Any) -> None:
+    def merge(x: jax.Array, hits: jax.Array, updates: jax.Array) -> jax.Array:
         terms = jnp.where(hits, updates, identity_of(combine, x.dtype))
         return join(x, reduce(terms, tuple(range(-updates.ndim, 0))).astype(x.dtype))
 
+    _scatter_rule(name, join, merge)
 
+
+_scatter_rule("scatter", lambda _, new: new, _last_update)
 _scatter_by("scatter-add", "add", jnp.add, jnp.sum)
 _scatter_by("scatter-sub", "add", jnp.subtract, jnp.sum)
 _scatter_by("scatter-mul", "mul", jnp.multiply, jnp.prod)

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxdnm.batch.schedule import Request
+from jaxdnm._kernel import Request
 from jaxdnm.estimators.common import Call, takes_shortcuts
 from jaxdnm.estimators.karcher import layouts
 from jaxdnm.programs.compiler import request_if
