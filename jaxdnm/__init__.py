@@ -6,6 +6,7 @@ from types import ModuleType
 from jaxdnm import linalg
 from jaxdnm.batch import batch_map
 from jaxdnm.diagnostics import check_gradient, check_hessian, check_manifold
+from jaxdnm.distances import pairwise_dist
 from jaxdnm.estimators import (
     frechet_mean,
     geometric_median,
@@ -87,6 +88,7 @@ __all__ = [
     "least_squares",
     "linalg",
     "minimize",
+    "pairwise_dist",
     "riemannian",
     "standard_errors",
     "student_t_fit",

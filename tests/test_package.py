@@ -12,7 +12,7 @@ from tests.helpers import ROOT, code_blocks, run_python
 
 # A module may import from its own entry and from those after it.
 LAYERS = [
-    *("plot", "diagnostics", "optimizers", "estimators", "solve", "programs", "batch"),
+    *("plot", "diagnostics", "optimizers", "distances", "estimators", "solve", "programs", "batch"),
     *("derivatives", "constraints", "inputs", "solvers", "verdict", "numerics", "problem"),
     *("solution", "messages", "status", "manifolds", "linalg", "_kernel", "_jax", "_migrations"),
 ]
@@ -26,7 +26,7 @@ PUBLIC = {
     *("least_squares", "standard_errors", "frechet_mean"),
     *("ComplexSphere", "ComplexStiefel", "ComplexGrassmann", "Unitary", "ComplexCircle"),
     *("LowRankPSD", "Elliptope", "FixedRank", "Simplex", "SpecialEuclidean"),
-    *("covariance", "hessian_eigenvalues", "riemannian"),
+    *("covariance", "hessian_eigenvalues", "riemannian", "pairwise_dist"),
 }
 
 

@@ -108,15 +108,15 @@ def real_dtype(tree: Any) -> np.dtype:
     return np.result_type(*(jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(tree)))
 
 
-def log_sizes(x: Array) -> tuple[Array, Array]:
-    """For each column, the sum of the logarithms of its nonzero magnitudes, and their number."""
+def log_sizes(x: Array, weights: Array | float = 1.0) -> tuple[Array, Array]:
+    """For each column, the weighted sum of the logarithms of nonzero magnitudes, and the weight."""
     logs = jnp.log(jnp.where(x == 0, 1, jnp.abs(x)))
-    return jnp.sum(logs, axis=0), jnp.sum(x != 0, axis=0, dtype=logs.dtype)
+    return jnp.sum(weights * logs, axis=0), jnp.sum(weights * (x != 0).astype(logs.dtype), axis=0)
 
 
-def typical_sizes(logs: Array, count: Array) -> Array:
+def typical_sizes(logs: Array, weight: Array) -> Array:
     """From `log_sizes`, the geometric means, which outliers barely move."""
-    return jnp.exp(logs / jnp.maximum(count, 1))
+    return jnp.exp(logs / jnp.where(weight > 0, weight, 1))
 
 
 def flatten(tree: Any) -> Array:

@@ -5,28 +5,48 @@ an entry point compiles goes through here, and never through a `jit` that lives 
 """
 
 import collections
+import functools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import jax
 
 from jaxdnm._jax import backend
-from jaxdnm._jax.control import own_settings
-from jaxdnm._jax.meshes import placed_by_compiler
+from jaxdnm._jax.control import is_traced, own_settings
+from jaxdnm._jax.meshes import Function, is_staging, placed_by_compiler
 
 Item = TypeVar("Item")
 
+# On a GPU, autotuning takes half of a first call, and it made no program measurably faster.
+OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0}
 # Work on no more numbers than this has only tiny kernels.
 FEW_NUMBERS = 10_000
 # For a CPU, XLA's older code generator compiles those in half the time, and vectorises their sums.
-FOR_TINY_KERNELS: dict[str, Any] = (
+FOR_TINY_KERNELS = OPTIONS | (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 10) else {}
 )
 # These passes copy a whole loop for each thing that they move out of it.
 HASTE = FOR_TINY_KERNELS | {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"
 }
+
+
+def is_plain(operands: Any) -> bool:
+    """Whether a call runs at once, under no transformation."""
+    return not (is_traced(operands) or is_staging())
+
+
+def own_jit(function: Function, options: dict[str, Any] = OPTIONS, **keywords: Any) -> Function:
+    """`jax.jit`, with our options for the compiler in a plain call. JAX allows them in no other."""
+    plain = jax.jit(function, compiler_options=options, **keywords)
+    inner = jax.jit(function, **keywords)
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        return (plain if is_plain(arguments) else inner)(*arguments)
+
+    return cast(Function, run)
 
 
 class Cache:
@@ -61,7 +81,7 @@ class Cache:
         """`function(latest, *operands)`, compiled, where `latest()` gives `subject`.
 
         Subjects with equal keys must act alike at the time that they are passed. A `hasty` program
-        is compiled in less time, and must not be called under a transformation.
+        is compiled in less time.
         """
         leaves, structure = jax.tree.flatten(operands)
         kinds = tuple(map(_kind, leaves))
@@ -86,9 +106,7 @@ class Program(Generic[Item]):
         def program(operands: tuple[Any, ...]) -> Any:
             return function(lambda: subjects[0], *operands)
 
-        self.jitted = jax.jit(
-            placed_by_compiler(program), compiler_options=HASTE if hasty else None
-        )
+        self.jitted = own_jit(placed_by_compiler(program), HASTE if hasty else OPTIONS)
 
     @own_settings
     def __call__(self, subject: Item, operands: tuple[Any, ...]) -> Any:

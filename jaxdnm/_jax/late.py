@@ -64,6 +64,7 @@ class Late:
     function: Callable[[Batch, list[Array]], list[Array]]
     types: Sequence[Any]  # Of one instance's results.
     seeks_kernel: bool
+    is_solve: bool = True
     path: Any = dataclasses.field(default_factory=backend.chosen_path)
     x64: bool = dataclasses.field(default_factory=lambda: jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
@@ -113,13 +114,17 @@ mlir.register_lowering(_call, _lower)
 primitives.define_batching(_call, _batch)
 
 
-def compiled_late(compute: Callable[[], Tree], compile: Callable[..., list[Array]]) -> Tree:
+def compiled_late(
+    compute: Callable[[], Tree], compile: Callable[..., list[Array]], is_solve: bool
+) -> Tree:
     """`compute()`, by `compile(function, batch, operands)`. It closes over the operands."""
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
     # The constants may be tracers, which the call must not keep.
     jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
     function = functools.partial(jax.core.eval_jaxpr, jaxpr)
-    late = Late(functools.partial(compile, function), traced.out_avals, seeks_kernel=True)
+    late = Late(
+        functools.partial(compile, function), traced.out_avals, seeks_kernel=True, is_solve=is_solve
+    )
     results = late(jax.lax.stop_gradient(list(traced.consts)))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -155,7 +160,7 @@ def intercepted(closed: Any, inputs: Sequence[Any], intercept: Intercept) -> lis
         operands, params = read(equation.invars), equation.params
         if equation.primitive is _call:
             results = intercept(params["late"], Batch(params["sizes"], params["varies"]), operands)
-        elif any(_calls_of(equation)):
+        elif any(_solves_of(equation)):
             results = intercepted(params["jaxpr"], operands, intercept)
         else:
             with equation.ctx.manager:
@@ -164,17 +169,17 @@ def intercepted(closed: Any, inputs: Sequence[Any], intercept: Intercept) -> lis
     return read(jaxpr.outvars)
 
 
-def late_calls(closed: Any) -> Iterator[Late]:
+def late_solves(closed: Any) -> Iterator[Late]:
     """Those that `intercepted` finds."""
     for equation in closed.eqns:
-        yield from _calls_of(equation)
+        yield from _solves_of(equation)
 
 
-def _calls_of(equation: Any) -> Iterator[Late]:
-    if equation.primitive is _call:
+def _solves_of(equation: Any) -> Iterator[Late]:
+    if equation.primitive is _call and equation.params["late"].is_solve:
         yield equation.params["late"]
     elif equation.primitive.name == "jit":
-        yield from late_calls(equation.params["jaxpr"])
+        yield from late_solves(equation.params["jaxpr"])
 
 
 def is_mapped(array: Any) -> bool:

@@ -15,19 +15,26 @@ Shape = tuple[int, ...]
 Index = tuple[Any, ...]
 
 # An axis becomes a loop beyond these lengths: one that counts a stack of matrices, each of which
-# costs much code; any other axis of the data; and one of coordinates, whose zeros fold if unrolled.
-SHORT_STACK, SHORT_DATA, SHORT = 4, 12, 32
+# costs much code; and one of coordinates, whose zeros fold if it is unrolled.
+SHORT_STACK, SHORT = 4, 32
 
 
 class Builder(Graph):
     """A graph that knows which axes are long, from the shapes of the function's `data`."""
 
-    def __init__(self, platform: str, data: Sequence[Shape], most_nodes: int, most_entries: int):
+    def __init__(
+        self,
+        platform: str,
+        data: Sequence[Shape],
+        most_nodes: int,
+        most_entries: int,
+        short_data: int,
+    ):
         super().__init__(most_nodes)
         self.platform_name, self.most_entries = platform, most_entries
         stacks = (shape[0] for shape in data if len(shape) > 2 and shape[0] > max(shape[1:]))
         self.long_extents = {n for n in stacks if n > SHORT_STACK}
-        self.long_extents |= {n for shape in data for n in shape if n > SHORT_DATA}
+        self.long_extents |= {n for shape in data for n in shape if n > short_data}
         self.layouts: dict[Shape, Layout] = {}
         self.expansions: dict[Any, Any] = {}
 

@@ -22,6 +22,7 @@ class Request(NamedTuple):
     limits: Limits
     # It is told why there can be no kernel. If it returns, XLA takes over.
     refuse: Callable[[object], None] = lambda reason: None
+    is_solve: bool = True  # If not, it may become part of another kernel.
 
     def attempt(self, kernel: Callable[[Limits], Arrays], xla: Callable[[], Arrays]) -> Arrays:
         try:
@@ -42,7 +43,7 @@ def in_one_kernel(
     elif jax.sharding.get_abstract_mesh().auto_axes:
         request.refuse("it is under a mesh, and not in shard_map")
     else:
-        return compiled_late(compute, functools.partial(_compile, request))
+        return compiled_late(compute, functools.partial(_compile, request), request.is_solve)
     return compute()
 
 

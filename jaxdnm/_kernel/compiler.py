@@ -20,10 +20,11 @@ from jaxdnm._kernel.writer import Writer
 
 
 class Limits(NamedTuple):
-    """Beyond these a function is refused, since it would be slow to compile or to run."""
+    """Beyond the first two a function is refused, since it would be slow to compile or to run."""
 
     operations: int
     entries: int  # Of any one array.
+    longest_unrolled: int = 12  # An axis of the data that is longer becomes a loop.
 
 
 class Program(NamedTuple):

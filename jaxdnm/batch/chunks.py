@@ -7,9 +7,9 @@ from typing import Any
 import jax
 
 from jaxdnm._jax import backend
-from jaxdnm._jax.cache import checks
+from jaxdnm._jax.cache import OPTIONS, checks
 from jaxdnm._jax.keys import is_jaxpr
-from jaxdnm._jax.late import late_calls
+from jaxdnm._jax.late import late_solves
 from jaxdnm._jax.meshes import explicit_mesh, outside_transformations, placed_by_compiler
 from jaxdnm._jax.traced import Traced
 
@@ -31,13 +31,13 @@ LIVE_ARRAYS = 64
 def preferred(function: Traced, values: list[Any], kinds: list[Any], length: int) -> int:
     """The chunk to use if memory allows, for `length` instances on a device.
 
-    Padding costs a solve or a kernel little, so one chunk serves every length. Other functions get
+    Padding costs a solve little, so one chunk serves every length. Other functions get
     the next power of four. One that prints would show its padding.
     """
 
     def examine() -> tuple[list[bool], bool]:
         traced = jax.make_jaxpr(lambda *a: function(*a))(values, kinds)
-        return [late.seeks_kernel for late in late_calls(traced)], bool(traced.effects)
+        return [late.seeks_kernel for late in late_solves(traced)], bool(traced.effects)
 
     are_kernels, has_effects = checks.get(("solves", function.key), examine)
     on_cpu = backend.takes_cpu_path()
@@ -101,7 +101,7 @@ def for_one_loop(function: Traced, values: list[Any], kinds: list[Any], length: 
         if not jax.sharding.get_abstract_mesh().empty or explicit_mesh((types, kinds)):
             return max(1, most * memory_budget() // bound)
         with outside_transformations():
-            return fit_in_memory(lambda chunk: traced_for(chunk).lower().compile(), most)[0]
+            return fit_in_memory(lambda chunk: traced_for(chunk).lower().compile(OPTIONS), most)[0]
 
     return checks.get(("chunk", function.key, most, memory_budget()), choose)
 

@@ -41,7 +41,8 @@ def map_locally(
     most = (
         min(chunk_size, length) if chunk_size else chunks.preferred(function, values, kinds, length)
     )
-    store = store_for(leaves, share, list(map(bits_type, jax.tree.leaves(function.output))), most)
+    outputs = list(map(bits_type, jax.tree.leaves(function.output)))
+    store = store_for(leaves, share, outputs, is_short=length < most)
 
     hidden = True if progress is False or jax.process_index() > 0 else (False if progress else None)
     delay = 0 if progress else PROGRESS_DELAY_SECONDS

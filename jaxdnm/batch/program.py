@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdnm._jax import backend
-from jaxdnm._jax.cache import FEW_NUMBERS, FOR_TINY_KERNELS, solves
+from jaxdnm._jax.cache import FEW_NUMBERS, FOR_TINY_KERNELS, OPTIONS, solves
 from jaxdnm._jax.control import own_settings
 from jaxdnm.batch import chunks
 from jaxdnm.batch.instance import Instance
@@ -67,7 +67,7 @@ def compiled(
                 sharded if len(devices) > 1 else map_chunk, in_shardings=(whole, split)
             )
             block = rows(chunk * len(devices), row)
-            return jitted.lower(values, block).compile(FOR_TINY_KERNELS if is_tiny else None)
+            return jitted.lower(values, block).compile(FOR_TINY_KERNELS if is_tiny else OPTIONS)
 
         chunk, executable = (
             chunks.fit_in_memory(compile_for, most) if may_shrink else (most, compile_for(most))

@@ -68,14 +68,14 @@ class OnDevice:
 Store = OnHost | OnDevice
 
 
-def store_for(leaves: list[Any], share: range, kinds: list[Any], chunk: int) -> Store:
+def store_for(leaves: list[Any], share: range, kinds: list[Any], is_short: bool) -> Store:
     """`kinds` are those of one instance's results.
 
-    An accelerator pads a batch that is shorter than a chunk itself, so no padding is copied to it.
+    An accelerator pads a batch itself if that `is_short` of a chunk, so no padding is copied.
     """
     if backend.takes_cpu_path() or jax.process_count() > 1:
         return OnHost(leaves, share, kinds)
-    if len(share) < chunk:
+    if is_short:
         leaves = [a if isinstance(a, Array) else jax.device_put(a) for a in leaves]
     has_device = any(isinstance(a, Array) for a in leaves)
     return (OnDevice if has_device else OnHost)(leaves, share, kinds)

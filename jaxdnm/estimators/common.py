@@ -1,6 +1,5 @@
 """What the estimators share."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,16 +10,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdnm._jax.arrays import is_at_hand, real_dtype
-from jaxdnm._jax.cache import solves
+from jaxdnm._jax.cache import is_plain, solves
 from jaxdnm._jax.keys import Identity, key_of
 from jaxdnm.estimators.padding import capacity_for, count_of, map_blocks, pad
 from jaxdnm.inputs.data import take_weights, usable_weights
-from jaxdnm.inputs.options import DEFAULT_SOLVER, Limits, Settings, take_options
+from jaxdnm.inputs.options import Limits, Settings, take_options
 from jaxdnm.inputs.points import manifold_key, take_point
 from jaxdnm.manifolds import HPD, SPD, Manifold
 from jaxdnm.messages import Context
 from jaxdnm.problem.field import Goal
-from jaxdnm.programs.stages import is_plain, on_demand
+from jaxdnm.programs.stages import on_demand
 from jaxdnm.programs.task import with_context
 from jaxdnm.solution import Solution
 
@@ -104,14 +103,6 @@ def spoil_unless(valid: Array, start: Any) -> Any:
 def goal_of(settings: Settings) -> Goal:
     """A minimum, unless the solver can only seek zeros."""
     return "minimum" if settings.solver._minimizes else "stationary"
-
-
-def takes_shortcuts(call: Call, data: Array) -> bool:
-    """Whether nothing is asked for that only the general loop can give."""
-    solver = dataclasses.replace(DEFAULT_SOLVER, compiler=call.settings.solver._compiler)
-    is_default = call.settings == Settings(solver, None, False, call.settings.part)
-    is_default &= call.limits.sigma is None
-    return is_default and (call.x0 is None or call.x0.dtype == data.dtype)
 
 
 def take_shares(value: Any, items: Any, item: str) -> tuple[Any, Any]:

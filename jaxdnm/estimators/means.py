@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdnm._jax.control import repeat
-from jaxdnm._kernel import in_one_kernel
 from jaxdnm.estimators.common import (
     Call,
     Method,
@@ -18,22 +16,18 @@ from jaxdnm.estimators.common import (
     normalise,
     spoil_unless,
     take_shares,
-    weighted_sum,
 )
-from jaxdnm.estimators.karcher import layouts
-from jaxdnm.estimators.karcher.choice import has_fast_path, kernel_for
+from jaxdnm.estimators.karcher import newton
+from jaxdnm.estimators.karcher.choice import compiled_whole, takes_own_loop
+from jaxdnm.estimators.karcher.variance import variance_of
 from jaxdnm.estimators.median import approach_median, median_field
 from jaxdnm.estimators.other_metrics import bures_wasserstein_mean, log_euclidean_mean
-from jaxdnm.estimators.padding import block_length, capacity_for, sum_blocks
+from jaxdnm.estimators.padding import block_length, capacity_for
 from jaxdnm.inputs.data import take_matrices
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
-from jaxdnm.linalg import basic
 from jaxdnm.manifolds.positive_definite import Metric
 from jaxdnm.programs.task import solve_own
 from jaxdnm.solution import Solution
-
-# Convergence is quadratic, and a start needs only a few digits.
-MIDPOINT_ROUNDS = 4
 
 
 def karcher_mean(
@@ -83,12 +77,15 @@ def _average(
     weights, weights_valid = take_shares(weights, mats, "matrix")
     checks, items = (mats_valid, weights_valid), (mats, weights)
     # A block that is read at all must hold only matrices that can be factorised.
-    repeats = max(layouts.LANES, block_length(capacity_for(mats), mats))
+    repeats = block_length(capacity_for(mats), mats)
     return estimate(method, manifold, x0, options, checks, items, repeats=repeats)
 
 
 def _mean_in_metric(call: Call, mats: Array, weights: Array) -> Solution:
     methods = {"log-euclidean": log_euclidean_mean, "bures-wasserstein": bures_wasserstein_mean}
+    if call.x0 is not None:
+        dtype = jnp.result_type(mats, call.x0)
+        call, mats = call._replace(x0=call.x0.astype(dtype)), mats.astype(dtype)
     return methods.get(vars(call.manifold)["metric"], _mean)(call, mats, weights)
 
 
@@ -96,18 +93,18 @@ definite_mean = functools.partial(_average, _mean_in_metric)
 
 
 def _mean(call: Call, mats: Array, weights: Array) -> Solution:
-    manifold, settings, limits, _, valid, count = call
+    manifold, settings, limits, x0, valid, count = call
     goal, args = goal_of(settings), (mats, normalise(weights, mats))
 
-    def take_fast_path(_: None, mats: Array, shares: Array) -> Solution:
+    def own_loop(x0: Array | None, mats: Array, shares: Array) -> Solution:
         def solve() -> Solution:
-            return layouts.mean(mats, shares, count, _start(call, mats, shares), valid, limits)
+            return newton.solve(variance_of(mats, shares, count), x0, valid, settings, limits)
 
-        return in_one_kernel(solve, kernel_for(call, mats))
+        return compiled_whole(call, mats, solve)
 
     problem = goal, functools.partial(half_variance, call), manifold
-    if has_fast_path(call, mats):
-        return solve_own(*problem, None, args, settings, limits, True, take_fast_path)
+    if takes_own_loop(settings):
+        return solve_own(*problem, x0, args, settings, limits, convex=True, shortcut=own_loop)
     return solve_own(*problem, _start(call, *args), args, settings, limits, convex=True)
 
 
@@ -119,27 +116,7 @@ def _median(call: Call, mats: Array, weights: Array) -> Solution:
 
 
 def _start(call: Call, mats: Array, shares: Array) -> Array:
-    """By default the midpoint of the arithmetic and harmonic means, right to second order.
-
-    The mean is homogeneous in each matrix, so their sizes are averaged apart, exactly.
-    """
     if call.x0 is not None:
         return spoil_unless(call.valid, call.x0)
-
-    def add_up(mats: Array, shares: Array) -> tuple[Array, Array]:
-        sizes = jnp.trace(mats, axis1=1, axis2=2).real
-        units, inverses = mats / sizes[:, None, None], _inverse(mats, sizes[:, None, None])
-        pair = [weighted_sum(shares, units), weighted_sum(shares, inverses)]
-        return jnp.stack(pair), jnp.sum(shares * jnp.log(sizes))
-
-    # A mean and the inverse of a harmonic mean. Averaging both ways closes in on the midpoint.
-    pair, log_size = sum_blocks(add_up, call.unpadded, *lax.stop_gradient((mats, shares)))
-    closer = repeat(MIDPOINT_ROUNDS, lambda p: (p + _inverse(p)[::-1]) / 2, pair)
-    midpoint = jnp.where(jnp.all(jnp.isfinite(closer)), closer[0], pair[0])
-    return spoil_unless(call.valid, jnp.exp(log_size) * midpoint)
-
-
-def _inverse(a: Array, unit: Array | float = 1.0) -> Array:
-    """That of `a / unit`. A Cholesky factor needs no pivots, and the input's check has made it."""
-    whitener = basic.invert_lower(basic.cholesky(a)) * unit**0.5
-    return basic.matmul(basic.adjoint(whitener), whitener)
+    variance = variance_of(*lax.stop_gradient((mats, shares)), call.unpadded)
+    return spoil_unless(call.valid, variance.unit * variance.start * variance.unit)

@@ -36,55 +36,55 @@ def _moment(x: Array, weights: Array) -> Array:
     return (x.T * weights) @ x.conj()
 
 
-def column_sizes(x: Array, count: Array | None) -> Array:
-    return typical_sizes(*sum_blocks(log_sizes, count, x))
+def column_sizes(x: Array, shares: Array, count: Array | None) -> Array:
+    return typical_sizes(*sum_blocks(log_sizes, count, x, shares[:, None]))
 
 
-def tempered_moment(x: Array, count: Array | None) -> Array:
+def tempered_moment(x: Array, shares: Array, count: Array | None) -> Array:
     """A second moment in which far rows count as if they were near, and so keep its rank."""
-    sizes = column_sizes(x, count)
+    sizes = column_sizes(x, shares, count)
 
-    def moment(x: Array) -> Array:
+    def moment(x: Array, shares: Array) -> Array:
         near = x / jnp.maximum(jnp.mean(jnp.abs(x) / sizes, axis=1, keepdims=True) / FAR_ROW, 1)
-        return near.T @ near.conj()
+        return _moment(near, shares)
 
-    return sum_blocks(moment, count, x) / (len(x) if count is None else count.astype(x.dtype))
+    return sum_blocks(moment, count, x, shares)
 
 
 def first_guess(
-    x: Array, count: Array | None, dof: Array | float, rounds: int, shrinkage: Array | None = None
+    x: Array,
+    shares: Array,
+    count: Array | None,
+    dof: Array | float,
+    rounds: int,
+    shrinkage: Array | None = None,
 ) -> Array:
     """A few rounds of reweighting, each a fraction of the cost of a Newton step.
 
-    Dividing by the sum of the weights, not their number, corrects the scale at once.
+    Dividing by the sum of the new weights corrects the scale at once.
     """
-    x, dof, shrinkage = lax.stop_gradient((x, jnp.asarray(dof, real_dtype(x)), shrinkage))
-    used = jnp.where(dof > 0, is_given(x, count), jnp.any(x != 0, axis=1))
+    dof = jnp.asarray(dof, real_dtype(x))
+    x, shares, dof, shrinkage = lax.stop_gradient((x, shares, dof, shrinkage))
 
     def reweight(state: tuple[Array, Array]) -> tuple[Array, Array]:
         p, last = state
         inverse = Definite.of(p).inverse
 
-        def add_up(x: Array, used: Array) -> tuple[Array, Array]:
-            weights = jnp.where(used, 1 / (dof + quadratic_forms(inverse, x, None)), 0)
+        def add_up(x: Array, shares: Array) -> tuple[Array, Array]:
+            weights = jnp.where(shares > 0, shares / (dof + quadratic_forms(inverse, x, None)), 0)
             return _moment(x, weights), jnp.sum(weights)
 
-        moment, total = sum_blocks(add_up, count, x, used)
+        moment, total = sum_blocks(add_up, count, x, shares)
         plain = moment / total
         if shrinkage is not None:
             # Tyler's equation, in a form that holds at any scale.
-            plain = moment / jnp.maximum(jnp.sum(used), 1) * (1 - shrinkage)
-            plain = len(p) * (plain + shrinkage / jnp.trace(inverse).real * identity_like(p))
+            target = identity_like(p) / jnp.trace(inverse).real
+            plain = len(p) * ((1 - shrinkage) * moment + shrinkage * target)
         # An overshoot can leave the matrix indefinite, which then costs one round.
         return select(jnp.isfinite(total), (plain + OVERSHOOT * (plain - p), plain), (last, last))
 
-    moment = tempered_moment(x, count)
+    moment = tempered_moment(x, shares, count)
     if shrinkage is not None:
         moment = (1 - shrinkage) * moment + shrinkage * identity_like(moment)
     refined = repeat(rounds, reweight, (moment, moment))[1]
     return jnp.where(definite_like(moment).contains(refined), refined, moment)
-
-
-def is_given(x: Array, count: Array | None) -> Array:
-    """For each row, whether it is no padding."""
-    return jnp.arange(len(x)) < (len(x) if count is None else count)

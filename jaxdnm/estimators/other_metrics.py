@@ -8,18 +8,16 @@ from jax import Array, lax
 
 from jaxdnm import linalg
 from jaxdnm._jax.control import when
-from jaxdnm._kernel import in_one_kernel
 from jaxdnm.estimators.common import (
     Call,
     goal_of,
     half_variance,
     normalise,
     spoil_unless,
-    takes_shortcuts,
     weighted_sum,
 )
-from jaxdnm.estimators.karcher import layouts
-from jaxdnm.estimators.karcher.choice import has_fast_path, kernel_for
+from jaxdnm.estimators.karcher import bures
+from jaxdnm.estimators.karcher.choice import compiled_whole, takes_own_loop
 from jaxdnm.estimators.padding import sum_blocks
 from jaxdnm.inputs.options import Part
 from jaxdnm.linalg.basic import dot, norm
@@ -34,14 +32,13 @@ from jaxdnm.status import Cause
 def log_euclidean_mean(call: Call, mats: Array, weights: Array) -> Solution:
     """expm(Σ wᵢ logm Cᵢ). The loop runs only for a start, a solver or a history of the user's."""
     shares, tol = normalise(weights, mats), call.limits.tol
-    moments = layouts.log_moments if _suits_rotations(call, mats) else _log_moments
 
     def measure() -> tuple[Array, Array, Array]:
-        centre, value, error = moments(*lax.stop_gradient((mats, shares)), call.unpadded)
+        centre, value, error = _log_moments(*lax.stop_gradient((mats, shares)), call.unpadded)
         point = linalg.expm(centre) if call.x0 is None else call.x0
         return point, value, jnp.maximum(norm(logarithm_and_error(point)[0] - centre), error / 4)
 
-    start, value, size = in_one_kernel(measure, kernel_for(call, mats))
+    start, value, size = compiled_whole(call, mats, measure)
 
     def closed_form(point: Array, *_: Array) -> Solution:
         failure = jnp.where(tol.given, Cause.ROUNDING, Cause.ILL_CONDITIONED)
@@ -52,12 +49,15 @@ def log_euclidean_mean(call: Call, mats: Array, weights: Array) -> Solution:
             cause, point, size, jnp.maximum(value, 0), steps=0, evaluations=1, products=0
         )
 
-    is_closed = takes_shortcuts(call, mats) and call.x0 is None
+    is_closed = _records_nothing(call) and call.x0 is None
     return _solve(call, start, mats, shares, closed_form if is_closed else None)
 
 
 def _log_moments(mats: Array, shares: Array, count: Array | None) -> tuple[Array, Array, Array]:
-    """As `layouts.log_moments`. Taken about the first, the variance keeps its digits."""
+    """The mean of the logarithms, half their variance, and its error.
+
+    Taken about the first matrix, the variance keeps its digits.
+    """
     origin = logarithm_and_error(mats[0])[0]
 
     def add_up(mats: Array, shares: Array) -> tuple[Array, Array, Array]:
@@ -69,18 +69,18 @@ def _log_moments(mats: Array, shares: Array, count: Array | None) -> tuple[Array
     return centre, (square - dot(centre - origin, centre - origin)) / 2, error
 
 
-def _suits_rotations(call: Call, mats: Array) -> bool:
-    return has_fast_path(call, mats) and layouts.is_rotated(mats)
+def _records_nothing(call: Call) -> bool:
+    """Only the general loop keeps a history of these means, or prints their steps."""
+    settings = call.settings
+    return takes_own_loop(settings) and settings.history is None and not settings.verbose
 
 
 def bures_wasserstein_mean(call: Call, mats: Array, weights: Array) -> Solution:
     shares = normalise(weights, mats)
 
     def fast_then_general(start: Array, mats: Array, shares: Array) -> Solution:
-        solve = functools.partial(
-            layouts.bures_mean, mats, shares, call.unpadded, start, call.limits
-        )
-        found = in_one_kernel(solve, kernel_for(call, mats))
+        solve = functools.partial(bures.solve, mats, shares, call.unpadded, start, call.limits)
+        found = compiled_whole(call, mats, solve)
         is_unsure = found._cause == Cause.PAUSED
         if call.settings.part != Part.WHOLE:
             return found
@@ -94,7 +94,7 @@ def bures_wasserstein_mean(call: Call, mats: Array, weights: Array) -> Solution:
     if start is None:
         # This is exact for multiples of one matrix.
         start = jnp.multiply(*sum_blocks(add_up, call.unpadded, *lax.stop_gradient((mats, shares))))
-    is_fast = _suits_rotations(call, mats)
+    is_fast = _records_nothing(call)
     return _solve(call, start, mats, shares, fast_then_general if is_fast else None)
 
 

@@ -88,6 +88,27 @@ def sum_blocks(function: Callable[..., Any], count: Array | None, *arrays: Any) 
     return lax.fori_loop(np.int32(0), _used(count, arrays), add, zeros)
 
 
+def update_blocks(
+    function: Callable[..., tuple[Any, Any]], count: Array | None, kept: Any, *arrays: Any
+) -> tuple[Any, Any]:
+    """As `sum_blocks`, where `function` also takes a block of `kept` and gives its successor."""
+    if count is None:
+        return function(kept, *arrays)
+    length, visit = block_length(count_of(arrays), arrays), jax.jit(function, inline=True)
+
+    def update(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        def put(whole: Array, block: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(
+                whole, block, i * length, 0, allow_negative_indices=False
+            )
+
+        new, terms = visit(*_blocks(i, (state[0], *arrays)))
+        return jax.tree.map(put, state[0], new), jax.tree.map(jnp.add, state[1], terms)
+
+    zeros = zeros_like_result(lambda: visit(*_blocks(np.int32(0), (kept, *arrays)))[1])
+    return lax.fori_loop(np.int32(0), _used(count, arrays), update, (kept, zeros))
+
+
 def fill_blocks(function: Callable[..., Array], count: Array | None, *arrays: Array) -> Array:
     """`function` of each block, end to end, and zeros for the padding. Not differentiable."""
     if count is None:

@@ -1,5 +1,6 @@
 """The samples that estimators of scatter are given."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -41,9 +42,9 @@ def _plainly_span(x: np.ndarray, spare: int, centre: bool) -> bool:
     return bool(has_rows and np.isfinite(x).all() and is_plainly_definite(moment, margin))
 
 
-def take_samples(value: Any, spare: int, centre: bool, real: bool = True) -> tuple[Array, Array]:
-    """Rows that span their space, at least `spare` more of them than columns."""
-    x = _take_rows(value, take_real if real else take_array)
+def check_samples(x: Array, weights: Array, spare: int, centre: bool) -> Any:
+    """The rows must span their space, and be at least `spare` more than the columns."""
+    x = _weighted_rows(x, weights, centre)
     rows, columns = x.shape
     needed = f"{columns} features need at least {columns + spare}"
     if rows < columns + spare:
@@ -55,7 +56,10 @@ def take_samples(value: Any, spare: int, centre: bool, real: bool = True) -> tup
     def complaint() -> str:
         used = int(np.sum(np.any(np.asarray(x) != 0, axis=1)))
         if used < columns + spare and not centre:
-            return f"x has too few samples: {used} of its rows are not zero, and {needed}."
+            return (
+                f"x has too few samples: {used} of its rows are not zero and have a weight, "
+                f"and {needed}."
+            )
         return not_finite("x", x) or (
             "x is rank deficient: its samples do not span all features, so no positive definite "
             "scatter exists. Drop constant or linearly dependent columns."
@@ -63,7 +67,7 @@ def take_samples(value: Any, spare: int, centre: bool, real: bool = True) -> tup
 
     check = functools.partial(_usable_samples, spare=spare, centre=centre)
     plainly = functools.partial(_plainly_span, spare=spare, centre=centre)
-    return x, passes(("samples", spare, centre), check, x, complaint, plainly)
+    return passes(("samples", spare, centre), check, x, complaint, plainly)
 
 
 def take_shrinkage(value: Any) -> tuple[Array | None, Any]:
@@ -77,24 +81,22 @@ def take_shrinkage(value: Any) -> tuple[Array | None, Any]:
     return None if share == 0 else share, np.True_
 
 
-def take_shrunk_samples(value: Any, shrinkage: Array) -> tuple[Array, Any]:
-    """Rows whose rank is over (1 − shrinkage) times their length, or else no shape exists."""
-    x = _take_rows(value, take_array)
-    if len(x) == 0:
-        raise ValueError(f"x is empty: it has shape {x.shape}.")
+def check_shrunk_samples(x: Array, weights: Array, shrinkage: Array) -> Any:
+    """The rows' rank must be over (1 − shrinkage) times their length, or no shape exists."""
+    x = _weighted_rows(x, weights, centre=False)
     needed = x.shape[1] * (1 - shrinkage) * (1 + 4 * epsilon(shrinkage))
     if is_traced((x, needed)):
         # A rank that is less than the count of rows shows as a runaway.
         rows = jnp.sum(jnp.any(x != 0, axis=1))
-        return x, jnp.all(jnp.isfinite(x)) & ((rows > needed) | (shrinkage == 1))
+        return jnp.all(jnp.isfinite(x)) & ((rows > needed) | (shrinkage == 1))
     passes("finite", all_finite, x, lambda: str(not_finite("x", x)), lambda x: np.isfinite(x).all())
     if shrinkage == 1:
-        return x, np.True_
+        return np.True_
     if not is_readable(x):
         with outside_transformations():
             rank = int(checks.run("rank", _rank, None, x))
     elif len(x) > x.shape[1] and _plainly_span(np.asarray(x), 1, centre=False):
-        return x, np.True_
+        return np.True_
     else:
         rank = _rank(None, np.asarray(x))
     if rank <= needed and rank < x.shape[1]:
@@ -102,7 +104,7 @@ def take_shrunk_samples(value: Any, shrinkage: Array) -> tuple[Array, Any]:
             f"x has too few samples for this shrinkage: they span {rank} of {x.shape[1]} "
             f"dimensions, so shrinkage must be over {1 - rank / x.shape[1]:.4g}."
         )
-    return x, np.True_
+    return np.True_
 
 
 def _rank(_: Any, x: Any) -> Any:
@@ -112,8 +114,26 @@ def _rank(_: Any, x: Any) -> Any:
     return xp.linalg.matrix_rank(x)
 
 
-def _take_rows(value: Any, take: Callable[[str, Any], Array]) -> Array:
-    x = take("x", value)
+def take_rows(value: Any, real: bool) -> Array:
+    x = (take_real if real else take_array)("x", value)
     if x.ndim != 2 or x.shape[1] == 0:
         raise ValueError(f"x has shape {x.shape}, but must have shape (samples, features).")
+    if len(x) == 0:
+        raise ValueError(f"x is empty: it has shape {x.shape}.")
     return x
+
+
+def _weighted_rows(x: Any, weights: Any, centre: bool) -> Any:
+    """A finite row of no weight becomes one that adds no rank: zero, or a copy of another."""
+    if isinstance(weights, np.ndarray) and weights.all():
+        return x
+    if not is_traced((x, weights)) and all(map(is_readable, (x, weights))):
+        return _replace_rows(lambda: centre, np.asarray(x), np.asarray(weights))
+    with contextlib.nullcontext() if is_traced((x, weights)) else outside_transformations():
+        return checks.run(centre, _replace_rows, centre, x, weights)
+
+
+def _replace_rows(centre: Callable[[], bool], x: Any, weights: Any) -> Any:
+    xp = x.__array_namespace__()
+    is_kept = (weights[:, None] > 0) | ~xp.isfinite(x)
+    return xp.where(is_kept, x, x[weights.argmax()] if centre() else 0)

@@ -1,10 +1,13 @@
 """Functions of symmetric or Hermitian matrices, with any leading batch axes.
 
-Their derivatives, of any order and in either mode, are right at repeated eigenvalues.
+The matrix functions' derivatives, of any order and in either mode, are right at repeated
+eigenvalues.
 """
 
 from jaxdnm.linalg.functions import (
+    eigvalsh,
     expm,
+    funm,
     inv,
     invsqrtm,
     logdet,
@@ -14,4 +17,15 @@ from jaxdnm.linalg.functions import (
     sqrtm,
 )
 
-__all__ = ["expm", "inv", "invsqrtm", "logdet", "logm", "powm", "solve_sylvester", "sqrtm"]
+__all__ = [
+    "eigvalsh",
+    "expm",
+    "funm",
+    "inv",
+    "invsqrtm",
+    "logdet",
+    "logm",
+    "powm",
+    "solve_sylvester",
+    "sqrtm",
+]

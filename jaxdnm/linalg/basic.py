@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdnm._jax.control import alone_or_batched, own_settings
+from jaxdnm._jax.control import own_settings
 from jaxdnm.linalg import batched, small, small_product
 
 # Up to this size the unrolled kernels beat LAPACK on a batch and still compile quickly.
@@ -149,32 +149,15 @@ def safe_sqrt(square: Array) -> Array:
     return jnp.where(square == 0, 0, jnp.sqrt(nonzero(square)))
 
 
-def _finite_or_zero(a: Array) -> tuple[Array, Array]:
+def finite_or_zero(a: Array) -> tuple[Array, Array]:
     """Iterative LAPACK routines can spin on infinities, so they get zeros instead."""
     finite = jnp.all(jnp.isfinite(a), axis=(-2, -1))[..., None]
     return jnp.where(finite[..., None], a, 0), finite
 
 
-def eigh(a: Array) -> tuple[Array, Array]:
-    """Eigenvalues, in no order, and eigenvectors of a Hermitian matrix. Not differentiable."""
-    a = lax.stop_gradient(a)
-    return small.eigh(a) if _is_small(a) else _lapack_eigh(a)
-
-
-def rare_eigh(a: Array) -> tuple[Array, Array]:
-    """`eigh` of one matrix, where the time to compile matters more than the time to run."""
-    return alone_or_batched(_lapack_eigh, eigh)(a)
-
-
-def _lapack_eigh(a: Array) -> tuple[Array, Array]:
-    a, finite = _finite_or_zero(a)
-    vectors, values = batched.eigh(a)
-    return jnp.where(finite, values, jnp.nan), vectors
-
-
 def svd(a: Array) -> tuple[Array, Array, Array]:
     """The thin singular value decomposition `u, values, vᴴ`. Not differentiable."""
-    a, finite = _finite_or_zero(lax.stop_gradient(a))
+    a, finite = finite_or_zero(lax.stop_gradient(a))
     left, values, right = batched.svd(a)
     return jnp.where(finite[..., None], left, jnp.nan), jnp.where(finite, values, jnp.nan), right
 

@@ -5,16 +5,16 @@ CUDA takes a batch one matrix at a time for an SVD above 32 × 32, and for the Q
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm._jax import backend
-from jaxdnm._jax.control import alone_or_batched, for_each, own_settings, repeat, while_loop
+from jaxdnm._jax.control import alone_or_batched, for_each, own_settings
 from jaxdnm._jax.primitives import custom_vmap
-from jaxdnm.linalg import small
+from jaxdnm._kernel.jacobi import orthogonalise
 
 Factors = tuple[Array, Array, Array]
 Result = TypeVar("Result")
@@ -23,14 +23,29 @@ Result = TypeVar("Result")
 BATCHED_BY_CUDA, LARGEST = 32, 100
 # cuSOLVER pads each matrix in a workspace that XLA does not see, and counts it in 32 bits.
 MOST_IN_ONE_CALL = 2**14
-# Convergence is quadratic, and takes about ten sweeps.
-MOST_SWEEPS = 40
+
+
+def _on_one_batch_axis(kernel: Callable[[Array], Result]) -> Callable[[Array], Result]:
+    """Merge all batch axes, those of `vmap` too. The result must not be differentiated."""
+
+    @custom_vmap
+    def merged(a: Array) -> Result:
+        result = kernel(a.reshape(-1, *a.shape[-2:]))
+        return jax.tree.map(lambda leaf: leaf.reshape(*a.shape[:-2], *leaf.shape[1:]), result)
+
+    @merged.def_vmap
+    @own_settings
+    def merge_another(size: int, batched: list[bool], a: Array) -> tuple[Result, Any]:
+        result = merged(a)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return jax.jit(merged)
 
 
 def in_bounded_calls(kernel: Callable[[Array], Result]) -> Callable[[Array], Result]:
     """For a library's function of any stack of matrices."""
 
-    @small.on_one_batch_axis
+    @_on_one_batch_axis
     def bounded(a: Array) -> Result:
         is_few = len(a) <= MOST_IN_ONE_CALL
         return kernel(a) if is_few else lax.map(kernel, a, batch_size=MOST_IN_ONE_CALL)
@@ -109,26 +124,10 @@ def _svd_for_cuda(a: Array) -> Factors:
 def jacobi_svd(a: Array) -> Factors:
     """Of a real square matrix, by Hestenes's method: rotate its columns until orthogonal."""
     n, eps = len(a), jnp.finfo(a.dtype).eps
-    half, scale = (n + 1) // 2, jnp.maximum(jnp.max(jnp.abs(a)), jnp.finfo(a.dtype).tiny)
-    # Each row holds a column of a V, then that of V. An odd count gets a row of zeros.
-    rows = jnp.pad(jnp.hstack([a.T / scale, jnp.eye(n, dtype=a.dtype)]), ((0, n % 2), (0, 0)))
-
-    def rotate_pairs(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        top, bottom = state[0][:half], state[0][half:]
-        pairs = ((top, top), (bottom, bottom), (top, bottom))
-        first, second, cross = (jnp.sum(u[:, :n] * v[:, :n], 1, keepdims=True) for u, v in pairs)
-        skewed = jnp.abs(cross) > n**0.5 * eps * jnp.sqrt(first) * jnp.sqrt(second) + eps**2
-        cosine, tangent = small.rotation(first, second, jnp.where(skewed, cross, 0))
-        top, bottom = cosine * (top - tangent * bottom), cosine * (bottom + tangent * top)
-        # The next seating of a round robin, which is back at the first after a sweep.
-        seats = [top[:1], bottom[:1], top[1:-1], bottom[1:], top[-1:]]
-        return jnp.concatenate(seats), state[1] | jnp.any(skewed)
-
-    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        return *repeat(2 * half - 1, rotate_pairs, (state[0], jnp.asarray(False))), state[2] + 1
-
-    start = rows, jnp.asarray(True), jnp.int32(0)
-    rows = while_loop(lambda state: state[1] & (state[2] < MOST_SWEEPS), sweep, start)[0][:n]
+    scale = jnp.maximum(jnp.max(jnp.abs(a)), jnp.finfo(a.dtype).tiny)
+    # Each row holds a column of a V, then that of V.
+    rows = jnp.hstack([a.T / scale, jnp.eye(n, dtype=a.dtype)])
+    rows, _ = orthogonalise(rows, width=n, noise=float(eps))
     values = jnp.linalg.norm(rows[:, :n], axis=1)
     order = jnp.argsort(-values)
     # Normalising would not do: the columns of a lost rank are noise, or zero.

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,8 +21,30 @@ ARTANH_RADIUS = 0.15
 ARTANH_TERMS = 9
 
 
+class _Elementary:
+    """A function whose Taylor series and unit of length are known. It has no parameters."""
+
+    parameter_count = 0
+
+    def with_parameters(self, parameters: Sequence[Array]) -> Any:
+        return self
+
+    def difference(self: Any, nodes: Sequence[Array], first: Callable[[int, int], Array]) -> Array:
+        """f[x₀, …, xₖ] of broadcastable nodes, given `first(a, b)` = f[x_a, x_b] for a < b."""
+
+        @functools.cache
+        def over(subset: tuple[int, ...]) -> Array:
+            if len(subset) == 2:
+                return first(*subset)
+            quotient, width = widest_quotient(over, nodes, subset)
+            is_apart = width > CLUSTER_WIDTH * self.unit(nodes[subset[1]])
+            return jnp.where(is_apart, quotient, _clustered(self, [nodes[a] for a in subset]))
+
+        return over(tuple(range(len(nodes))))
+
+
 @dataclass(frozen=True)
-class Exponential:
+class Exponential(_Elementary):
     """x ↦ eˣ."""
 
     degree = 0.0
@@ -43,7 +66,7 @@ class Exponential:
 
 
 @dataclass(frozen=True)
-class Power:
+class Power(_Elementary):
     """x ↦ xᵖ for p = `degree`. Degree zero stands for the logarithm."""
 
     degree: float
@@ -99,30 +122,17 @@ def _ordered_pairs(values: Array) -> tuple[Array, Array]:
     return jnp.minimum(row, column), jnp.maximum(row, column)
 
 
-def divided_difference(
-    function: ScalarFunction, nodes: Sequence[Array], first: Callable[[int, int], Array]
-) -> Array:
-    """f[x₀, …, xₖ] of broadcastable nodes, given `first(a, b)` = f[x_a, x_b] for a < b.
-
-    The recurrence divides by the widest gap, where it cancels least.
-    """
-
-    @functools.cache
-    def over(subset: tuple[int, ...]) -> Array:
-        if len(subset) == 2:
-            return first(*subset)
-        result = _clustered(function, [nodes[a] for a in subset])
-        widest = CLUSTER_WIDTH * function.unit(nodes[subset[1]])
-        for a, b in itertools.combinations(subset, 2):
-            gap = nodes[b] - nodes[a]
-            rise = over(tuple(c for c in subset if c != a)) - over(
-                tuple(c for c in subset if c != b)
-            )
-            result = jnp.where(jnp.abs(gap) > widest, rise / gap, result)
-            widest = jnp.maximum(widest, jnp.abs(gap))
-        return result
-
-    return over(tuple(range(len(nodes))))
+def widest_quotient(
+    over: Callable[[tuple[int, ...]], Array], nodes: Sequence[Array], subset: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """The recurrence across the widest gap, where it cancels least; and that gap."""
+    quotient = width = jnp.zeros((), nodes[0].dtype)
+    for a, b in itertools.combinations(subset, 2):
+        gap = nodes[b] - nodes[a]
+        rise = over(tuple(c for c in subset if c != a)) - over(tuple(c for c in subset if c != b))
+        quotient = jnp.where(abs(gap) > width, rise / gap, quotient)
+        width = jnp.maximum(width, abs(gap))
+    return quotient, width
 
 
 def _clustered(function: ScalarFunction, nodes: list[Array]) -> Array:

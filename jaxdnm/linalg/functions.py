@@ -2,6 +2,8 @@
 
 import functools
 import numbers
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +12,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdnm._jax.arrays import as_float_array
+from jaxdnm._jax.cache import checks, own_jit
 from jaxdnm._jax.control import is_traced, own_settings
 from jaxdnm._jax.meshes import placed_by_compiler, vary_like
-from jaxdnm.linalg import basic
+from jaxdnm._jax.traced import Traced, trace
+from jaxdnm.linalg import basic, spectra
 from jaxdnm.linalg.basic import adjoint, hermitian_part, matmul
 from jaxdnm.linalg.divided_differences import LOGARITHM, Exponential, Power, ScalarFunction
-from jaxdnm.linalg.frechet import matrix_function
+from jaxdnm.linalg.eigenvalues import ascending_eigenvalues
+from jaxdnm.linalg.frechet import matrix_function, user_matrix_function
+from jaxdnm.linalg.user_function import UserFunction
 
 _on_any_mesh = functools.partial(placed_by_compiler, keeps_batch=True)
 
@@ -29,11 +35,11 @@ def _as_square(name: str, value: ArrayLike) -> Array:
     return a
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(own_jit, static_argnums=0)
 @_on_any_mesh
 def _apply(function: ScalarFunction, a: Array) -> Array:
     a = hermitian_part(a)
-    values, vectors = basic.eigh(a)
+    values, vectors = spectra.eigh(a)
     if isinstance(function, Exponential):
         mapped = jnp.exp(values)
     elif function == LOGARITHM:
@@ -89,12 +95,60 @@ def powm(a: ArrayLike, p: ArrayLike) -> Array:
 
 
 @own_settings
+def funm(a: ArrayLike, function: Callable[[Array], Any]) -> Array:
+    """A function of a symmetric or Hermitian matrix: V f(Λ) Vᴴ, where `a` is V Λ Vᴴ.
+
+    `function` is a JAX function from one real number to one real or complex number. The result
+    can be differentiated in `a`, and in any array that the function closes over.
+    """
+    matrix = _as_square("a", a)
+    if not callable(function):
+        raise TypeError(f"function must be a function of one number, not {function!r}.")
+    traced, values = trace(function, jax.ShapeDtypeStruct((), jnp.finfo(matrix.dtype).dtype))
+    if getattr(traced.output, "shape", None) != ():
+        raise ValueError(
+            "function must return one number for one eigenvalue, but it returned shape "
+            f"{jax.tree.map(lambda kind: kind.shape, traced.output)}."
+        )
+    return checks.run(traced.key, _funm, traced, matrix, values)
+
+
+def _funm(latest: Callable[[], Traced], a: Array, values: list[Array]) -> Array:
+    traced, a = latest(), hermitian_part(a)
+    spectrum, ranks = spectra.eigh(a), tuple(value.ndim for value in values)
+    parameters = [lax.broadcast_to_rank(value, value.ndim + a.ndim - 2) for value in values]
+
+    def of(part: Callable[[Array], Array]) -> Array:
+        function = UserFunction(traced, traced.key, part, ranks)
+        return user_matrix_function(function, a, *spectrum, parameters)
+
+    is_complex = jnp.issubdtype(traced.output.dtype, jnp.complexfloating)
+    return of(jnp.real) + 1j * of(jnp.imag) if is_complex else of(jnp.real)
+
+
+@own_settings
+def eigvalsh(a: ArrayLike) -> Array:
+    """The eigenvalues of a symmetric or Hermitian matrix, in ascending order.
+
+    Equal eigenvalues have no second derivative. For a sum of f(λ) over all of them, the trace of
+    `funm(a, f)` has the right one.
+    """
+    return _eigvalsh(_as_square("a", a))
+
+
+@own_jit
+@_on_any_mesh
+def _eigvalsh(a: Array) -> Array:
+    return ascending_eigenvalues(hermitian_part(a))
+
+
+@own_settings
 def inv(a: ArrayLike) -> Array:
     """The inverse of a symmetric or Hermitian matrix, which need not be definite."""
     return _inv(_as_square("a", a))
 
 
-@jax.jit
+@own_jit
 @_on_any_mesh
 def _inv(a: Array) -> Array:
     return hermitian_part(basic.inverse(hermitian_part(a)))
@@ -117,7 +171,7 @@ def _logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return _logdet(primals[0]), basic.dot(_inv(primals[0]), tangents[0], axis=(-2, -1))
 
 
-@jax.jit
+@own_jit
 @_on_any_mesh
 def _jitted_logdet(a: Array) -> Array:
     return _logdet(a)
@@ -138,14 +192,14 @@ def solve_sylvester(a: ArrayLike, b: ArrayLike, q: ArrayLike) -> Array:
     return _solve_sylvester(left, right, target)
 
 
-@jax.jit
+@own_jit
 @_on_any_mesh
 def _solve_sylvester(a: Array, b: Array, q: Array) -> Array:
     dtype = jnp.result_type(a, b, q)
     a, b, q = vary_like((a, b, q), (a, b, q))
     a, b = hermitian_part(a.astype(dtype)), hermitian_part(b.astype(dtype))
     batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2], q.shape[:-2])
-    (a_values, a_vectors), (b_values, b_vectors) = basic.eigh(a), basic.eigh(b)
+    (a_values, a_vectors), (b_values, b_vectors) = spectra.eigh(a), spectra.eigh(b)
 
     def solve(c: Array) -> Array:
         rotated = matmul(matmul(adjoint(a_vectors), c), b_vectors)

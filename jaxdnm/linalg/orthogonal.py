@@ -1,10 +1,13 @@
 """Orthogonal factors and exponentials of real or complex matrices, differentiable to any order."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.control import own_settings
+from jaxdnm._kernel import jacobi
 from jaxdnm.linalg.basic import (
     adjoint,
     cholesky,
@@ -22,6 +25,7 @@ from jaxdnm.linalg.basic import (
 )
 from jaxdnm.linalg.functions import solve_sylvester
 from jaxdnm.linalg.probes import Probe, generic_array
+from jaxdnm.linalg.stacks import as_kernel, suits_a_kernel
 
 # Enough for a norm of 2⁴⁰, beyond which an angle has no digits left.
 MAX_SQUARINGS = 40
@@ -58,39 +62,52 @@ def _polar_tangent(factor: Array, a: Array, da: Array) -> Array:
     )
 
 
-@jax.custom_jvp
-def polar(a: Array) -> Array:
+@as_kernel
+def _orthogonalised_rows(a: Array) -> tuple[Array, Array]:
+    """Vᴴ and Uᴴ, where the regular matrix `a` is U Σ Vᴴ."""
+    rows, _ = jacobi.orthogonalise(jnp.hstack([a, identity_like(a)]), width=len(a))
+    scaled, turn = jnp.split(rows, 2, axis=1)
+    return scaled / jnp.sqrt(jacobi.squared_lengths(scaled))[:, None], turn
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def polar(a: Array, is_regular: bool = False) -> Array:
     """An orthogonal matrix nearest to the square matrix `a`."""
-    return _nearest_orthogonal(a)
+    if not (is_regular and suits_a_kernel(a)):
+        return _nearest_orthogonal(a)
+    right, turn = _orthogonalised_rows(a)
+    return matmul(adjoint(turn), right)
 
 
 @polar.defjvp
 @own_settings
-def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    factor = polar(primals[0])
+def _polar_jvp(
+    is_regular: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    factor = polar(primals[0], is_regular)
     return factor, _polar_tangent(factor, primals[0], tangents[0])
 
 
-def alignment(a: Array, b: Array) -> Array:
-    """The orthogonal Q that brings b Q nearest to `a`."""
-    return polar(matmul(adjoint(b / nonzero(norm(b))), a / nonzero(norm(a))))
+def alignment(a: Array, b: Array, is_regular: bool = False) -> Array:
+    """The orthogonal Q that brings b Q nearest to `a`. `is_regular` promises that bᴴ a is."""
+    return polar(matmul(adjoint(b / nonzero(norm(b))), a / nonzero(norm(a))), is_regular)
 
 
-@jax.custom_jvp
-def squared_misfit(a: Array, b: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def squared_misfit(a: Array, b: Array, is_regular: bool = False) -> Array:
     """The least ‖b Q − a‖² for an orthogonal Q."""
-    gap = matmul(b, alignment(a, b)) - a
+    gap = matmul(b, alignment(a, b, is_regular)) - a
     return dot(gap, gap)
 
 
 @squared_misfit.defjvp
 @own_settings
 def _squared_misfit_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    is_regular: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     """Q is at an optimum, so its change does not count."""
     (a, b), (da, db) = primals, tangents
-    turn = alignment(a, b)
+    turn = alignment(a, b, is_regular)
     gap = matmul(b, turn) - a
     return dot(gap, gap), 2 * dot(gap, matmul(db, turn) - da)
 

@@ -4,24 +4,13 @@ A matrix is held as a nested list of its entries, each an array over the batch a
 every operation is elementwise and vectorises across the batch.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm._jax import backend
-from jaxdnm._jax.control import own_settings, repeat, select
-from jaxdnm._jax.primitives import custom_vmap
-from jaxdnm._kernel.rules.factorisations import rotation
+from jaxdnm._jax.control import select
 
 Entries = list[list[Array]]
-Result = TypeVar("Result")
-
-# Jacobi converges quadratically; these counts reach rounding on the hardest matrices tested.
-JACOBI_SWEEPS = {1: 0, 2: 1, 3: 4, 4: 6}
 
 
 def split(a: Array) -> Entries:
@@ -31,26 +20,6 @@ def split(a: Array) -> Entries:
 def join(entries: Entries) -> Array:
     flat = jnp.stack([entry for row in entries for entry in row], axis=-1)
     return flat.reshape(*flat.shape[:-1], len(entries), len(entries[0]))
-
-
-def on_one_batch_axis(kernel: Callable[[Array], Result]) -> Callable[[Array], Result]:
-    """Merge all batch axes, those of `vmap` too: XLA vectorises only the innermost loop.
-
-    The result must not be differentiated.
-    """
-
-    @custom_vmap
-    def merged(a: Array) -> Result:
-        result = kernel(a.reshape(-1, *a.shape[-2:]))
-        return jax.tree.map(lambda leaf: leaf.reshape(*a.shape[:-2], *leaf.shape[1:]), result)
-
-    @merged.def_vmap
-    @own_settings
-    def merge_another(size: int, batched: list[bool], a: Array) -> tuple[Result, Any]:
-        result = merged(a)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return jax.jit(merged)
 
 
 @jax.jit
@@ -132,62 +101,3 @@ def slogdet(a: Array) -> tuple[Array, Array]:
     for j, row in enumerate(rows):
         sign, logarithm = sign * jnp.sign(row[j]), logarithm + jnp.log(jnp.abs(row[j]))
     return sign, logarithm
-
-
-@on_one_batch_axis
-@jax.jit
-def eigh(a: Array) -> tuple[Array, Array]:
-    """Eigenvalues, in no order, and eigenvectors, by cyclic Jacobi rotations.
-
-    Jacobi keeps the relative accuracy of small eigenvalues of graded matrices.
-    """
-    n = a.shape[-1]
-    # Each round rotates the pairs (0, 1) and (2, 3), then relabels so that three rounds
-    # meet every pair. The compiled loop body is thus a third of a sweep.
-    order = {3: [1, 2, 0], 4: [0, 2, 3, 1]}.get(n, list(range(n)))
-    rounds = JACOBI_SWEEPS[n] * (3 if n > 2 else 1)
-
-    def run_round(state: tuple[Entries, Entries]) -> tuple[Entries, Entries]:
-        matrix, vectors = _from_upper(state[0]), [list(row) for row in state[1]]
-        for p in range(0, n - 1, 2):
-            _rotate(matrix, vectors, p, p + 1)
-        relabelled = [[matrix[i][j] for j in order] for i in order]
-        return _upper(relabelled), [[row[j] for j in order] for row in vectors]
-
-    # An accelerator makes one kernel of a whole sweep, and then need not copy to relabel.
-    at_once = 3 if n > 2 and not backend.takes_cpu_path() else 1
-
-    def run_rounds(state: tuple[Entries, Entries]) -> tuple[Entries, Entries]:
-        return functools.reduce(lambda state, _: run_round(state), range(at_once), state)
-
-    identity = jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), a.shape)
-    upper, vectors = repeat(rounds // at_once, run_rounds, (_upper(split(a)), split(identity)))
-    return jnp.stack([row[0] for row in upper], axis=-1), join(vectors)
-
-
-def _upper(matrix: Entries) -> Entries:
-    return [[row[i].real, *row[i + 1 :]] for i, row in enumerate(matrix)]
-
-
-def _from_upper(upper: Entries) -> Entries:
-    return [[upper[j][i - j].conj() for j in range(i)] + row for i, row in enumerate(upper)]
-
-
-def _rotate(matrix: Entries, vectors: Entries, p: int, q: int) -> None:
-    """Zero the entry (p, q) in place."""
-    off = matrix[p][q]
-    cosine, tangent = rotation(matrix[p][p], matrix[q][q], off)
-    sine = tangent * cosine
-
-    def mix(row: list[Array]) -> tuple[Array, Array]:
-        return cosine * row[p] - sine.conj() * row[q], sine * row[p] + cosine * row[q]
-
-    shift = (tangent.conj() * off).real
-    matrix[p][p], matrix[q][q] = matrix[p][p] - shift, matrix[q][q] + shift
-    matrix[p][q] = matrix[q][p] = jnp.zeros_like(off)
-    for r, row in enumerate(matrix):
-        if r not in (p, q):
-            row[p], row[q] = mix(row)
-            matrix[p][r], matrix[q][r] = row[p].conj(), row[q].conj()
-    for row in vectors:
-        row[p], row[q] = mix(row)

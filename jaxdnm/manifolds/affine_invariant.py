@@ -3,6 +3,7 @@
 With P = L Lᴴ, every formula is the one at the identity, moved by L.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -11,10 +12,11 @@ from jax import Array
 
 from jaxdnm._jax.control import own_settings
 from jaxdnm._jax.primitives import is_zero
-from jaxdnm.linalg import basic, expm, inv, sqrtm
+from jaxdnm.linalg import basic, expm, inv, spectra, sqrtm
 from jaxdnm.linalg.basic import cholesky, congruence, dot, hermitian_part, invert_lower, matmul
 from jaxdnm.linalg.divided_differences import LOGARITHM
 from jaxdnm.linalg.frechet import matrix_function
+from jaxdnm.linalg.stacks import across_stack
 from jaxdnm.manifolds.factor_coordinates import FactorCoordinates, approximate_half_exponential
 from jaxdnm.manifolds.hermitian_coordinates import MATRIX_AXES, gram
 
@@ -49,20 +51,37 @@ def transport(x: Array, y: Array, v: Array) -> Array:
 
 
 def _local_log(x: Array, y: Array) -> Array:
-    """logm(L⁻¹ y L⁻ᴴ), where x = L Lᴴ.
-
-    For close points it is log1p of L⁻¹ (y − x) L⁻ᴴ, which keeps the digits of the difference.
-    """
+    """logm(L⁻¹ y L⁻ᴴ), where x = L Lᴴ."""
     factor = cholesky(x)
     whitener, x, fixed_y = jax.lax.stop_gradient((invert_lower(factor), x, y))
-    columns = jnp.sqrt(dot(whitener, whitener, axis=-2))
-    gaps = jnp.abs(fixed_y - x) * columns[..., :, None] * columns[..., None, :]
-    close = (jnp.sum(gaps, MATRIX_AXES) < 0.5)[..., None]
-    shifted = hermitian_part(congruence(whitener, fixed_y - close[..., None] * x))
-    values, vectors = basic.eigh(shifted)
-    logs = jnp.where(close, jnp.log1p(values), jnp.log(values))
-    whitened = _as_whitened(factor, y, shifted + close[..., None] * basic.identity_like(x))
-    return matrix_function(LOGARITHM, whitened, values + close, vectors, logs)
+    logs, values, vectors = _relative_spectrum(fixed_y, x, whitener)
+    whitened = _as_whitened(factor, y, hermitian_part(congruence(whitener, fixed_y)))
+    return matrix_function(LOGARITHM, whitened, values, vectors, logs)
+
+
+def _decompose(y: Array, x: Array, whitener: Array, with_vectors: bool) -> tuple[Array, ...]:
+    """The logarithms of the eigenvalues of L⁻¹ y L⁻ᴴ; and perhaps those, and the eigenvectors.
+
+    Near x the eigenvalues are near one, and would lose the digits of the difference. So such a y is
+    first moved out along the line from x, which multiplies each λ − 1 by the same number.
+    """
+    lengths = jnp.sqrt(dot(whitener, whitener, axis=0))
+    # This is at least the largest |λ − 1|.
+    gap = jnp.sum(jnp.abs(y - x) * (lengths[:, None] * lengths))
+    is_close, shrinkage = gap < 0.5, 2 * gap
+    y = jnp.where(is_close, x + (y - x) * (1 / basic.nonzero(shrinkage)), y)
+
+    values, vectors = spectra.of_congruence(whitener, y, with_vectors)
+    # One logarithm serves both cases: ln(1 + e) = e ln(u) / (u − 1), where u is 1 + e, rounded.
+    excess = (values - 1) * shrinkage
+    values = jnp.where(is_close, 1 + excess, values)
+    logs = jnp.log(values)
+    logs = jnp.where(is_close, excess * jnp.where(values == 1, 1, logs / (values - 1)), logs)
+    return (logs, values, vectors) if with_vectors else (logs,)
+
+
+_relative_spectrum = across_stack(functools.partial(_decompose, with_vectors=True))
+_relative_logs = across_stack(functools.partial(_decompose, with_vectors=False))
 
 
 @jax.custom_jvp
@@ -90,8 +109,9 @@ def _total(terms: list[Array], like: Array) -> Array:
 
 @jax.custom_jvp
 def squared_dist(x: Array, y: Array) -> Array:
-    local = _local_log(x, y)
-    return dot(local, local, MATRIX_AXES)
+    """It needs no eigenvectors, unless it is differentiated."""
+    (logs,) = _relative_logs(y, x, invert_lower(cholesky(x)))
+    return jnp.sum(logs * logs, axis=-1)
 
 
 def _squared_dist_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:

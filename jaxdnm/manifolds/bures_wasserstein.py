@@ -5,24 +5,27 @@ A tangent vector is V = K P + P K for a Hermitian K, and it moves the factor by 
 
 import functools
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.arrays import flatten
-from jaxdnm._jax.control import all_finite
+from jaxdnm._jax.control import all_finite, own_settings, when
 from jaxdnm.linalg import solve_sylvester
 from jaxdnm.linalg.basic import (
     adjoint,
     cholesky,
     congruence,
     dot,
-    eigh,
     epsilon,
     hermitian_part,
     matmul,
 )
 from jaxdnm.linalg.orthogonal import alignment, squared_misfit
+from jaxdnm.linalg.spectra import eigh, of_congruence
+from jaxdnm.linalg.stacks import across_stack, suits_a_kernel
 from jaxdnm.manifolds.hermitian_coordinates import (
     MATRIX_AXES,
     SPECTRAL_REACH,
@@ -49,12 +52,39 @@ retract = exp
 @functools.partial(jnp.vectorize, signature="(n,n),(n,n)->(n,n)")
 def log(x: Array, y: Array) -> Array:
     origin, target = cholesky(x), cholesky(y)
-    return _change_of_gram(origin, matmul(target, alignment(origin, target)) - origin)
+    return _change_of_gram(origin, matmul(target, alignment(origin, target, True)) - origin)
 
 
-@functools.partial(jnp.vectorize, signature="(n,n),(n,n)->()")
-def squared_dist(x: Array, y: Array) -> Array:
-    return squared_misfit(cholesky(x), cholesky(y))
+@jax.custom_jvp
+def _squared_dist(x: Array, y: Array) -> Array:
+    """tr x + tr y − 2 tr (Lᴴ y L)^½ needs no eigenvectors, but it cancels for close points."""
+    unit = jnp.trace(x).real
+    square, error = _by_traces(y / unit, cholesky(x / unit))
+    is_rough = ~(error <= epsilon(x) ** (2 / 3) * square)
+    return when(is_rough, lambda: _by_alignment(x, y), unit * square)
+
+
+@_squared_dist.defjvp
+@own_settings
+def _squared_dist_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
+    return jax.jvp(_by_alignment, primals, tangents)
+
+
+squared_dist = jnp.vectorize(_squared_dist, signature="(n,n),(n,n)->()")
+
+
+@across_stack
+def _by_traces(y: Array, factor: Array) -> tuple[Array, Array]:
+    """The squared distance from a point whose trace is one, and its rounding error."""
+    values, _ = of_congruence(adjoint(factor), y, with_vectors=False)
+    roots, traces = jnp.sqrt(values), 1 + jnp.trace(y).real
+    # LAPACK's eigenvalues are only accurate relative to the largest.
+    spread = 0 if suits_a_kernel(y) else jnp.max(values) * jnp.sum(1 / roots)
+    return traces - 2 * jnp.sum(roots), epsilon(y) * (len(y) * traces + spread)
+
+
+def _by_alignment(x: Array, y: Array) -> Array:
+    return squared_misfit(cholesky(x), cholesky(y), True)
 
 
 def transport(x: Array, y: Array, v: Array) -> Array:

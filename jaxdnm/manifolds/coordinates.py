@@ -16,8 +16,9 @@ from jax import Array
 
 from jaxdnm._jax.arrays import flat_size, flatten, real_dtype, unflatten
 from jaxdnm._jax.control import all_finite
-from jaxdnm.linalg.basic import eigh, epsilon, matvec, nonzero, norm
+from jaxdnm.linalg.basic import epsilon, matvec, nonzero, norm
 from jaxdnm.linalg.probes import Probe, generic_array
+from jaxdnm.linalg.spectra import eigh
 
 Point = Any
 Tangent = Any

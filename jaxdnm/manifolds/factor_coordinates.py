@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.arrays import flatten, unflatten
-from jaxdnm.linalg import basic
+from jaxdnm.linalg import basic, spectra
 from jaxdnm.linalg.basic import congruence, hermitian_part, identity_like, matmul
 from jaxdnm.manifolds.hermitian_coordinates import (
     HermitianCoordinates,
@@ -49,7 +49,7 @@ class FactorCoordinates(HermitianCoordinates):
         """L exp(S/2). Multiplying by a function of S keeps the frame parallel."""
         local = as_matrix(s, frame)
         if geodesic:
-            values, vectors = basic.eigh(local)
+            values, vectors = spectra.eigh(local)
             return matmul(frame, basic.compose(jnp.exp(values / 2), vectors))
         return matmul(frame, approximate_half_exponential(local, matmul(local, local)))
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdnm._jax.arrays import flat_size, flatten, real_dtype, unflatten
 from jaxdnm._jax.control import own_settings
-from jaxdnm.linalg import basic
+from jaxdnm.linalg import basic, spectra
 from jaxdnm.linalg.basic import adjoint, congruence, hermitian_part, identity_like, matmul
 from jaxdnm.linalg.probes import Probe, stream
 from jaxdnm.manifolds.coordinates import Coordinates, Frame, guard_curvatures
@@ -93,7 +93,7 @@ class HermitianCoordinates(Coordinates):
     def spectrum(
         self, frame: Frame, responses: Sequence[Array], typical: Array
     ) -> tuple[Array, Array]:
-        values, vectors = basic.eigh(as_matrix(responses[0], frame))
+        values, vectors = spectra.rare_eigh(as_matrix(responses[0], frame))
         return guard_curvatures(values, typical), vectors
 
     def precondition(self, frame: Frame, spectrum: tuple[Array, Array], s: Array) -> Array:

@@ -1,17 +1,17 @@
 """The log-Euclidean metric: the Frobenius metric on the logarithms, in which the space is flat."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.arrays import flatten
 from jaxdnm._jax.control import all_finite
+from jaxdnm._kernel import jacobi
 from jaxdnm.linalg import expm
-from jaxdnm.linalg.basic import cholesky, dot, epsilon, hermitian_part, svd
+from jaxdnm.linalg.basic import adjoint, cholesky, dot, epsilon, hermitian_part, svd
 from jaxdnm.linalg.divided_differences import LOGARITHM
 from jaxdnm.linalg.frechet import matrix_function
+from jaxdnm.linalg.stacks import across_stack, suits_a_kernel
 from jaxdnm.manifolds.hermitian_coordinates import (
     MATRIX_AXES,
     HermitianCoordinates,
@@ -20,13 +20,21 @@ from jaxdnm.manifolds.hermitian_coordinates import (
 )
 
 
-@functools.partial(jnp.vectorize, signature="(n,n)->(n,n),()")
 def logarithm_and_error(x: Array) -> tuple[Array, Array]:
     """The singular values of a factor keep twice the digits of the least eigenvalues."""
-    factor = jax.lax.stop_gradient(cholesky(x))
-    vectors, roots, _ = svd(factor)
+    roots, vectors, error = _spectrum(jax.lax.stop_gradient(x))
     result = matrix_function(LOGARITHM, hermitian_part(x), roots**2, vectors, 2 * jnp.log(roots))
-    return result, grain_of_gram(factor) + epsilon(roots) * roots[0] / roots[-1]
+    return result, error
+
+
+@across_stack
+def _spectrum(x: Array) -> tuple[Array, Array, Array]:
+    factor = cholesky(x)
+    if suits_a_kernel(x):
+        squares, rows, _ = jacobi.spectrum_of_gram(adjoint(factor))
+        return jnp.sqrt(squares), adjoint(rows), grain_of_gram(factor)
+    vectors, roots, _ = svd(factor)
+    return roots, vectors, grain_of_gram(factor) + epsilon(roots) * roots[0] / roots[-1]
 
 
 def logarithm(x: Array) -> Array:

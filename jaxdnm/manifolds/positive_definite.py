@@ -1,7 +1,9 @@
 """Positive definite matrices. Each metric has a module of its own."""
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any, Literal
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdnm._jax.cache import own_jit
 from jaxdnm.linalg import basic, expm, small
 from jaxdnm.linalg.basic import cholesky, dot, hermitian_part, invert_lower
 from jaxdnm.manifolds import affine_invariant, bures_wasserstein, log_euclidean, nearest
@@ -52,25 +55,25 @@ class _PositiveDefinite(Manifold):
         return GEOMETRIES[self.metric]
 
     def inner(self, x: Array, u: Array, v: Array) -> Array:
-        return self._geometry.inner(*_in_common_type(x, u, v))
+        return _apply(self._geometry.inner, x, u, v)
 
     def project(self, x: Array, v: Array) -> Array:
         return hermitian_part(v)
 
     def exp(self, x: Array, v: Array) -> Array:
-        return self._geometry.exp(*_in_common_type(x, v))
+        return _apply(self._geometry.exp, x, v)
 
     def retract(self, x: Array, v: Array) -> Array:
-        return self._geometry.retract(*_in_common_type(x, v))
+        return _apply(self._geometry.retract, x, v)
 
     def log(self, x: Array, y: Array) -> Array:
-        return self._geometry.log(*_in_common_type(x, y))
+        return _apply(self._geometry.log, x, y)
 
     def squared_dist(self, x: Array, y: Array) -> Array:
-        return self._geometry.squared_dist(*_in_common_type(x, y))
+        return _apply(self._geometry.squared_dist, x, y)
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
-        return self._geometry.transport(*_in_common_type(x, y, v))
+        return _apply(self._geometry.transport, x, y, v)
 
     def random_point(self, key: Array) -> Array:
         return expm(self._noise(key, self.n, self.n) / math.sqrt(self.n))
@@ -167,10 +170,15 @@ def is_plainly_definite(x: np.ndarray, margin: float) -> bool:
     return True
 
 
-def _in_common_type(*arrays: Any) -> list[Array]:
-    """Copies, for the reason that `as_inexact` gives."""
+def _apply(formula: Callable[..., Array], *arrays: Any) -> Array:
+    """It takes copies, for the reason that `as_inexact` gives."""
     dtype = jnp.result_type(*arrays, float)
-    return [jnp.array(array, dtype) for array in arrays]
+    return _compiled(formula, *(jnp.array(array, dtype) for array in arrays))
+
+
+@functools.partial(own_jit, static_argnums=0)
+def _compiled(formula: Callable[..., Array], *arrays: Array) -> Array:
+    return formula(*arrays)
 
 
 def _measure_entries(x: Array) -> tuple[Array, Array]:

@@ -93,7 +93,7 @@ def _leading_axes(manifold: Any, slots: Any, located: list[tuple[str, Any]]) -> 
 
 
 def _mapped(function: Callable[[Any], Any], arrays: Any, stacks: Any) -> Any:
-    """An array that is no stack is shared, so work on it alone is done once."""
+    """An array is shared along the axes that it lacks, so work on it alone is done once."""
     shapes = [stack for argument in stacks for stack in argument]
     try:
         whole = np.broadcast_shapes(*shapes)
@@ -101,10 +101,17 @@ def _mapped(function: Callable[[Any], Any], arrays: Any, stacks: Any) -> Any:
         listed = " and ".join(map(str, dict.fromkeys(filter(None, shapes))))
         raise ValueError(f"Stacks of the shapes {listed} cannot be broadcast together.") from None
 
-    def spread(array: Any, stack: tuple[int, ...]) -> Any:
-        return jnp.broadcast_to(array, whole + array.shape[len(stack) :]) if stack else array
+    def aligned(stack: tuple[int, ...]) -> tuple[int, ...]:
+        return (1,) * (len(whole) - len(stack)) + stack
 
-    axes = jax.tree.map(lambda _, stack: 0 if stack else None, arrays, stacks)
-    for _ in whole:
+    def without_shared_axes(array: Any, stack: tuple[int, ...]) -> Any:
+        own = [n for n, full in zip(aligned(stack), whole, strict=True) if n == full]
+        return array.reshape((*own, *array.shape[len(stack) :])) if stack else array
+
+    def axis(level: int, _: Any, stack: tuple[int, ...]) -> int | None:
+        return 0 if stack and aligned(stack)[level] == whole[level] else None
+
+    for level in reversed(range(len(whole))):
+        axes = jax.tree.map(functools.partial(axis, level), arrays, stacks)
         function = jax.vmap(function, (axes,))
-    return function(jax.tree.map(spread, arrays, stacks))
+    return function(jax.tree.map(without_shared_axes, arrays, stacks))

@@ -8,13 +8,13 @@ from jax import Array
 from jaxdnm.linalg.basic import (
     adjoint,
     congruence,
-    eigh,
     hermitian_part,
     identity_like,
     matmul,
     skew_part,
 )
 from jaxdnm.linalg.orthogonal import half_rotation, orthonormalise, skew_expm
+from jaxdnm.linalg.spectra import eigh
 from jaxdnm.manifolds.angles import matrix_angle_over_sine
 from jaxdnm.manifolds.base import Slot
 from jaxdnm.manifolds.orthonormal import OrthonormalColumns

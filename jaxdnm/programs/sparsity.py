@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdnm._jax.arrays import flat_size
-from jaxdnm._jax.cache import Cache, checks
+from jaxdnm._jax.cache import Cache, checks, is_plain
 from jaxdnm._jax.control import is_traced
 from jaxdnm._jax.dependence import indexes_by, looks_sparse
 from jaxdnm._jax.hosting import obstacle
@@ -23,7 +23,7 @@ from jaxdnm.inputs.options import MOST_STEPS, Limits, Part, Settings
 from jaxdnm.messages import explain
 from jaxdnm.numerics.sparse.served import has_small_blocks
 from jaxdnm.problem.shelf import Shelf
-from jaxdnm.programs.stages import is_plain, on_demand
+from jaxdnm.programs.stages import on_demand
 from jaxdnm.programs.task import Parameters, Task
 from jaxdnm.solution import Solution, read_cause
 from jaxdnm.status import Cause

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdnm._jax.cache import is_plain
 from jaxdnm._jax.control import batched_alike, is_traced
 from jaxdnm._jax.late import Late, traced_once
-from jaxdnm._jax.meshes import is_staging, vary_like
+from jaxdnm._jax.meshes import vary_like
 from jaxdnm._kernel import Request, in_one_kernel
 from jaxdnm.batch.in_kernel import ENDLESS
 from jaxdnm.batch.schedule import Schedule
@@ -29,11 +30,6 @@ from jaxdnm.status import Cause, status_of
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class _Resumable(Solution):
     state: Any = None
-
-
-def is_plain(operands: Any) -> bool:
-    """Whether a call runs at once, under no transformation."""
-    return not (is_traced(operands) or is_staging())
 
 
 def on_demand(

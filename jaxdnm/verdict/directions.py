@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdnm.linalg import basic, krylov
+from jaxdnm.linalg import basic, krylov, spectra
 from jaxdnm.linalg.basic import dot, nonzero, norm
 from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.numerics import inexact, minimal_residual, truncated_cg
@@ -94,7 +94,7 @@ class FromSpectrum(Directions):
         if self.order == 2:
             scales = symmetric_scales(matrix, basis.pool)
             rows = self.columns = rows * scales
-            self.values, left = basic.rare_eigh(matrix / (scales[:, None] * scales))
+            self.values, left = spectra.rare_eigh(matrix / (scales[:, None] * scales))
             self.right = left
         else:
             left, self.values, transposed = basic.svd(matrix)

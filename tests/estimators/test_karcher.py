@@ -1,4 +1,4 @@
-"""Each layout of the mean's fast path, against closed forms and the general path."""
+"""The Newton loop of the affine-invariant mean, against closed forms and the general solver."""
 
 import itertools
 
@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 import jaxdnm as dnm
 from benchmarks.judges import oracles
-from jaxdnm.linalg import lanes
+from jaxdnm._jax import backend
+from jaxdnm.manifolds.positive_definite import definite_like
 from tests.helpers import (
-    assert_close,
     assert_solved,
     each_dtype,
     random_definite,
@@ -20,9 +20,16 @@ from tests.helpers import (
     seeds,
 )
 
-# Any solver but the default takes the general path.
-GENERAL = dnm.DampedNewton(sigma=2e-4)
-orthogonalise = jax.jit(lanes.orthogonalise)
+
+def by_the_general_loop(mats, weights=None, **options):
+    manifold = definite_like(mats)
+    shares = np.ones(len(mats)) if weights is None else weights
+    start = dnm.karcher_mean(mats, weights, max_steps=0).point
+    return dnm.minimize(half_variance, manifold, start, (mats, shares / shares.sum()), **options)
+
+
+def half_variance(x, mats, shares):
+    return shares @ definite_like(mats).squared_dist(x, mats) / 2
 
 
 def distance(p, q):
@@ -37,23 +44,12 @@ def with_known_mean(seed, k, n, condition=10.0, grading=1.0):
     return (a * np.exp(logs)) @ a.T, (a * np.exp(logs.mean(axis=0))) @ a.T
 
 
-@pytest.mark.parametrize("n", [2, 3, 6, 7])
-@given(seed=seeds, grading=st.sampled_from([1, 1e-12]))
-def test_rotations_keep_the_product_and_leave_orthogonal_columns(n, seed, grading):
-    b = random_matrix(seed, 5, n, n) * np.geomspace(1, grading, n)
-    b[0], b[1] = np.eye(n), np.eye(n) + 1e-9 * b[1]
-    rotated = np.moveaxis(orthogonalise(np.moveaxis(b, 0, -1), 0.0)[0], -1, 0)
-    lengths = np.linalg.norm(rotated, axis=1, keepdims=True)
-    assert_close(rotated @ rotated.mT, b @ b.mT, 1e-14)
-    assert_close((rotated / lengths).mT @ (rotated / lengths), np.tile(np.eye(n), (5, 1, 1)), 1e-14)
-    assert_close(np.sum(np.log(lengths), axis=(1, 2)), np.linalg.slogdet(b)[1], 1e-11)
-
-
 @pytest.mark.grid
 @pytest.mark.parametrize(
-    ("k", "n", "dtype"), [(9, 3, float), (150, 9, float), (6, 18, float), (6, 5, complex)]
+    ("k", "n", "dtype"),
+    [(9, 3, float), (150, 9, float), (6, 18, float), (6, 5, complex), (7, 3, complex)],
 )
-def test_the_fast_path_agrees_with_the_general_one(k, n, dtype):
+def test_it_agrees_with_the_general_solver(k, n, dtype):
     weights = np.append(0, np.random.default_rng(0).uniform(0, 1, k - 1) ** 4)
     mats, grades = random_definite(0, k, n, n, dtype=dtype), np.geomspace(1e-9, 1e9, n)
     for data in (
@@ -63,7 +59,7 @@ def test_the_fast_path_agrees_with_the_general_one(k, n, dtype):
         mats * np.geomspace(1e-120, 1e120, k)[:, None, None],
         mats[:1] + 1e-9 * mats,
     ):
-        fast, general = (dnm.karcher_mean(data, weights, **o) for o in ({}, {"solver": GENERAL}))
+        fast, general = dnm.karcher_mean(data, weights), by_the_general_loop(data, weights)
         assert fast.success and general.success and fast.steps <= 8
         assert distance(fast.point, general.point) < 1e-10
         assert np.array_equal(fast.point, fast.point.conj().T)
@@ -84,9 +80,8 @@ def test_graded_and_nearly_singular_matrices_lose_only_what_their_rounding_does(
 def test_rounding_in_nearly_singular_data_counts_against_success():
     turns = np.linalg.qr(random_matrix(0, 9, 3, 3))[0]
     mats = (turns * [1e-14, 1, 1]) @ turns.mT
-    for options in ({}, {"solver": GENERAL}):
-        found = [dnm.karcher_mean(mats, tol=tol, **options) for tol in (0.1, 1e-8, None)]
-        assert [dnm.Status(f.status).name for f in found] == ["CONVERGED", "STALLED", "STALLED"]
+    found = [dnm.karcher_mean(mats, tol=tol) for tol in (0.1, 1e-8, None)]
+    assert [dnm.Status(f.status).name for f in found] == ["CONVERGED", "STALLED", "STALLED"]
 
 
 @pytest.mark.grid
@@ -127,7 +122,7 @@ def test_each_mean_of_a_batch_is_its_own(sets, k, n):
 @pytest.mark.grid
 @pytest.mark.parametrize(("k", "n"), [(9, 3), (150, 9), (6, 18)])
 @given(seed=seeds, spread=st.sampled_from([0.01, 0.5, 2, 5]), digits=st.integers(2, 11))
-def test_a_foretold_last_step_keeps_to_its_bound(k, n, seed, spread, digits):
+def test_a_predicted_last_step_keeps_to_its_bound(k, n, seed, spread, digits):
     mats, tol = random_definite(seed, k, n, n, spread=spread), 10.0**-digits
     found, exact = dnm.karcher_mean(mats, tol=tol), dnm.karcher_mean(mats)
     rounding = 1e-15 * np.max(np.linalg.cond(mats))
@@ -141,3 +136,29 @@ def test_a_tolerance_spares_the_last_evaluation():
     found = [dnm.karcher_mean(mats, tol=tol) for tol in np.geomspace(1e-4, 1e-12, 9)]
     assert all(f.success for f in found) and any(f.evaluations == f.steps for f in found)
     assert (exact := dnm.karcher_mean(mats)).evaluations == exact.steps + 1
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize(
+    ("options", "path"),
+    [
+        ({"history": "points", "verbose": True}, "cpu"),
+        ({"solver": dnm.DampedNewton(diagnose=False, sigma=0.1, retraction=False)}, "cpu"),
+        ({"solver": dnm.DampedNewton(compiler="xla")}, "cpu"),
+        ({"solver": dnm.DampedNewton(compiler="kernel")}, "cpu"),
+        ({}, "gpu"),
+    ],
+)
+def test_no_option_and_no_device_changes_the_steps(options, path, capsys):
+    mats, mean = with_known_mean(0, 40, 6)
+    expected = dnm.karcher_mean(mats, tol=1e-9)
+    with backend.path_of(path):
+        found = dnm.karcher_mean(mats, tol=1e-9, **options)
+    assert_solved(found, mean, 1e-9)
+    assert (found.steps, found.products) == (expected.steps, expected.products)
+    if (history := found.history) is not None:
+        jax.effects_barrier()
+        assert capsys.readouterr().out.count("residual") == found.steps + 1
+        assert np.array_equal(history.point[found.steps], found.point)
+        for point, bound in zip(history.point[: found.steps], history.residual_norm, strict=False):
+            assert bound / 2 <= oracles.mean_gradient(point, mats) <= bound * (1 + 1e-6)

@@ -3,15 +3,19 @@ import functools
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pyriemann.geometry.covariance import covariance_mest
 
 import jaxdnm as dnm
 from benchmarks.judges import oracles
+from benchmarks.problems import spd
 from benchmarks.problems.spd import fmri_signals
 from tests.helpers import (
     assert_close,
     assert_solved,
     random_matrix,
+    seeds,
 )
 
 
@@ -118,3 +122,55 @@ def test_too_little_traced_shrinkage_is_no_success():
 def test_tylers_shape_exists_only_if_under_half_the_samples_share_a_line(on_line, exists):
     x = [*np.outer(np.arange(1, on_line + 1), [3, 4]), [1, 0], [0, 1], [-1, 2]]
     assert dnm.tyler_scatter(x[:10]).success == exists
+
+
+WEIGHTED = {
+    "student_t_scatter": functools.partial(dnm.student_t_scatter, dof=4),
+    "student_t_fit": functools.partial(dnm.student_t_fit, dof=4),
+    "tyler_scatter": dnm.tyler_scatter,
+    "shrunk": functools.partial(dnm.tyler_scatter, shrinkage=0.2),
+}
+
+
+@pytest.mark.parametrize("name", WEIGHTED)
+@given(seed=seeds, unit=st.sampled_from([1, 1e-200, 1e200]))
+def test_whole_weights_give_the_result_of_repeating_the_samples(name, seed, unit):
+    counts = np.random.default_rng(seed).integers(0, 4, 60) * (np.arange(60) < 25)
+    x, counts[:12] = spd.student_t_samples(60, 3, seed=seed), 2
+    # Most rows belong to a distant cluster, as with the responsibilities of a mixture.
+    x[counts == 0] += 1e7
+    found, expected = (
+        WEIGHTED[name](x, weights=unit * counts),
+        WEIGHTED[name](np.repeat(x, counts, 0)),
+    )
+    assert_solved(found, expected.point)
+    assert_close(found.value, expected.value)
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("name", WEIGHTED)
+def test_weights_can_be_mapped_and_differentiated_and_bad_ones_spoil_only_their_instance(name):
+    x, (weights, change) = spd.student_t_samples(30, 2), np.random.default_rng(0).random((2, 30))
+    weights[0] = 0
+
+    def corner(weights):
+        found = WEIGHTED[name](x, weights=weights)
+        return jax.tree.leaves(found.point)[-1][0, 1], found.status
+
+    batch = np.stack([weights, -weights, np.eye(30)[3] * (name != "shrunk")])
+    slopes, status = jax.jit(jax.vmap(jax.grad(corner, has_aux=True)))(batch)
+    assert status.tolist() == [0, dnm.Status.INVALID_INPUT, dnm.Status.INVALID_INPUT]
+    rise = corner(weights + 1e-7 * change)[0] - corner(weights)[0]
+    assert_close(slopes[0] @ change, rise / 1e-7, 1e-4)
+
+
+@pytest.mark.parametrize("name", WEIGHTED)
+def test_bad_weights_are_named(name):
+    x = spd.student_t_samples(20, 3)
+    for weights, message in (
+        (np.ones(19), "one for each row"),
+        (np.r_[1, -1, np.ones(18)], r"weights\[1\] is negative"),
+        (np.r_[1, 1, np.zeros(18)], "too few samples|rank deficient"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            WEIGHTED[name](x, weights=weights)

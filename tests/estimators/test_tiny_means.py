@@ -23,6 +23,18 @@ def hard_sets(n, dtype, count=60):
     return ((mats + mats.mT) / 2).astype(dtype)
 
 
+def by_the_general_loop(sets, metric):
+    manifold, solver = dnm.SPD(sets.shape[-1], metric), dnm.DampedNewton(diagnose=False)
+
+    def solve(mats):
+        def objective(x):
+            return manifold.squared_dist(x, mats).mean() / 2
+
+        return dnm.minimize(objective, manifold, mats.mean(axis=0), solver=solver)
+
+    return jax.vmap(solve)(sets)
+
+
 @pytest.mark.grid
 @pytest.mark.parametrize(
     ("n", "dtype", "metric"),
@@ -36,8 +48,7 @@ def hard_sets(n, dtype, count=60):
 )
 def test_a_batch_has_the_general_loops_answers_and_keeps_a_bad_set_apart(n, dtype, metric):
     sets, mean = hard_sets(n, dtype), functools.partial(dnm.karcher_mean, metric=metric)
-    general = jax.vmap(functools.partial(mean, solver=dnm.DampedNewton(diagnose=False)))
-    expected = general(sets.astype(float))
+    expected = by_the_general_loop(sets.astype(float), metric)
     sets[0, 2] *= -1
     with backend.path_of("gpu"):
         found = jax.vmap(mean)(sets)
@@ -53,7 +64,7 @@ def test_a_batch_has_the_general_loops_answers_and_keeps_a_bad_set_apart(n, dtyp
 def test_a_batch_of_bures_means_has_the_general_loops_answers(n, dtype):
     sets = hard_sets(n, dtype)
     mean = functools.partial(dnm.karcher_mean, metric="bures-wasserstein")
-    expected = jax.vmap(functools.partial(mean, solver=dnm.DampedNewton(diagnose=False)))(sets)
+    expected = by_the_general_loop(sets, "bures-wasserstein")
     with backend.path_of("gpu"):
         found = jax.vmap(mean)(sets)
     assert np.all(found.success >= expected.success) and np.mean(expected.success) > 0.8

@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -8,41 +7,19 @@ from hypothesis import strategies as st
 
 from jaxdnm.linalg import basic
 from jaxdnm.linalg.batched import jacobi_svd
-from tests.helpers import assert_close, random_definite, random_hermitian, random_matrix, seeds
+from tests.helpers import assert_close, random_definite, random_matrix, seeds
 
-SHAPES = [(1, float), (2, float), (3, float), (4, float), (3, complex), (4, complex)]
-EPS = np.finfo(float).eps
-
-
-def hard_matrices(n, dtype):
-    """Generic, clustered, nearly singular, sparse, huge and tiny."""
-    generic = random_hermitian(0, 4000, n, n, dtype=dtype)
-    vectors, rng = np.linalg.eigh(generic)[1], np.random.default_rng(1)
-    spread = 10 ** rng.uniform(-17, 0, (4000, 1, n))
-    built = [(vectors * values) @ vectors.conj().mT for values in (spread, 1 + spread)]
-    stack = np.concatenate([generic, *built, np.round(generic), 1e200 * generic, 1e-200 * generic])
-    return (stack + stack.conj().mT) / 2
+SHAPES = [(2, float), (3, float), (4, float), (3, complex), (4, complex)]
 
 
 @pytest.mark.parametrize(("n", "dtype"), SHAPES)
-def test_small_eigh_is_backward_stable(n, dtype):
-    a = hard_matrices(n, dtype)
-    values, vectors = map(np.asarray, basic.eigh(jnp.asarray(a)))
-    size = np.abs(a).max(axis=(1, 2), keepdims=True)
-    assert np.all(np.abs(a @ vectors - vectors * values[:, None]) <= 20 * EPS * size)
-    assert np.all(np.abs(vectors.conj().mT @ vectors - np.eye(n)) <= 20 * EPS)
-
-
-@pytest.mark.parametrize(("n", "dtype"), SHAPES[1:])
 def test_small_kernels_keep_relative_accuracy_on_graded_matrices(n, dtype):
     scales = 10 ** np.random.default_rng(0).uniform(-12, 12, (20, n, 1))
     batch = random_definite(1, 20, n, n, dtype=dtype, spread=0.5) * scales * scales.mT
-    values, factors, inverses = (f(batch) for f in (basic.eigh, basic.cholesky, basic.inverse))
+    factors, inverses = basic.cholesky(batch), basic.inverse(batch)
     for i, a in enumerate(batch):
         with mpmath.workdps(100):
-            exact = np.array(mpmath.eigh(mpmath.matrix(a))[0].tolist(), float).ravel()
             inverse = np.array((mpmath.matrix(a) ** -1).tolist(), dtype)
-        np.testing.assert_allclose(np.sort(values[0][i]), exact, rtol=1e-14)
         assert_close(factors[i] / scales[i], np.linalg.cholesky(a) / scales[i], 1e-14)
         grading = scales[i] * scales[i].T
         assert_close(inverses[i] * grading, inverse * grading, 1e-13)

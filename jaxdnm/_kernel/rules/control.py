@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxdnm._jax.late import Batch, Late
 from jaxdnm._jax.primitives import scan_sizes
 from jaxdnm._kernel.arrays import (
     Array,
@@ -56,6 +57,14 @@ def _call(graph: Builder, outs: Any, *operands: Value, **params: Any) -> list[Va
 def _composite(*operands: jax.Array, _prim: Any) -> list[jax.Array]:
     """JAX defines some functions as a primitive that expands to simpler ones."""
     return jax.tree.leaves(_prim.expand(*jax.tree.unflatten(_prim.in_tree, operands)))
+
+
+@in_jax("late_call")
+def _inner_kernel(*operands: jax.Array, late: Late, sizes: Any, varies: Any) -> list[jax.Array]:
+    """A batch that has no platform gets no kernel of its own."""
+    if late.is_solve:
+        raise Unsupported("it holds another solve")
+    return late.function(Batch(sizes, varies), list(operands))
 
 
 @rule("empty", "empty2", complex="as they are")

@@ -13,13 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdnm._kernel import jacobi
 from jaxdnm._kernel.graph import Unsupported
 from jaxdnm._kernel.interpreter import in_jax
 
 # The code grows as the cube of the number of columns.
 MOST_COLUMNS = 16
-# Jacobi's method converges quadratically, and takes about six sweeps.
-MOST_SWEEPS = 30
 
 
 def factorisation(name: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -160,58 +159,6 @@ def _qr(a: Array, *, pivoting: bool, full_matrices: bool) -> tuple[Array, Array]
     return _reflected_identity(padded, scales), jnp.triu(factors[:width])
 
 
-def rotation(first: Array, second: Array, cross: Array) -> tuple[Array, Array]:
-    """The cosine and tangent of the smaller rotation that makes a Hermitian 2 × 2 matrix diagonal.
-
-    From the three inner products of two vectors, it is the one that makes them orthogonal.
-    """
-    gap, tiny = second / 2 - first / 2, jnp.finfo(first.dtype).tiny
-    # This is in range for any entries, and keeps the squares below in range too.
-    scale = 4 / (jnp.maximum(jnp.abs(gap), jnp.abs(cross)) + 4 * tiny)
-    gap, cross = gap * scale, cross * scale
-    radius = jnp.sqrt(gap * gap + jnp.abs(cross) ** 2 + tiny)
-    tangent = cross / (gap + jnp.where(gap < 0, -radius, radius))
-    return 1 / jnp.sqrt(1 + jnp.abs(tangent) ** 2), tangent
-
-
-def _rotated_columns(a: Array, cosine: Array, tangent: Array) -> Array:
-    """Column k meets column k + half. Then the columns move on, as players do in a round robin."""
-    left, right = jnp.split(a, 2, axis=1)
-    left, right = cosine * (left - tangent.conj() * right), cosine * (right + tangent * left)
-    if a.shape[1] == 2:
-        return jnp.hstack([left, right])
-    return jnp.hstack([left[:, :1], right[:, :1], left[:, 1:-1], right[:, 1:], left[:, -1:]])
-
-
-def _jacobi(a: Array, is_two_sided: bool) -> tuple[Array, Array]:
-    """a V with orthogonal columns, or if it `is_two_sided` a diagonal Vᴴ a V; and the unitary V."""
-    n, eps = len(a), jnp.finfo(a.dtype).eps
-    a, half = jnp.pad(a, (0, n % 2)), (n + 1) // 2
-
-    def rotate_pairs(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        a, vectors, has_rotated = state
-        if is_two_sided:
-            (first, second), cross = jnp.split(jnp.diag(a).real, 2), jnp.diag(a, half)
-        else:
-            first, second = jnp.split(jnp.sum(abs(a) ** 2, axis=0), 2)
-            cross = jnp.sum(a[:, :half].conj() * a[:, half:], axis=0)
-        is_coupled = abs(cross) > eps * (jnp.sqrt(abs(first)) * jnp.sqrt(abs(second)) + eps)
-        angles = rotation(first, second, jnp.where(is_coupled, cross, 0))
-        a = _rotated_columns(a, *angles)
-        if is_two_sided:
-            a = _rotated_columns(a.conj().T, *angles)
-            a = jnp.where(np.tri(len(a), dtype=bool), a, a.conj().T)
-        return a, _rotated_columns(vectors, *angles), has_rotated | jnp.any(is_coupled)
-
-    def sweep(state: Any) -> Any:
-        start = *state[:2], jnp.asarray(False)
-        return *lax.fori_loop(0, 2 * half - 1, rotate_pairs, start), state[3] + 1
-
-    start = a, jnp.eye(len(a), dtype=a.dtype), jnp.asarray(True), jnp.int32(0)
-    a, vectors, _, _ = lax.while_loop(lambda s: s[2] & (s[3] < MOST_SWEEPS), sweep, start)
-    return a[:n, :n], vectors[:n, :n]
-
-
 def _scale_of(a: Array) -> Array:
     """NaN unless the matrix is finite, which then makes every result NaN."""
     largest = jnp.max(abs(a))
@@ -221,11 +168,9 @@ def _scale_of(a: Array) -> Array:
 @factorisation("eigh")
 def _eigh(a: Array, *, lower: bool, sort_eigenvalues: bool) -> tuple[Array, Array]:
     a = jnp.where(np.tri(len(a), dtype=bool) == lower, a, a.conj().T)
-    scale = _scale_of(a)
-    diagonal, vectors = _jacobi(a / scale, is_two_sided=True)
-    values = jnp.diag(diagonal).real
+    values, vectors = jacobi.eigh(a)
     order = jnp.argsort(values)
-    return vectors[:, order] + 0 * scale, scale * values[order]
+    return vectors[:, order], values[order]
 
 
 @factorisation("svd")
@@ -237,7 +182,10 @@ def _svd(a: Array, *, full_matrices: bool, compute_uv: bool) -> list[Array]:
     a /= scale
     if len(a) > n:
         basis, a = _qr(a, pivoting=False, full_matrices=full_matrices and compute_uv)
-    columns, right = _jacobi(a[:n], is_two_sided=False)
+    # Each row holds a column of a V, and then that of V.
+    rows = jnp.hstack([a[:n].T, jnp.eye(n, dtype=a.dtype)])
+    rows, _ = jacobi.orthogonalise(rows, width=n, noise=float(jnp.finfo(a.dtype).eps))
+    columns, right = jnp.split(rows.T, 2)
     values = jnp.linalg.norm(columns, axis=0)
     order = jnp.argsort(-values)
     if not compute_uv:

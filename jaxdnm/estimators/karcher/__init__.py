@@ -1,1 +1,1 @@
-"""The fast paths of `karcher_mean`."""
+"""Newton's method for the means of positive definite matrices, with closed-form Hessians."""

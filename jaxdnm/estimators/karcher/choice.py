@@ -1,18 +1,26 @@
-"""Whether a mean takes its own iteration, and whether that becomes one kernel."""
+"""Whether a mean takes its own Newton loop, and whether that becomes one kernel."""
+
+from collections.abc import Callable
 
 from jax import Array
 
-from jaxdnm._kernel import Request
-from jaxdnm.estimators.common import Call, takes_shortcuts
-from jaxdnm.estimators.karcher import layouts
+from jaxdnm._jax.meshes import Tree
+from jaxdnm._kernel import in_one_kernel
+from jaxdnm.estimators.common import Call
+from jaxdnm.estimators.padding import LEAST_CAPACITY
+from jaxdnm.inputs.options import Settings
+from jaxdnm.linalg.basic import SMALL
 from jaxdnm.programs.compiler import request_if
+from jaxdnm.solvers import DampedNewton
 
 
-def has_fast_path(call: Call, mats: Array) -> bool:
-    is_kernel = kernel_for(call, mats) is not None
-    suits = layouts.suits_a_kernel(mats) if is_kernel else layouts.has_layout(mats)
-    return suits and takes_shortcuts(call, mats)
+def takes_own_loop(settings: Settings) -> bool:
+    """Any other solver runs as it would on a user's objective."""
+    return type(settings.solver) is DampedNewton
 
 
-def kernel_for(call: Call, mats: Array) -> Request | None:
-    return request_if(layouts.suits_a_kernel(mats), call.settings)
+def compiled_whole(call: Call, mats: Array, solve: Callable[[], Tree]) -> Tree:
+    """A lane or a thread takes a whole mean of a few tiny matrices. Otherwise it takes a matrix."""
+    is_tiny = len(mats) <= LEAST_CAPACITY and mats.shape[-1] <= SMALL
+    request = request_if(is_tiny and call.settings.history is None, call.settings)
+    return in_one_kernel(solve, request, has_effects=call.settings.verbose)

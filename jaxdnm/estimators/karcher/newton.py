@@ -1,121 +1,148 @@
-"""The damped Newton method for the mean alone, on every lane at once.
+"""The damped Newton method for the affine-invariant mean.
 
-The Hessian is never below one, so the gradient's norm bounds the distance to the mean. That is
-all the verdict that is needed, and the merit too.
+The Hessian is never below one, so the gradient's norm bounds the distance to the mean. That norm is
+both the termination test and the merit function.
 
 The Hessian's own change is bounded too, so a last short step needs no evaluation at its end. With
 φ(h) = h / tanh h, whose slope is under one, the gradient's second derivative along S is at most
 ‖S‖² times the mean of each matrix's largest φ, and that mean is under 1 + √value.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm._jax.control import repeat, select, while_loop
-from jaxdnm.estimators.karcher.variance import Variance
-from jaxdnm.inputs.options import Limits
-from jaxdnm.linalg import lanes
+from jaxdnm._jax.control import batched_alike, repeat, select, while_loop
+from jaxdnm.estimators.karcher.stack import MOST_PRODUCTS, Spectra, newton_step, scaled_condition
+from jaxdnm.estimators.karcher.variance import Evaluation, Variance, evaluate
+from jaxdnm.inputs.options import Limits, Settings
+from jaxdnm.linalg import basic, krylov
+from jaxdnm.linalg.basic import adjoint, dot, hermitian_part, matmul
 from jaxdnm.numerics.tolerances import Precision
-from jaxdnm.solution import Solution, solution_of
+from jaxdnm.solution import History, Solution, solution_of
+from jaxdnm.solvers import history
 from jaxdnm.status import Cause
 
 # The exponential is a quadratic, squared so many times. That sets the longest step.
 SQUARINGS = 3
 # After a longer step, the spectra that are carried along would have lost digits.
 LONGEST_CARRIED = 2.0
-# The loosest relative residual for a step; the share of a step at which the search gives up.
+# The loosest relative residual for a step; the step size at which the search gives up.
 FORCING, SHORTEST = 0.01, 1e-3
-# The longest step whose end is foretold instead of evaluated.
-LONGEST_FORETOLD = 0.01
+# The longest step whose end is predicted instead of evaluated.
+LONGEST_PREDICTED = 0.01
 # With fewer steps left, none is risked on rotations that stop early.
 FEW_STEPS = 5
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     factor: Array
     value: Array
     size: Array  # A bound on the gradient's norm.
     is_exact: Array  # That bound is the norm itself.
     step: Array  # Newton's.
-    foretold: Array  # A bound on the gradient's norm after that step, if it meets `tol`; or zero.
-    gain: Array  # Of that step.
+    predicted_size: Array  # That bound after the step, if it meets `tol`; and otherwise zero.
+    predicted_gain: Array
 
 
 class _State(NamedTuple):
-    point: _Point
-    share: Array  # Of the step, to try next.
-    spectra: Any  # Those of the last trial.
+    iterate: _Iterate
+    step_size: Array  # The share of the step to try next.
+    spectra: Spectra  # Those of the last trial.
     cause: Array
     steps: Array
     evaluations: Array
     products: Array
+    history: History | None
 
 
-def solve(variance: Variance, x0: Array, valid: Array, limits: Limits) -> Solution:
-    """Each field of the result has the lanes last."""
-    precision, tol = Precision(variance.unit), limits.tol
+def solve(
+    variance: Variance, x0: Array | None, valid: Array, settings: Settings, limits: Limits
+) -> Solution:
+    stack, unit, tol = variance.stack, variance.unit, limits.tol
+    precision = Precision(unit)
 
-    def trip(state: _State) -> _State:
-        last, is_first = state.point, state.evaluations == 0
-        running = state.cause == Cause.RUNNING
-        change, length = _half_exponential(jnp.where(running, state.share * last.step, 0))
-        factor = lanes.matmul(last.factor, change)
-        afresh = running & (is_first | (state.share < 1) | (length > LONGEST_CARRIED))
+    def try_step(state: _State) -> _State:
+        last, is_first, is_cut = state.iterate, state.evaluations == 0, state.step_size < 1
+        change, length = _half_exponential(state.step_size * last.step)
+        factor = matmul(last.factor, change)
+        afresh = is_first | is_cut | (length > LONGEST_CARRIED)
         # The error here is about the square of the last, and the next step will square it again.
         allowed = jnp.fmin(jnp.maximum(last.size**4 * FORCING**3, tol.value / 16), FORCING)
-        is_pressed = (state.share < 1) | (limits.max_steps - state.steps < FEW_STEPS)
-        spectra, value, gradient, error, spread = variance.evaluate(
-            state.spectra, factor, change, afresh, jnp.where(is_pressed, 0, allowed)
-        )
-        size = jnp.sqrt(lanes.dot(gradient, gradient)) + error
+        allowed = jnp.where(is_cut | (limits.max_steps - state.steps < FEW_STEPS), 0, allowed)
+        spectra, found = evaluate(stack, state.spectra, factor, change, afresh, allowed)
+        size = jnp.sqrt(dot(found.gradient, found.gradient)) + found.error
         # A bound that was only rough must not bar an exact reading near the mean.
         is_better = (size < last.size) | (~last.is_exact & (size <= precision.negligible))
-        accepted = running & (is_first | is_better)
-        steps = state.steps + (accepted & ~is_first)
+        accepted, steps = is_first | is_better, state.steps + (is_better & ~is_first)
 
-        floor = 2 * precision.eps * (len(factor) + jnp.sqrt(2 * value))
+        floor = 2 * precision.eps * (len(factor) + jnp.sqrt(2 * found.value))
         goal = jnp.maximum(floor, tol.value)
         # So near the mean, only rounding can keep a whole step from halving the gradient.
         is_noisy = (last.size <= precision.small) & ~(size < last.size / 2)
         is_done = is_noisy | (~tol.given & (last.size <= precision.negligible))
-        has_arrived = (accepted & (size <= goal)) | (is_done & last.is_exact & (error == 0))
-        cause = jnp.where(state.share < SHORTEST, Cause.UNSURE, Cause.RUNNING)
+        has_arrived = (accepted & (size <= goal)) | (is_done & last.is_exact & (found.error == 0))
+        cause = jnp.where(state.step_size < SHORTEST, Cause.UNSURE, Cause.RUNNING)
         cause = jnp.where(steps >= limits.max_steps, Cause.MAX_STEPS, cause)
         cause = jnp.where(has_arrived, Cause.CONVERGED, cause)
         cause = jnp.where(is_first & ~jnp.isfinite(size), Cause.NONFINITE_START, cause)
 
-        enough = jnp.maximum(FORCING * size * jnp.minimum(size, 1), goal / 2)
-        enough = jnp.where(accepted & (cause == Cause.RUNNING), enough, jnp.inf)
-        step, left, products = variance.newton_step(spectra, gradient, enough)
-
-        square, gain = lanes.dot(step, step), -lanes.dot(gradient, step) / 2
-        # Half of the second-order term is the gradient's, and half is from moving in a line.
-        foretold = left + (1 + jnp.sqrt(value)) * square + 2 * error + precision.eps * spread
-        suffices = (foretold <= tol.value) & (square <= LONGEST_FORETOLD**2)
-        suffices &= accepted & (cause == Cause.RUNNING)
-        cause = jnp.where(suffices, Cause.CONVERGED, cause)
-        foretold = jnp.where(suffices, foretold, 0)
+        goes_on = accepted & (cause == Cause.RUNNING)
+        forcing = jnp.maximum(FORCING * jnp.minimum(size, 1), goal / 2 / size)
+        request = krylov.Limits(forcing, MOST_PRODUCTS, goes_on)
+        newton = newton_step(stack, spectra, found.gradient, request)
+        predicted = _size_after(newton, found)
+        suffices = goes_on & (predicted <= tol.value)
+        reached = _Iterate(
+            factor=factor,
+            value=found.value,
+            size=size,
+            is_exact=found.error == 0,
+            step=newton.solution,
+            predicted_size=jnp.where(suffices, predicted, 0),
+            predicted_gain=-dot(found.gradient, newton.solution) / 2,
+        )
+        entry = History(size, found.value, jnp.where(is_first, 0, state.step_size), jnp.bool_(0))
+        point = lambda: _point(unit * factor)  # noqa: E731
         return _State(
-            select(accepted, _Point(factor, value, size, error == 0, step, foretold, gain), last),
-            jnp.where(accepted, 1, state.share / 2),
-            spectra,
-            jnp.where(running, cause, state.cause).astype(jnp.int32),
-            steps,
-            state.evaluations + running,
-            state.products + products,
+            iterate=select(accepted, reached, last),
+            step_size=jnp.where(accepted, 1, state.step_size / 2),
+            spectra=spectra,
+            cause=jnp.where(suffices, Cause.CONVERGED, cause).astype(jnp.int32),
+            steps=steps,
+            evaluations=state.evaluations + 1,
+            products=state.products + newton.products,
+            history=history.record(state.history, steps, accepted, entry, point, settings.verbose),
         )
 
-    start = x0 / variance.unit
-    unknown, count = jnp.full_like(variance.unit, jnp.nan), jnp.zeros_like(variance.unit, jnp.int32)
-    zero, stay = jnp.zeros_like(unknown), jnp.zeros_like(start)
-    point = _Point(lanes.cholesky(start), unknown, unknown, count > 0, stay, zero, zero)
-    cause = jnp.where(valid & limits.valid, Cause.RUNNING, Cause.INVALID_INPUT) + count
-    ones = jnp.ones_like(unknown)
-    state = _State(point, ones, variance.blank(), cause.astype(jnp.int32), count, count, count)
-    state = while_loop(lambda state: jnp.any(state.cause == Cause.RUNNING), trip, state)
-    return _report(state, variance, valid, limits)
+    factor = basic.cholesky(variance.start) if x0 is None else basic.cholesky(x0) / unit
+    zero, count = jnp.zeros_like(unit), jnp.int32(0)
+    start = _State(
+        iterate=_Iterate(
+            factor=factor,
+            value=zero + jnp.nan,
+            size=zero + jnp.nan,
+            is_exact=jnp.asarray(False),
+            step=jnp.zeros_like(factor),
+            predicted_size=zero,
+            predicted_gain=zero,
+        ),
+        step_size=zero + 1,
+        spectra=Spectra.blank(stack),
+        cause=jnp.int32(jnp.where(valid & limits.valid, Cause.RUNNING, Cause.INVALID_INPUT)),
+        steps=count,
+        evaluations=count,
+        products=count,
+        history=history.blank(settings.history, unit.dtype, lambda: factor),
+    )
+    end = while_loop(lambda state: state.cause == Cause.RUNNING, try_step, batched_alike(start))
+    return _report(end, variance, valid, settings, limits)
+
+
+def _point(factor: Array) -> Array:
+    return hermitian_part(matmul(factor, adjoint(factor)))
 
 
 def _half_exponential(s: Array) -> tuple[Array, Array]:
@@ -123,29 +150,48 @@ def _half_exponential(s: Array) -> tuple[Array, Array]:
 
     The scale moves exactly and by any amount. The shape moves by a polynomial, and only so far.
     """
-    identity = lanes.identity_like(s)
-    scale = lanes.dot(s, identity) / len(s)
+    identity = basic.identity_like(s)
+    scale = dot(s, identity) / len(s)
     shape = s - scale * identity
-    length = jnp.sqrt(lanes.dot(shape, shape))
-    shape /= jnp.maximum(length, 2**SQUARINGS)
-    root = identity + shape + lanes.matmul(shape, shape) / 2
-    power = repeat(SQUARINGS, lambda a: lanes.matmul(a, a), root)
-    return jnp.exp(scale / 2) * lanes.cholesky(power), length
+    length = jnp.sqrt(dot(shape, shape))
+    shape *= 1 / jnp.maximum(length, 2**SQUARINGS)
+    root = identity + shape + matmul(shape, shape) / 2
+    power = repeat(SQUARINGS, lambda a: matmul(a, a), root)
+    return jnp.exp(scale / 2) * basic.cholesky(power), length
 
 
-def _report(state: _State, variance: Variance, valid: Array, limits: Limits) -> Solution:
-    factor, value, size, _, step, foretold, gain = state.point
-    precision, goes_on = Precision(variance.unit), foretold > 0
-    moved = factor + lanes.matmul(factor, jnp.where(goes_on, step, 0))
-    point = lanes.hermitian_part(lanes.matmul(moved, lanes.adjoint(factor)))
-    size, value = jnp.where(goes_on, foretold, size), value - jnp.where(goes_on, gain, 0)
+def _size_after(newton: krylov.Result, found: Evaluation) -> Array:
+    """A bound on the gradient's norm at the end of a short step, taken in a straight line."""
+    square, left = dot(newton.solution, newton.solution), dot(newton.residual, newton.residual)
+    # Half of the second-order term is the gradient's, and half is from moving in a line.
+    size = jnp.sqrt(left) + (1 + jnp.sqrt(found.value)) * square
+    size += 2 * found.error + basic.epsilon(size) * found.spread
+    return jnp.where(square <= LONGEST_PREDICTED**2, size, jnp.inf)
+
+
+def _report(
+    state: _State, variance: Variance, valid: Array, settings: Settings, limits: Limits
+) -> Solution:
+    """It takes the last step, if that was predicted to suffice."""
+    last, precision = state.iterate, Precision(variance.unit)
+    moves, factor = last.predicted_size > 0, variance.unit * last.factor
+    moved = factor + matmul(factor, jnp.where(moves, last.step, 0))
+    point = jnp.where(valid, hermitian_part(matmul(moved, adjoint(factor))), jnp.nan)
+    size, steps = jnp.where(moves, last.predicted_size, last.size), state.steps + moves
+    value = jnp.maximum(last.value - jnp.where(moves, last.predicted_gain, 0), 0)
+
     # Spectra that are carried along hide rounding, so the gradient alone would claim too much.
-    rounding = precision.eps / 4 * variance.condition(state.spectra, factor)
+    own_condition = scaled_condition(last.factor, basic.invert_lower(last.factor))
+    rounding = precision.eps / 4 * jnp.hypot(variance.condition, own_condition)
     size = jnp.fmax(size, jnp.where(state.cause == Cause.CONVERGED, rounding, jnp.nan))
     allowed = jnp.where(limits.tol.given, limits.tol.value, precision.small)
     failure = jnp.where(limits.tol.given, Cause.ROUNDING, Cause.ILL_CONDITIONED)
     is_rough = (state.cause == Cause.CONVERGED) & ~(size <= allowed)
-    cause = jnp.where(is_rough, failure, state.cause).astype(jnp.int32)
-    point = jnp.where(valid, variance.unit * point, jnp.nan)
-    counts = state.steps + goes_on, state.evaluations, state.products
-    return solution_of(cause, point, size, jnp.maximum(value, 0), *counts)
+    cause = jnp.where(is_rough, failure, state.cause)
+
+    entry = History(size, value, jnp.ones_like(size), jnp.bool_(0))
+    course = history.record(state.history, steps, moves, entry, lambda: point, settings.verbose)
+    if course is not None:
+        course = course._replace(residual_norm=course.residual_norm.at[steps].set(size))
+    found = solution_of(cause, point, size, value, steps, state.evaluations, state.products)
+    return dataclasses.replace(found, history=course)

@@ -14,7 +14,7 @@ from jaxdnm.estimators.uncertainty.redundancy import (
     has_redundant_columns,
     hidden_curvature,
 )
-from jaxdnm.linalg import basic
+from jaxdnm.linalg import basic, spectra
 from jaxdnm.linalg.basic import identity_like, matvec, nonzero, norm
 from jaxdnm.linalg.triangular import row_norms, triangularise
 from jaxdnm.numerics.scaling import diagonal_scales
@@ -94,7 +94,7 @@ def of_likelihood(local: Local) -> Information:
     slope = lax.stop_gradient(gradient if held is None else matvec(held.projector, gradient))
 
     fixed = lax.stop_gradient(hessian)
-    values, axes = basic.rare_eigh(fixed)
+    values, axes = spectra.rare_eigh(fixed)
     largest = nonzero(jnp.max(jnp.abs(values)))
     # Beside the floor of a curved valley, the slope that is left brings a curvature with it.
     lengths = jnp.maximum(scales * local.basis.gather(local.magnitudes), 1)

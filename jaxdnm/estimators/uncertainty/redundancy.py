@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdnm.linalg import basic
+from jaxdnm.linalg import basic, spectra
 from jaxdnm.linalg.basic import matvec, nonzero, norm
 from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.linalg.triangular import row_norms
@@ -49,7 +49,7 @@ def has_flat_directions(
     is_resolved = values > least
     turn = error / jnp.min(jnp.where(is_resolved, values, jnp.inf))
     is_involved = _in_null_space(axes, is_resolved, turn)
-    own_values = basic.rare_eigh(jnp.where(is_involved & is_involved[:, None], hessian, 0))[0]
+    own_values = spectra.rare_eigh(jnp.where(is_involved & is_involved[:, None], hessian, 0))[0]
     return _has_gap(own_values, least, jnp.max(values))
 
 

@@ -1,0 +1,49 @@
+"""Runs a function of one small matrix across a stack, as one kernel.
+
+LAPACK takes a stack one matrix at a time, and for a small matrix most of that time is overhead.
+A kernel has one matrix in each lane of a vector, or in each thread of a GPU.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from jaxdnm._jax import backend
+from jaxdnm._jax.control import own_settings
+from jaxdnm._kernel import Limits, Request, in_one_kernel
+
+# Above these sizes the platform's library is as fast, or the kernel is slow to compile.
+LARGEST_ON_CPU, LARGEST_ON_ACCELERATOR = 16, 12
+_REQUEST = Request(Limits(1_000_000, 1_000_000, longest_unrolled=LARGEST_ON_CPU), is_solve=False)
+
+
+def suits_a_kernel(a: Array) -> bool:
+    return a.shape[-1] <= (LARGEST_ON_CPU if backend.takes_cpu_path() else LARGEST_ON_ACCELERATOR)
+
+
+def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, as one kernel for all the `vmap`s around it. It has no derivative."""
+
+    @jax.jit
+    @own_settings
+    def kernel(*arrays: Array) -> Any:
+        return in_one_kernel(lambda: function(*arrays), _REQUEST)
+
+    return lambda *arrays: kernel(*lax.stop_gradient(arrays))
+
+
+def across_stack(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(matrix, *shared)` for each matrix of a stack: a kernel, if they are small."""
+    kernel = as_kernel(function)
+
+    @functools.wraps(function)
+    def stacked(a: Array, *shared: Any) -> Any:
+        mapped = kernel if suits_a_kernel(a) else function
+        for _ in a.shape[:-2]:
+            mapped = jax.vmap(mapped, (0, *[None] * len(shared)))
+        return mapped(a, *shared)
+
+    return stacked
