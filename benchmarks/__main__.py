@@ -12,8 +12,15 @@ from benchmarks import manual
 from benchmarks.results import OUTPUT, SCOREBOARD, Results, stored
 from benchmarks.runners.timing import WITHOUT_KERNELS, machine, use_float64
 
-USUAL = ("cold", "speed", "geometries", "fits", "stragglers", "compilers", "gradients", "growth")
-USUAL += ("sparse", "robustness", "robustness_fits", "sweep", "constrained", "paper")
+USUAL = ("cold", "speed", "covariances", "geometries", "fits", "stragglers", "compilers")
+USUAL += (
+    "gradients",
+    "growth",
+    "sparse",
+    "robustness",
+    "robustness_fits",
+)
+USUAL += ("sweep", "constrained", "paper")
 # These need packages of their own.
 PARTS = (*USUAL, "gpu", "census")
 

@@ -26,6 +26,7 @@ from jaxdnm.inputs.options import (
 from jaxdnm.inputs.points import split_aux, take_field, take_point, take_value
 from jaxdnm.manifolds import Manifold
 from jaxdnm.problem.field import Goal
+from jaxdnm.programs.compiler import kernels_as_chosen
 from jaxdnm.programs.sparsity import Call
 from jaxdnm.programs.task import Parameters, Task, run_task
 from jaxdnm.programs.tracing import checked_constraints, trace_functions
@@ -219,7 +220,8 @@ def _solve(
         solver = dataclasses.replace(solver, preconditioner=None, linear_solver="krylov")
         settings = settings._replace(solver=solver)
 
-    functions, values, x0 = trace_functions(users, x0, args, (limits, loss_scale, bounds))
+    with kernels_as_chosen(solver):
+        functions, values, x0 = trace_functions(users, x0, args, (limits, loss_scale, bounds))
     given = Parameters(values, jax.tree.leaves(args), loss_scale, bounds)
 
     task = Task(goal, functions, loss, manifold, settings)
@@ -233,7 +235,8 @@ def _solve(
         whole_key = key, more, key_of(task.settings, Identity)
         return solves.run(whole_key, run_task, task, given, x0, valid, limits, hasty=hasty)
 
-    return Call(run, task, key, given, x0, limits).solve()
+    with kernels_as_chosen(solver):
+        return Call(run, task, key, given, x0, limits).solve()
 
 
 def _check_solver(solver: Any, goal: Goal, constraints: _Constraints) -> None:

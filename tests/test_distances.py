@@ -43,8 +43,18 @@ def test_distances_match_pyriemann(metric, n, dtype):
 def test_every_pair_lands_in_its_place(seed, rows, columns):
     xs, ys = np.split(random_matrix(seed, rows + columns, 2), [rows])
     cdist = scipy.spatial.distance.cdist
-    assert_close(dnm.pairwise_dist(dnm.Euclidean(2), xs, ys), cdist(xs, ys), 1e-14)
-    assert_close(dnm.pairwise_dist(dnm.Euclidean(2), xs), cdist(xs, xs), 1e-14)
+    plane = dnm.Power(dnm.Euclidean(), 2)
+    assert_close(dnm.pairwise_dist(plane, xs, ys), cdist(xs, ys), 1e-14)
+    assert_close(dnm.pairwise_dist(plane, xs), cdist(xs, xs), 1e-14)
+
+
+@given(seed=seeds, offset=st.sampled_from([0, 1e9]), spread=st.sampled_from([0, 1e-7, 1e-2, 1]))
+def test_flat_distances_keep_their_digits_within_tight_clusters(seed, offset, spread):
+    xs = offset + np.repeat(random_matrix(seed, 3, 5), 4, 0) + spread * random_matrix(seed, 12, 5)
+    expected = scipy.spatial.distance.cdist(xs, xs)
+    np.testing.assert_allclose(dnm.pairwise_dist(dnm.Euclidean(5), xs), expected, rtol=1e-11)
+    found = dnm.pairwise_dist(dnm.Euclidean(5), xs[:5], xs)
+    np.testing.assert_allclose(found, expected[:5], rtol=1e-11)
 
 
 def test_a_new_count_compiles_nothing():
@@ -113,13 +123,15 @@ def test_single_precision_serves_points_that_are_flat_in_different_directions():
     assert_close(found, np.array([[exact_distance(x, y) for y in xs] for x in xs]), 1e-3)
 
 
-def test_a_bad_point_is_named_and_under_jit_spoils_only_its_own_distances():
+@pytest.mark.grid
+@pytest.mark.parametrize("metric", PEERS)
+def test_a_bad_point_is_named_and_under_jit_spoils_only_its_own_distances(metric):
     xs = random_definite(0, 5, 3, 3)
     xs[2] *= -1
     with pytest.raises(ValueError, match=r"ys\[2\] is not positive definite"):
         dnm.pairwise_dist(dnm.SPD(3), xs[:2], xs)
     with pytest.raises(ValueError, match=r"xs has shape \(3, 3\)"):
         dnm.pairwise_dist(dnm.SPD(3), xs[0])
-    found = jax.jit(lambda xs: dnm.pairwise_dist(dnm.SPD(3), xs))(xs)
+    found = jax.jit(lambda xs: dnm.pairwise_dist(dnm.SPD(3, metric), xs))(xs)
     is_bad = np.arange(5) == 2
     assert np.array_equal(np.isnan(found), is_bad[:, None] ^ is_bad)

@@ -72,6 +72,15 @@ def student_t_samples(*shape: int, seed: int = 0) -> np.ndarray:
     return normal / np.sqrt(rng.chisquare(DOF, size=(*shape[:-1], 1)) / DOF)
 
 
+def covariances(count: int, n: int, seed: int = 0) -> np.ndarray:
+    """Like those of EEG trials: mixed sources, whose power varies, each from 4n samples."""
+    rng = np.random.default_rng(seed)
+    mixing = np.linalg.qr(rng.normal(size=(n, n)))[0] * np.geomspace(1, 0.03, n)
+    sources = rng.normal(size=(count, n, 4 * n)) * np.exp(0.3 * rng.normal(size=(count, n, 1)))
+    signals = mixing @ sources
+    return signals @ signals.mT / (4 * n)
+
+
 def fmri_signals() -> np.ndarray:
     signals = load("fmri_roi")["timeseries"]
     return signals - signals.mean(axis=0)

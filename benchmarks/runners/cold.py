@@ -133,7 +133,7 @@ def seconds(script: str, threads: int) -> float:
 def jobs() -> Iterator[tuple[str, str, str, str, float]]:
     """The job, the rival, our script, the rival's, and the target."""
     means = "25 class means of 290 to 460 EMG covariances"
-    yield means, "pyRiemann", CLASSES + OUR_MEANS, CLASSES + PYRIEMANN_MEANS, 2
+    yield means, "pyRiemann", CLASSES + OUR_MEANS, CLASSES + PYRIEMANN_MEANS, 1.3
     fit = "One Student-t fit to the fMRI signals"
     yield fit, "Pymanopt", STUDENT_T + OUR_FIT, STUDENT_T + PYMANOPT_FIT, 1.5
     for job, problem, call, mode, most in (

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
+import scipy.linalg
 import scipy.optimize
 
 import jaxdnm as dnm
@@ -33,11 +34,18 @@ class Job(NamedTuple):
     errors: Callable  # From all the answers, the relative error of each, by NumPy or SciPy.
     operations: float  # The arithmetic of one gradient, for one instance.
     hopeless: np.ndarray | bool = False  # The instances that have no solution.
-    is_batched: bool = True
+    # Ours runs by "batch_map"; "in turn" under `jit`; or as a "plain" call on the only row.
+    call: str = "batch_map"
     rival_chunk: int | None = None  # By default it takes all at once.
 
+    @property
+    def is_batched(self) -> bool:
+        return self.call == "batch_map"
+
     def all_of_ours(self, rows):
-        if not self.is_batched:
+        if self.call == "plain":
+            return jax.tree.map(lambda a: a[None], self.ours(rows[0]))
+        if self.call == "in turn":
             return jax.lax.map(self.ours, rows)
         return dnm.batch_map(self.ours, rows, progress=False)
 
@@ -74,6 +82,41 @@ def means(dtype, count: int) -> Job:
         # For each matrix, an eigendecomposition at 9 n³ and three products at 2 n³.
         7 * 15 * 3**3,
         rival_chunk=CHUNK,
+    )
+
+
+def one_mean(dtype, count: int, n: int) -> Job:
+    mats = spd.covariances(count, n)[None].astype(dtype)
+    return Job(
+        mats,
+        lambda mats: _answer(dnm.karcher_mean(mats, tol=OUR_TOL[dtype])),
+        "batched eigh",
+        functools.partial(jax_rivals.eigh_mean, tol=RIVAL_TOL[dtype]),
+        lambda p: np.atleast_1d(oracles.mean_gradient(p[0], mats[0].astype(float))),
+        count * 15 * n**3,
+        call="plain",
+    )
+
+
+def distance_matrix(dtype, count: int, n: int) -> Job:
+    """Between two sets of this count. SciPy judges the first row."""
+    sets = spd.covariances(2 * count, n).reshape(1, 2, count, n, n).astype(dtype)
+    xs, ys = sets[0].astype(float)
+    row = [np.linalg.norm(np.log(scipy.linalg.eigvalsh(y, xs[0]))) for y in ys]
+
+    def ours(pair):
+        distances = dnm.pairwise_dist(dnm.SPD(n), *pair)
+        return distances, jnp.all(distances > 0)
+
+    return Job(
+        sets,
+        ours,
+        "batched eigvalsh",
+        lambda pair: jax_rivals.eigh_distances(*pair),
+        lambda found: np.max(np.abs(found[:, 0] / row - 1), axis=1),
+        # For each pair, two products at 2 n³ and a reduction to tridiagonal form.
+        count**2 * 5 * n**3,
+        call="plain",
     )
 
 
@@ -172,7 +215,7 @@ def paper(dtype, family: str, n: int) -> Job:
         lambda p: np.linalg.norm(p / levels[:, None, None] - np.eye(n), axis=(1, 2)) / n**0.5,
         # A Cholesky factor and an inverse.
         n**3,
-        is_batched=False,
+        call="in turn",
     )
 
 
@@ -191,6 +234,14 @@ def jobs(is_large: bool) -> dict[str, Callable[[type], Job]]:
         ),
         f"{tiny:,} curve fits": functools.partial(curve_fits, count=tiny),
         f"{voxels:,} tensor fits": functools.partial(tensor_fits, count=voxels),
+        **{
+            f"{name} {count:,}, {size} × {size}": functools.partial(make, count=count, n=size)
+            for name, make, counts in (
+                ("The mean of", one_mean, (2880, 2000, 2000)),
+                ("Distances between two sets of", distance_matrix, (1000, 300, 100)),
+            )
+            for size, count in zip((8, 22, 64), counts if is_large else (40, 20, 6), strict=True)
+        },
         **{
             f"The paper's {f}, n = {n:,}": functools.partial(paper, family=f, n=n)
             for f in ("f1", "f2")

@@ -18,7 +18,7 @@ from benchmarks.problems import spd
 from benchmarks.results import Results, cell, duration
 from benchmarks.runners import rivals
 from benchmarks.runners.rivals import TOL
-from benchmarks.runners.speed import Contest, report
+from benchmarks.runners.speed import Contest, loosest, report
 from benchmarks.runners.timing import race
 
 
@@ -155,12 +155,12 @@ def means() -> Iterator[Contest]:
     gradient = functools.partial(oracles.bures_gradient, mats=mats)
     rival = functools.partial(mean_wasserstein, mats, maxiter=500)
     # Its tolerance is on a step in the units of the matrices, so the loosest is sought from above.
-    loosest = next(t for t in 1e-3 / 2.0 ** np.arange(30) if gradient(rival(tol=t)) <= TOL)
+    rival = loosest(rival, gradient, 1e-3)
     yield Contest(
         "Bures–Wasserstein mean, EMG",
         lambda: dnm.karcher_mean(mats, metric="bures-wasserstein", tol=TOL).point,
         "pyRiemann",
-        functools.partial(rival, tol=loosest),
+        rival,
         gradient,
         2,
     )

@@ -62,8 +62,7 @@ def faults_of(job: Job, errors: np.ndarray, success: np.ndarray) -> list[str]:
 def measure(job: Job, on_gpu: bool) -> tuple[list[Any], list[str]]:
     """The cells of the job's row, and what is wrong with our answers."""
     data, dtype = jax.device_put(job.data), job.data.dtype.type
-    # Users call `batch_map` outside `jit`.
-    ours = job.all_of_ours if job.is_batched else jax.jit(job.all_of_ours)
+    ours = jax.jit(job.all_of_ours) if job.call == "in turn" else job.all_of_ours
     with gpu_settings(dtype):
         (answers, success), our_first, our_time = first_and_warm(functools.partial(ours, data))
         rival = functools.partial(jax.jit(job.all_of_rivals), data)

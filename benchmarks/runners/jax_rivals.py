@@ -68,3 +68,13 @@ def eigh_mean(mats, tol):
         lambda state: (state[1] > tol) & (state[2] < MOST_ITERATIONS), advance, start
     )
     return factor @ factor.T
+
+
+def eigh_distances(xs, ys):
+    """Affine-invariant distances, some thousands of pairs at a time."""
+
+    def row(x):
+        whitener = jnp.linalg.inv(jnp.linalg.cholesky(x))
+        return jnp.linalg.norm(jnp.log(jnp.linalg.eigvalsh(whitener @ ys @ whitener.T)), axis=1)
+
+    return jax.lax.map(row, xs, batch_size=max(1, min(len(xs), 2**14 // len(ys))))

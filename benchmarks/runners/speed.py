@@ -72,21 +72,6 @@ def single_problems() -> Iterator[Contest]:
         yield against_pymanopt(work, student_t, both_spd(n), start, (x,), gradient, target)
 
 
-def means() -> Iterator[Contest]:
-    for work, mats, target in (
-        ("Mean, EMG 2,880 × 8 × 8", spd.load("emg")["covs"], 3.5),
-        ("Mean, fMRI 96 × 28 × 28", spd.fmri_covariances(), 2),
-    ):
-        yield Contest(
-            work,
-            lambda mats=mats: dnm.karcher_mean(mats, tol=TOL).point,
-            "pyRiemann",
-            functools.partial(mean_riemann, mats, tol=TOL, maxiter=500),
-            functools.partial(oracles.mean_gradient, mats=mats),
-            target,
-        )
-
-
 def voxel_mean(mats):
     return dnm.karcher_mean(mats, tol=TOL).point
 
@@ -154,9 +139,9 @@ def other_manifolds() -> Iterator[Contest]:
         )
 
 
-def loosest(run, gradient):
+def loosest(run, gradient, start=TOL):
     """`run` at the loosest tolerance that still reaches TOL, for a rival with its own measure."""
-    tol = next((t for t in TOL / 2.0 ** np.arange(20) if gradient(run(tol=t)) <= TOL), TOL)
+    tol = next((t for t in start / 2.0 ** np.arange(40) if gradient(run(tol=t)) <= TOL), TOL)
     return functools.partial(run, tol=tol)
 
 
@@ -217,7 +202,7 @@ def accuracy(norms) -> dict:
 
 
 def main(options, results: Results) -> None:
-    groups = [single_problems(), means(), brain(options.brain), small_fits()]
+    groups = [single_problems(), brain(options.brain), small_fits()]
     report(
         "Warm solves", [*groups, other_manifolds(), estimators(), first_order()], options, results
     )

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 # JAX keys its own caches by this value, and `cache.py` keys ours.
 _chosen = jax.make_user_context(default_value=None)
+_allows_kernels = jax.make_user_context(default_value=True)
 
 
 def path_of(name: Literal["cpu", "gpu", "tpu"] | None) -> contextlib.AbstractContextManager[Any]:
@@ -21,6 +22,15 @@ def path_of(name: Literal["cpu", "gpu", "tpu"] | None) -> contextlib.AbstractCon
 
 def chosen_path() -> Any:
     return _chosen.value
+
+
+def allowing_kernels(are_allowed: bool) -> contextlib.AbstractContextManager[Any]:
+    """If not, XLA compiles all that this thread traces within it."""
+    return _allows_kernels(are_allowed)
+
+
+def allows_kernels() -> bool:
+    return _allows_kernels.value
 
 
 def platform() -> str:

@@ -66,6 +66,7 @@ class Late:
     seeks_kernel: bool
     is_solve: bool = True
     path: Any = dataclasses.field(default_factory=backend.chosen_path)
+    allows_kernels: bool = dataclasses.field(default_factory=backend.allows_kernels)
     x64: bool = dataclasses.field(default_factory=lambda: jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
     def __call__(self, operands: Sequence[Any], batch: Batch | None = None) -> list[Array]:
@@ -75,7 +76,11 @@ class Late:
 
 @own_settings
 def _evaluate(*operands: Array, late: Late, sizes: Any, varies: Any, **placement: Any) -> Any:
-    with backend.path_of(late.path), jax.enable_x64(late.x64):
+    with (
+        backend.path_of(late.path),
+        backend.allowing_kernels(late.allows_kernels),
+        jax.enable_x64(late.x64),
+    ):
         return late.function(Batch(sizes, varies, **placement), list(map(jnp.asarray, operands)))
 
 

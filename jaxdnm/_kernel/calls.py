@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
+from jaxdnm._jax import backend
 from jaxdnm._jax.late import Batch, compiled_late
 from jaxdnm._jax.meshes import Tree
 from jaxdnm._kernel.compiler import Limits
@@ -36,7 +37,7 @@ def in_one_kernel(
     compute: Callable[[], Tree], request: Request | None, has_effects: bool = False
 ) -> Tree:
     """`compute()`, which has no derivative, for the instances of every `vmap` around it."""
-    if request is None:
+    if request is None or not backend.allows_kernels():
         return compute()
     if has_effects:
         request.refuse("it prints, or has another effect")

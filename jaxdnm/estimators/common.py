@@ -19,6 +19,7 @@ from jaxdnm.inputs.points import manifold_key, take_point
 from jaxdnm.manifolds import HPD, SPD, Manifold
 from jaxdnm.messages import Context
 from jaxdnm.problem.field import Goal
+from jaxdnm.programs.compiler import kernels_as_chosen
 from jaxdnm.programs.stages import on_demand
 from jaxdnm.programs.task import with_context
 from jaxdnm.solution import Solution
@@ -79,7 +80,8 @@ def estimate(
         subject, data = (method, manifold, settings, context), (*items, *others)
         return solves.run(key, _run, subject, limits, x0, checks, count, data)
 
-    return on_demand(run, settings, limits, operands)
+    with kernels_as_chosen(settings.solver):
+        return on_demand(run, settings, limits, operands)
 
 
 def _run(

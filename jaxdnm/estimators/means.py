@@ -4,9 +4,11 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxdnm._jax.control import is_traced
 from jaxdnm.estimators.common import (
     Call,
     Method,
@@ -23,11 +25,14 @@ from jaxdnm.estimators.karcher.variance import variance_of
 from jaxdnm.estimators.median import approach_median, median_field
 from jaxdnm.estimators.other_metrics import bures_wasserstein_mean, log_euclidean_mean
 from jaxdnm.estimators.padding import block_length, capacity_for
-from jaxdnm.inputs.data import take_matrices
+from jaxdnm.inputs.data import arrange_matrices, take_matrices
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
+from jaxdnm.inputs.options import DEFAULT_SOLVER
+from jaxdnm.manifolds import Manifold
 from jaxdnm.manifolds.positive_definite import Metric
 from jaxdnm.programs.task import solve_own
-from jaxdnm.solution import Solution
+from jaxdnm.solution import Solution, read_cause
+from jaxdnm.status import Cause
 
 
 def karcher_mean(
@@ -50,6 +55,7 @@ def karcher_mean(
     return definite_mean("mats", mats, weights, metric, x0, options)
 
 
+@warns_once_of_narrowing
 def geometric_median(
     mats: ArrayLike, weights: ArrayLike | None = None, *, x0: Any = None, **options: Any
 ) -> Solution:
@@ -60,20 +66,32 @@ def geometric_median(
     improve the start first. The metric is affine-invariant, and the other arguments are those of
     `karcher_mean`.
     """
-    return _average(_median, "mats", mats, weights, "affine-invariant", x0, options)
+    return _average(_median, *take_matrices("mats", mats), weights, x0, options)
 
 
 @warns_once_of_narrowing
+def definite_mean(
+    name: str, mats: Any, weights: Any, metric: Any, x0: Any, options: dict[str, Any]
+) -> Solution:
+    mats, manifold = arrange_matrices(name, mats, metric)
+    if metric != "affine-invariant" or not takes_own_loop(options.get("solver", DEFAULT_SOLVER)):
+        return _average(_mean_in_metric, *take_matrices(name, mats, metric), weights, x0, options)
+    # This loop checks the matrices as it factorises them. Only a fault needs a second look.
+    found = _average(_mean_in_metric, mats, manifold, np.True_, weights, x0, options)
+    if not is_traced(mats) and (is_traced(found) or read_cause(found) == Cause.INVALID_INPUT):
+        take_matrices(name, mats, metric)
+    return found
+
+
 def _average(
     method: Method,
-    name: str,
-    mats: Any,
+    mats: Array,
+    manifold: Manifold,
+    mats_valid: Any,
     weights: Any,
-    metric: Any,
     x0: Any,
     options: dict[str, Any],
 ) -> Solution:
-    mats, manifold, mats_valid = take_matrices(name, mats, metric)
     weights, weights_valid = take_shares(weights, mats, "matrix")
     checks, items = (mats_valid, weights_valid), (mats, weights)
     # A block that is read at all must hold only matrices that can be factorised.
@@ -89,21 +107,18 @@ def _mean_in_metric(call: Call, mats: Array, weights: Array) -> Solution:
     return methods.get(vars(call.manifold)["metric"], _mean)(call, mats, weights)
 
 
-definite_mean = functools.partial(_average, _mean_in_metric)
-
-
 def _mean(call: Call, mats: Array, weights: Array) -> Solution:
-    manifold, settings, limits, x0, valid, count = call
+    manifold, settings, limits, x0, valid, _ = call
     goal, args = goal_of(settings), (mats, normalise(weights, mats))
 
     def own_loop(x0: Array | None, mats: Array, shares: Array) -> Solution:
-        def solve() -> Solution:
+        def solve(mats: Array, count: Array | None) -> Solution:
             return newton.solve(variance_of(mats, shares, count), x0, valid, settings, limits)
 
         return compiled_whole(call, mats, solve)
 
     problem = goal, functools.partial(half_variance, call), manifold
-    if takes_own_loop(settings):
+    if takes_own_loop(settings.solver):
         return solve_own(*problem, x0, args, settings, limits, convex=True, shortcut=own_loop)
     return solve_own(*problem, _start(call, *args), args, settings, limits, convex=True)
 

@@ -37,6 +37,8 @@ def approach_median(
     """
     start, mats, shares = lax.stop_gradient((start, mats, shares))
     mats, shares = mats.astype(start.dtype), shares.astype(start.real.dtype)
+    # A matrix with over half of the weight is the median, however slight its majority.
+    start = jnp.where(jnp.max(shares) > 0.5, mats[jnp.argmax(shares)] + 0 * start, start)
 
     def improve(state: _Approach) -> _Approach:
         field, stiffness = _proximal_gradient(state.point, mats, shares, count)

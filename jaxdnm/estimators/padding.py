@@ -25,6 +25,8 @@ LEAST_CAPACITY, LEAST_BYTES = 128, 2**16
 AMPLE_BYTES = 2**27
 # A capacity has this many blocks, or more if they would be longer than the second number.
 BLOCKS, LONGEST_BLOCK = 8, 1024
+# A CPU cuts a block down to what stays in cache, but leaves enough items for all its cores.
+BLOCK_BYTES, LEAST_CUT = 2**18, 16
 # Short rows of numbers are so cheap that a block of fewer would be spent on starting kernels.
 LEAST_ROWS, SHORT_ROW = 256, 64
 # XLA reads host memory in place if it is aligned to this.
@@ -36,9 +38,13 @@ def count_of(items: Any) -> int:
     return len(jax.tree.leaves(items)[0])
 
 
+def _item_bytes(items: Any) -> int:
+    """Of the largest array alone, so that weights do not change the length of a block."""
+    return max(1, *(math.prod(a.shape[1:]) * a.dtype.itemsize for a in jax.tree.leaves(items)))
+
+
 def capacity_for(items: Any) -> int:
-    sizes = (math.prod(a.shape[1:]) * a.dtype.itemsize for a in jax.tree.leaves(items))
-    item_bytes, capacity = sum(sizes), 2
+    item_bytes, capacity = _item_bytes(items), 2
     while capacity < LEAST_CAPACITY and 4 * capacity * item_bytes <= LEAST_BYTES:
         capacity *= 4
     while capacity < count_of(items):
@@ -73,7 +79,8 @@ def block_length(capacity: int, items: Any) -> int:
     leaves = jax.tree.leaves(items)
     are_rows = all(a.ndim <= 2 and math.prod(a.shape[1:]) <= SHORT_ROW for a in leaves)
     length = max(1, capacity // BLOCKS, are_rows * min(capacity, LEAST_ROWS))
-    return min(length, LONGEST_BLOCK) if backend.takes_cpu_path() else length
+    in_cache = 2 ** int(math.log2(max(LEAST_CUT, BLOCK_BYTES / _item_bytes(items))))
+    return min(length, in_cache, LONGEST_BLOCK) if backend.takes_cpu_path() else length
 
 
 def sum_blocks(function: Callable[..., Any], count: Array | None, *arrays: Any) -> Any:
@@ -94,7 +101,8 @@ def update_blocks(
     """As `sum_blocks`, where `function` also takes a block of `kept` and gives its successor."""
     if count is None:
         return function(kept, *arrays)
-    length, visit = block_length(count_of(arrays), arrays), jax.jit(function, inline=True)
+    everything, visit = (kept, *arrays), jax.jit(function, inline=True)
+    length = block_length(count_of(arrays), everything)
 
     def update(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
         def put(whole: Array, block: Array) -> Array:
@@ -105,8 +113,8 @@ def update_blocks(
         new, terms = visit(*_blocks(i, (state[0], *arrays)))
         return jax.tree.map(put, state[0], new), jax.tree.map(jnp.add, state[1], terms)
 
-    zeros = zeros_like_result(lambda: visit(*_blocks(np.int32(0), (kept, *arrays)))[1])
-    return lax.fori_loop(np.int32(0), _used(count, arrays), update, (kept, zeros))
+    zeros = zeros_like_result(lambda: visit(*_blocks(np.int32(0), everything))[1])
+    return lax.fori_loop(np.int32(0), _used(count, everything), update, (kept, zeros))
 
 
 def fill_blocks(function: Callable[..., Array], count: Array | None, *arrays: Array) -> Array:

@@ -60,7 +60,14 @@ def take_batch(xs: Any) -> tuple[list[Any], Any, int]:
 def take_matrices(
     name: str, value: Any, metric: Any = "affine-invariant"
 ) -> tuple[Array, SPD | HPD, Any]:
-    """A stack of positive definite matrices, and the manifold of one of them."""
+    """A stack of positive definite matrices, the manifold of one of them, and their validity."""
+    mats, manifold = arrange_matrices(name, value, metric)
+    placed = take_point(name, Power(manifold, len(mats)), mats)
+    return placed.point, manifold, placed.valid
+
+
+def arrange_matrices(name: str, value: Any, metric: Any) -> tuple[Array, SPD | HPD]:
+    """As `take_matrices`, with their entries unread."""
     mats = take_array(name, value)
     if mats.size == 0:
         raise ValueError(f"{name} is empty: it has shape {mats.shape}.")
@@ -71,9 +78,7 @@ def take_matrices(
         elif mats.ndim > 3:
             hint = " For many sets, use jax.vmap or batch_map."
         raise ValueError(f"{name} has shape {mats.shape}, but must have shape (k, n, n).{hint}")
-    manifold = definite_like(mats, metric)
-    placed = take_point(name, Power(manifold, len(mats)), mats)
-    return placed.point, manifold, placed.valid
+    return mats, definite_like(mats, metric)
 
 
 def take_stack(name: str, manifold: Any, value: Any) -> tuple[Manifold, Any]:

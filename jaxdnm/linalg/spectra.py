@@ -20,11 +20,10 @@ from jaxdnm.linalg.basic import (
     hermitian_part,
     matmul,
 )
-from jaxdnm.linalg.stacks import across_stack, suits_a_kernel
+from jaxdnm.linalg.stacks import across_stack, product, suits_a_kernel
 
 _rotated = across_stack(jacobi.eigh)
 _rotated_values = across_stack(lambda a: jacobi.eigh(a)[0])
-_rotated_gram = across_stack(jacobi.spectrum_of_gram)
 
 
 def eigh(a: Array) -> tuple[Array, Array]:
@@ -50,28 +49,26 @@ def eigenvalues(a: Array) -> Array:
     return tridiagonal.eigenvalues(a) if backend.takes_cpu_path() else eigh(a)[0]
 
 
-def spectrum_of_gram(rows: Array, allowed: Array | float = 0.0) -> tuple[Array, Array, Array]:
+# The rest take one matrix, within a function that `across_stack` maps.
+
+
+def of_gram(rows: Array, allowed: Array | float = 0.0) -> tuple[Array, Array, Array]:
     """λ and V with rowsᴴ rows = Vᴴ diag(λ) V, and a bound on the cosines between the rows of V.
 
     The Jacobi method may stop once that bound is `allowed`. It never forms the product, and so
     keeps twice the digits of the least eigenvalues.
     """
     if suits_a_kernel(rows):
-        return _rotated_gram(rows, jnp.asarray(allowed, rows.real.dtype))
+        return jacobi.spectrum_of_gram(rows, allowed)
     values, vectors = eigh(matmul(adjoint(rows), rows))
-    return values, adjoint(vectors), jnp.zeros_like(values[..., 0])
+    return values, adjoint(vectors), jnp.zeros_like(values[0])
 
 
 def of_congruence(a: Array, middle: Array, with_vectors: bool) -> tuple[Array, Any]:
-    """The spectrum of one matrix `a middle aᴴ`, where `middle` is positive definite.
-
-    It is written to be part of a function that `across_stack` takes.
-    """
+    """The eigenvalues of `a middle aᴴ`, where `middle` is definite; and perhaps the vectors."""
     if suits_a_kernel(a):
-        # A loop over the rows is far less code than a whole product.
-        rows = lax.map(lambda row: jnp.sum(row * a.conj(), axis=1), adjoint(cholesky(middle)))
-        values, vectors, _ = jacobi.spectrum_of_gram(rows)
-        return values, adjoint(vectors)
+        values, rows, _ = of_gram(product(adjoint(cholesky(middle)), adjoint(a)))
+        return values, adjoint(rows)
     # In this order, a stack of middles that share `a` takes two large products.
-    product = hermitian_part(matmul(adjoint(matmul(middle, adjoint(a))), adjoint(a)))
-    return eigh(product) if with_vectors else (eigenvalues(product), None)
+    whole = hermitian_part(matmul(adjoint(matmul(middle, adjoint(a))), adjoint(a)))
+    return eigh(whole) if with_vectors else (eigenvalues(whole), None)

@@ -9,11 +9,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm._jax import backend
 from jaxdnm._jax.control import own_settings
 from jaxdnm._kernel import Limits, Request, in_one_kernel
+from jaxdnm.linalg.basic import SMALL, matmul
 
 # Above these sizes the platform's library is as fast, or the kernel is slow to compile.
 LARGEST_ON_CPU, LARGEST_ON_ACCELERATOR = 16, 12
@@ -36,14 +38,29 @@ def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def across_stack(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function(matrix, *shared)` for each matrix of a stack: a kernel, if they are small."""
+    """`function(item, *shared)` for each item of a stack: a kernel, if its matrices are small.
+
+    An item is a matrix, or a pytree whose first array is one.
+    """
     kernel = as_kernel(function)
 
     @functools.wraps(function)
-    def stacked(a: Array, *shared: Any) -> Any:
-        mapped = kernel if suits_a_kernel(a) else function
-        for _ in a.shape[:-2]:
+    def stacked(items: Any, *shared: Any) -> Any:
+        matrices = jax.tree.leaves(items)[0]
+        mapped = kernel if suits_a_kernel(matrices) else function
+        for _ in matrices.shape[:-2]:
             mapped = jax.vmap(mapped, (0, *[None] * len(shared)))
-        return mapped(a, *shared)
+        return mapped(items, *shared)
 
     return stacked
+
+
+def product(a: Array, b: Array) -> Array:
+    """`a @ b` within such a function. In a kernel, a loop over the rows is far less code."""
+    if len(a) <= SMALL or not suits_a_kernel(a):
+        return matmul(a, b)
+
+    def times_b(_: None, row: Array) -> tuple[None, Array]:
+        return None, jnp.sum(row[:, None] * b, axis=0)
+
+    return lax.scan(times_b, None, a)[1]

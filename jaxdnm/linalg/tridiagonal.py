@@ -75,7 +75,9 @@ def _sweep(t: _Tridiagonal) -> _Tridiagonal:
         cosine = jnp.where(is_coupled, last.pivot / total, 1)
         sine = jnp.where(is_coupled, coupling / total, 0)
         gamma = cosine * (entry - shift) - sine * last.gamma
-        pivot = jnp.where(cosine > 0, gamma * gamma / cosine, last.squared_cosine * coupling)
+        # This divides beside the cosine, not after it, which shortens the chain of operations.
+        secant = jnp.where(is_coupled, total / last.pivot, 1)
+        pivot = jnp.where(cosine > 0, gamma * gamma * secant, last.squared_cosine * coupling)
         below = last.gamma + (entry - gamma), last.squared_sine * total
         return _Rotation(cosine, sine, gamma, pivot), below
 

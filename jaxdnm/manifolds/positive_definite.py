@@ -89,7 +89,7 @@ class _PositiveDefinite(Manifold):
         else:
             whitener = invert_lower(cholesky(x)) * jnp.sqrt(basic.diagonal(x).real)
             is_hermitian, condition = _is_hermitian(x), dot(whitener, whitener)
-        return is_hermitian & (condition * basic.epsilon(x) * math.sqrt(self.n) < 0.5)
+        return is_hermitian & _has_full_rank(x, condition)
 
     def _nearest(self, x: Any) -> Any:
         return nearest.hermitian(x)
@@ -191,7 +191,16 @@ def _measure_entries(x: Array) -> tuple[Array, Array]:
     return is_hermitian, small.scaled_condition(a)
 
 
-def _is_hermitian(x: Array) -> Array:
+def is_nearly_a_point(x: Array, condition: Array) -> Array:
+    """`contains`, of the nearest point, for a caller that has the trace which it tests."""
+    return _is_hermitian(x, 2 * nearest.NEAR) & _has_full_rank(x, condition)
+
+
+def _has_full_rank(x: Array, condition: Array) -> Array:
+    return condition * basic.epsilon(x) * math.sqrt(len(x)) < 0.5
+
+
+def _is_hermitian(x: Array, allowance: float | None = None) -> Array:
     scales = jnp.sqrt(jnp.abs(basic.diagonal(x)))
-    allowed = rounding_allowance(x) * scales[:, None] * scales
+    allowed = (allowance or rounding_allowance(x)) * scales[:, None] * scales
     return jnp.all(jnp.abs(x - basic.adjoint(x)) <= allowed)

@@ -1,7 +1,11 @@
 """Which solves become one kernel. The benchmarks' `compilers` part measures these limits."""
 
+import contextlib
+from typing import Any
+
 from jax import Array
 
+from jaxdnm._jax import backend
 from jaxdnm._kernel import Limits, Request
 from jaxdnm.inputs.options import Settings
 from jaxdnm.problem.statement import Statement
@@ -39,3 +43,8 @@ def kernel_request(
 def request_if(suits_a_kernel: bool, settings: Settings) -> Request | None:
     choices = {"kernel": DEMANDED, "xla": None, "auto": AUTOMATIC if suits_a_kernel else None}
     return choices[settings.solver._compiler]
+
+
+def kernels_as_chosen(solver: object) -> contextlib.AbstractContextManager[Any]:
+    """`compiler="xla"` also rules out the kernels of matrix functions within a solve."""
+    return backend.allowing_kernels(getattr(solver, "compiler", None) != "xla")

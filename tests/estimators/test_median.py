@@ -22,7 +22,8 @@ def test_median_may_lie_on_a_data_point():
     ones = np.ones(5)
     assert_solved(dnm.geometric_median(line, ones), line[2])
     assert_solved(dnm.geometric_median(line, ones, x0=line[0]), line[2])
-    assert_solved(dnm.geometric_median(mats, [0.501, 0.499, 0, 0, 0]), mats[0])
+    for pair in random_definite(1, 20, 2, 2, 2):
+        assert_solved(dnm.geometric_median(pair, [0.501, 0.499]), pair[0])
     assert_solved(dnm.geometric_median(mats, [1, 1, 5, 1, 1]), mats[2])
     assert_solved(dnm.geometric_median(mats[[0, 1, 1, 2, 1]], ones), mats[1])
     assert_solved(dnm.geometric_median(mats[[1] * 5], ones), mats[1])

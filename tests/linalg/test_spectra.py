@@ -37,7 +37,9 @@ def hard_matrices(n, dtype, count=1000):
 )
 def test_the_jacobi_method_is_backward_stable(n, dtype):
     a, allowed = hard_matrices(n, dtype), (12 + 4 * n) * np.finfo(dtype).eps
-    values, vectors = (np.asarray(part, np.result_type(part.dtype, "f8")) for part in spectra.eigh(a))
+    values, vectors = (
+        np.asarray(part, np.result_type(part.dtype, "f8")) for part in spectra.eigh(a)
+    )
     size = np.linalg.norm(a.astype(vectors.dtype), 2, axis=(1, 2), keepdims=True)
     assert np.all(np.abs(a @ vectors - vectors * values[:, None]) <= allowed * size)
     assert np.all(np.abs(vectors.conj().mT @ vectors - np.eye(n)) <= allowed)

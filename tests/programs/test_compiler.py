@@ -48,6 +48,15 @@ def test_only_small_solves_are_kernels_unless_the_user_decides():
         dnm.DampedNewton(compiler="llvm")
 
 
+def test_matrix_functions_are_kernels_in_a_large_solve_too_unless_xla_is_chosen():
+    def exponential(a, **options):
+        field = lambda p: p @ (dnm.linalg.logm(p) - a) + (dnm.linalg.logm(p) - a) @ p  # noqa: E731
+        return dnm.find_zero(field, dnm.SPD(5), np.eye(5), **options)
+
+    assert has_kernel(exponential, np.eye(5))
+    assert not has_kernel(lambda a: exponential(a, solver=XLA), np.eye(5))
+
+
 @pytest.mark.grid
 @pytest.mark.parametrize(
     ("estimate", "data"),

@@ -14,19 +14,19 @@ from jax import Array
 from jaxdnm._jax.control import batched_alike, while_loop
 from jaxdnm.estimators.karcher.stack import (
     MOST_PRODUCTS,
-    Block,
+    Decomposed,
     Spectra,
-    Stack,
     can_carry,
+    composed,
     decompose,
     factorise,
     newton_step,
-    sum_of_products,
+    stack_of,
 )
-from jaxdnm.estimators.padding import update_blocks
 from jaxdnm.inputs.options import Limits
 from jaxdnm.linalg import basic, krylov
 from jaxdnm.linalg.basic import adjoint, dot, hermitian_part, matmul, norm
+from jaxdnm.linalg.stacks import across_stack
 from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.solution import Solution, solution_of
 from jaxdnm.status import Cause
@@ -47,31 +47,22 @@ class _State(NamedTuple):
     products: Array
 
 
-def _stack_of(mats: Array, shares: Array, count: Array | None, unit: Array) -> tuple[Stack, Array]:
-    """In this unit; and the mean of their traces."""
-
-    def update(_: object, mats: Array, shares: Array) -> tuple[object, Array]:
-        factors, sizes, *_ = factorise(mats)
-        sizes = sizes / jnp.sqrt(unit)
-        return (factors, sizes), jnp.sum(shares * sizes**2 * dot(factors, factors, (1, 2)))
-
-    blank = jnp.zeros_like(mats), jnp.zeros_like(shares)
-    (factors, sizes), trace = update_blocks(update, count, blank, mats, shares)
-    return Stack(factors, sizes, shares, count), trace
+@across_stack
+def _prepare(item: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    return *factorise(item[0]), jnp.trace(item[0]).real
 
 
-def _measure(block: Block) -> tuple[Array, tuple[Array, Array]]:
-    """The terms are Σ wᵢ Vᴴ Σ V, and the error in its norm from rotations that stopped early."""
-    roots = block.sizes[:, None] * jnp.sqrt(block.squares)
-    weighted, inverses = block.shares[:, None] * roots, 1 / roots
-    total = sum_of_products(block.vectors, weighted[..., None] * block.vectors)
-    error = jnp.sum(block.cosines * jnp.sum(weighted, axis=1))
-    return 1 / (inverses[:, :, None] + inverses[:, None]), (total, error)
+def _measure(matrix: Decomposed) -> tuple[Array, tuple[Array, Array]]:
+    """The terms are Vᴴ Σ V, and the error in its norm from rotations that stopped early."""
+    roots = matrix.size * jnp.sqrt(matrix.squares)
+    terms = composed(roots, matrix.vectors), matrix.cosine * jnp.sum(roots)
+    return 1 / (1 / roots[:, None] + 1 / roots), terms
 
 
 def solve(mats: Array, shares: Array, count: Array | None, x0: Array, limits: Limits) -> Solution:
     tol, unit, identity = limits.tol, jnp.trace(x0).real / len(x0), basic.identity_like(x0)
-    precision, (stack, mean_trace) = Precision(unit), _stack_of(mats, shares, count, unit)
+    precision, (stack, mean_trace) = Precision(unit), stack_of(mats, shares, count, _prepare)
+    stack, mean_trace = stack._replace(sizes=stack.sizes / jnp.sqrt(unit)), mean_trace / unit
 
     def take_step(state: _State) -> _State:
         factor, steps = matmul(state.factor, state.change), state.steps + 1

@@ -2,25 +2,31 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.meshes import Tree
 from jaxdnm._kernel import in_one_kernel
 from jaxdnm.estimators.common import Call
 from jaxdnm.estimators.padding import LEAST_CAPACITY
-from jaxdnm.inputs.options import Settings
 from jaxdnm.linalg.basic import SMALL
 from jaxdnm.programs.compiler import request_if
 from jaxdnm.solvers import DampedNewton
 
 
-def takes_own_loop(settings: Settings) -> bool:
+def takes_own_loop(solver: object) -> bool:
     """Any other solver runs as it would on a user's objective."""
-    return type(settings.solver) is DampedNewton
+    return type(solver) is DampedNewton
 
 
-def compiled_whole(call: Call, mats: Array, solve: Callable[[], Tree]) -> Tree:
-    """A lane or a thread takes a whole mean of a few tiny matrices. Otherwise it takes a matrix."""
-    is_tiny = len(mats) <= LEAST_CAPACITY and mats.shape[-1] <= SMALL
+def compiled_whole(call: Call, mats: Array, solve: Callable[[Array, Array | None], Tree]) -> Tree:
+    """`solve(mats, count)`, where the count is that of `padding.py`.
+
+    A lane or a thread takes a whole mean of a few tiny matrices. Otherwise it takes one matrix.
+    """
+    is_tiny, count = len(mats) <= LEAST_CAPACITY and mats.shape[-1] <= SMALL, call.unpadded
     request = request_if(is_tiny and call.settings.history is None, call.settings)
-    return in_one_kernel(solve, request, has_effects=call.settings.verbose)
+    if request is not None and count is not None:
+        # Loops over blocks would take longer to compile than the padding takes to compute.
+        mats, count = jnp.where(jnp.arange(len(mats))[:, None, None] < count, mats, mats[0]), None
+    return in_one_kernel(lambda: solve(mats, count), request, has_effects=call.settings.verbose)

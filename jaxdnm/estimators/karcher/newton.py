@@ -62,7 +62,7 @@ def solve(
     variance: Variance, x0: Array | None, valid: Array, settings: Settings, limits: Limits
 ) -> Solution:
     stack, unit, tol = variance.stack, variance.unit, limits.tol
-    precision = Precision(unit)
+    precision, valid = Precision(unit), valid & variance.is_valid
 
     def try_step(state: _State) -> _State:
         last, is_first, is_cut = state.iterate, state.evaluations == 0, state.step_size < 1

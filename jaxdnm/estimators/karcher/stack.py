@@ -5,19 +5,19 @@ objective needs the spectrum of (Rᵢ M)ᴴ (Rᵢ M) = Vᵢᴴ Σᵢ² Vᵢ. Its
 of Vᵢ S Vᵢᴴ by a function of two singular values.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.arrays import flatten, unflatten
 from jaxdnm.estimators.padding import sum_blocks, update_blocks
 from jaxdnm.linalg import basic, krylov, spectra
-from jaxdnm.linalg.basic import adjoint, hermitian_part, matmul
-from jaxdnm.linalg.stacks import across_stack, suits_a_kernel
-
-Terms = TypeVar("Terms")
+from jaxdnm.linalg.basic import adjoint, hermitian_part
+from jaxdnm.linalg.stacks import across_stack, product, suits_a_kernel
 
 # The Hessian's condition number is about half the logarithm of the data's.
 MOST_PRODUCTS = 100
@@ -33,7 +33,7 @@ class Stack(NamedTuple):
 class Spectra(NamedTuple):
     vectors: Array  # Vᵢ, with an eigenvector in each row.
     roots: Array  # Σᵢ.
-    curvatures: Array  # What the Hessian multiplies by, times the matrix's share.
+    curvatures: Array  # What the Hessian multiplies by.
 
     @classmethod
     def blank(cls, stack: Stack) -> "Spectra":
@@ -41,34 +41,48 @@ class Spectra(NamedTuple):
         return cls(jnp.zeros_like(stack.factors), real[:, 0], real)
 
 
-class Block(NamedTuple):
-    """Some matrices of the stack, decomposed."""
+class Decomposed(NamedTuple):
+    """One matrix of the stack."""
 
     vectors: Array
     squares: Array  # The eigenvalues.
-    cosines: Array  # Left between the vectors, by rotations that stopped early.
-    sizes: Array
-    shares: Array
-
-
-class Factored(NamedTuple):
-    factor: Array
+    cosine: Array  # Left between the vectors, by rotations that stopped early.
     size: Array
-    whitener: Array  # R⁻ᴴ.
-    # The trace of the inverse, once the matrix is scaled to a unit diagonal. It says how far the
-    # matrix moves in the metric, for a relative change in each entry.
-    condition: Array
 
 
-@across_stack
-def factorise(matrix: Array) -> Factored:
+# From one matrix: the factors of its Hessian, and its terms of some sums.
+Measure = Callable[[Decomposed], tuple[Array, Any]]
+
+
+def factorise(matrix: Array) -> tuple[Array, Array]:
+    """R and s."""
     size = jnp.sqrt(jnp.max(basic.diagonal(matrix).real))
-    lower = basic.cholesky(matrix) * (1 / size)
-    whitener = basic.invert_lower(lower)
-    return Factored(adjoint(lower), size, whitener, scaled_condition(lower, whitener))
+    return adjoint(basic.cholesky(matrix)) * (1 / size), size
+
+
+def stack_of(
+    mats: Array, shares: Array, count: Array | None, prepare: Callable[[Any], Any]
+) -> tuple[Stack, Any]:
+    """`prepare` takes the matrices and shares. It gives R, s, and terms that are averaged."""
+
+    def update(_: object, mats: Array, shares: Array) -> tuple[object, Any]:
+        factors, sizes, terms = prepare((mats, shares))
+        return (factors, sizes), _averaged(shares, terms)
+
+    blank = jnp.zeros_like(mats), jnp.zeros_like(shares)
+    (factors, sizes), means = update_blocks(update, count, blank, mats, shares)
+    return Stack(factors, sizes, shares, count), means
+
+
+def _averaged(shares: Array, terms: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.sum(jnp.expand_dims(shares, range(1, a.ndim)) * a, 0), terms)
 
 
 def scaled_condition(lower: Array, whitener: Array) -> Array:
+    """How far L Lᴴ moves in the metric, for a relative change in each entry.
+
+    That is the trace of its inverse, once it is scaled to a unit diagonal.
+    """
     scaled = whitener * jnp.sqrt(basic.dot(lower, lower, axis=1))
     return basic.dot(scaled, scaled, axis=(0, 1))
 
@@ -84,27 +98,47 @@ def decompose(
     matrix: Array,
     afresh: Array,
     allowed: Array,
-    measure: Callable[[Block], tuple[Array, Terms]],
-) -> tuple[Spectra, Terms]:
-    """The spectra for M, and the sum of the terms that `measure` gives beside the curvatures.
+    measure: Measure,
+) -> tuple[Spectra, Any]:
+    """The spectra for M, and the weighted mean of the terms that `measure` gives.
 
     If `afresh`, M is `matrix`. If not, it is the `last` M times `matrix`. The Jacobi method may
     leave cosines up to `allowed`.
     """
 
-    def update(last: Spectra, factors: Array, sizes: Array, shares: Array) -> tuple[Spectra, Terms]:
-        if can_carry(stack):
-            factors = jnp.where(afresh, factors, last.roots[..., None] * last.vectors)
-        squares, vectors, cosines = spectra.spectrum_of_gram(matmul(factors, matrix), allowed)
-        curvatures, terms = measure(Block(vectors, squares, cosines, sizes, shares))
-        return Spectra(vectors, jnp.sqrt(squares), shares[:, None, None] * curvatures), terms
+    def update(last: Spectra, factors: Array, sizes: Array, shares: Array) -> tuple[Spectra, Any]:
+        found, terms = _decomposer(measure)((factors, sizes, last), matrix, afresh, allowed)
+        return found, _averaged(shares, terms)
 
     return update_blocks(update, stack.unpadded, last, stack.factors, stack.sizes, stack.shares)
 
 
-def sum_of_products(left: Array, right: Array) -> Array:
-    """Σ leftᵢᴴ rightᵢ."""
-    return jnp.einsum("kji,kjl->il", left.conj(), right)
+@functools.cache
+def _decomposer(measure: Measure) -> Callable[..., tuple[Spectra, Any]]:
+    @across_stack
+    def decompose_one(
+        item: tuple[Array, Array, Spectra], matrix: Array, afresh: Array, allowed: Array
+    ) -> tuple[Spectra, Any]:
+        factor, size, last = item
+        if suits_a_kernel(factor):
+            factor = jnp.where(afresh, factor, last.roots[:, None] * last.vectors)
+        squares, vectors, cosine = spectra.of_gram(product(factor, matrix), allowed)
+        curvatures, terms = measure(Decomposed(vectors, squares, cosine, size))
+        return Spectra(vectors, jnp.sqrt(squares), curvatures), terms
+
+    return decompose_one
+
+
+def composed(values: Array, vectors: Array) -> Array:
+    """Vᴴ diag(values) V."""
+    return product(adjoint(vectors), values[:, None] * vectors)
+
+
+@across_stack
+def _hessian_of_one(item: tuple[Array, Array], s: Array) -> Array:
+    vectors, curvatures = item
+    scaled = curvatures * product(product(vectors, s), adjoint(vectors))
+    return product(adjoint(vectors), product(scaled, vectors))
 
 
 def newton_step(
@@ -117,11 +151,11 @@ def newton_step(
     """By conjugate gradients. The result's `solution` is a matrix."""
 
     def hessian(s: Array) -> Array:
-        def add_up(vectors: Array, curvatures: Array) -> Array:
-            scaled = curvatures * matmul(matmul(vectors, s), adjoint(vectors))
-            return sum_of_products(vectors, matmul(scaled, vectors))
+        def add_up(vectors: Array, curvatures: Array, shares: Array) -> Array:
+            return _averaged(shares, _hessian_of_one((vectors, curvatures), s))
 
-        return hermitian_part(sum_blocks(add_up, stack.unpadded, found.vectors, found.curvatures))
+        arrays = found.vectors, found.curvatures, stack.shares
+        return hermitian_part(sum_blocks(add_up, stack.unpadded, *arrays))
 
     def on_flat(function: Callable[[Array], Array]) -> krylov.Operator:
         return lambda flat: flatten(function(unflatten(flat, gradient)))

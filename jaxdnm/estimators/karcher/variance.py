@@ -12,18 +12,20 @@ from jax import Array
 from jaxdnm._jax.control import repeat
 from jaxdnm._kernel.jacobi import power_of_two_below
 from jaxdnm.estimators.karcher.stack import (
-    Block,
+    Decomposed,
     Spectra,
     Stack,
     can_carry,
+    composed,
     decompose,
     factorise,
     scaled_condition,
-    sum_of_products,
+    stack_of,
 )
-from jaxdnm.estimators.padding import update_blocks
 from jaxdnm.linalg import basic
 from jaxdnm.linalg.basic import adjoint, hermitian_part, matmul
+from jaxdnm.linalg.stacks import across_stack, product
+from jaxdnm.manifolds.positive_definite import is_nearly_a_point
 
 # Below this, two terms of its series give h / tanh h better than the quotient does.
 SMALL_GAP = 0.03
@@ -39,6 +41,11 @@ class Variance(NamedTuple):
     start: Array
     condition: Array  # How far the gradient moves, for a relative change in each entry of the data.
 
+    @property
+    def is_valid(self) -> Array:
+        """Whether all the matrices are positive definite."""
+        return ~jnp.isnan(self.condition)
+
 
 class Evaluation(NamedTuple):
     value: Array
@@ -52,21 +59,25 @@ def variance_of(mats: Array, shares: Array, count: Array | None) -> Variance:
 
     The mean is homogeneous in each matrix, so their sizes are averaged apart, exactly.
     """
-
-    def update(_: object, mats: Array, shares: Array) -> tuple[object, tuple[Array, Array, Array]]:
-        factors, sizes, whiteners, conditions = factorise(mats)
-        pair = [sum_of_products(a, shares[:, None, None] * a) for a in (factors, whiteners)]
-        totals = jnp.sum(shares * jnp.log(sizes)), jnp.sum((shares * conditions) ** 2)
-        return (factors, sizes), (jnp.stack(pair), *totals)
-
-    blank = jnp.zeros_like(mats), jnp.zeros_like(shares)
-    (factors, sizes), (pair, log_size, squares) = update_blocks(update, count, blank, mats, shares)
+    stack, (pair, log_size, conditions) = stack_of(mats, shares, count, _prepare)
     # A mean and the inverse of a harmonic mean. Averaging both ways closes in on the midpoint.
     closer = repeat(MIDPOINT_ROUNDS, lambda p: (p + _inverse(p)[::-1]) / 2, pair)
     midpoint = jnp.where(jnp.all(jnp.isfinite(closer)), closer[0], pair[0])
     unit = power_of_two_below(size := jnp.exp(log_size))
-    stack = Stack(factors, sizes / unit, shares, count)
-    return Variance(stack, unit, (size / unit) ** 2 * midpoint, jnp.sqrt(squares))
+    stack = stack._replace(sizes=stack.sizes / unit)
+    return Variance(stack, unit, (size / unit) ** 2 * midpoint, jnp.sqrt(conditions))
+
+
+@across_stack
+def _prepare(item: tuple[Array, Array]) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+    matrix, share = item
+    factor, size = factorise(matrix)
+    whitener = basic.invert_lower(adjoint(factor))
+    pair = jnp.stack([matrix * (1 / size) * (1 / size), product(adjoint(whitener), whitener)])
+    condition = scaled_condition(adjoint(factor), whitener)
+    # The rounding errors of the matrices are independent, so their squares add up.
+    squared = jnp.where(is_nearly_a_point(matrix, condition), share * condition**2, jnp.nan)
+    return factor, size, (pair, jnp.log(size), squared)
 
 
 def _inverse(a: Array) -> Array:
@@ -88,15 +99,14 @@ def evaluate(
     return found, total._replace(gradient=hermitian_part(total.gradient))
 
 
-def _measure(block: Block) -> tuple[Array, Evaluation]:
-    vectors, squares, cosines, sizes, shares = block
-    logs = jnp.log(squares) + 2 * jnp.log(sizes)[:, None]
-    half = (logs[:, :, None] - logs[:, None]) / 2
-    a, b = squares[:, :, None], squares[:, None]
+def _measure(matrix: Decomposed) -> tuple[Array, Evaluation]:
+    vectors, squares, cosine, size = matrix
+    logs = jnp.log(squares) + 2 * jnp.log(size)
+    half, a, b = (logs[:, None] - logs) / 2, squares[:, None], squares
     curvatures = jnp.where(jnp.abs(half) < SMALL_GAP, 1 + half * half / 3, half * (a + b) / (a - b))
     return curvatures, Evaluation(
-        value=jnp.sum(shares * jnp.sum(logs * logs, axis=1)) / 2,
-        gradient=-sum_of_products(vectors, (shares[:, None] * logs)[..., None] * vectors),
-        error=jnp.sum(shares * cosines * jnp.sum(1 + jnp.abs(logs), axis=1)),
-        spread=jnp.sum(shares * jnp.sum(squares, axis=1) * jnp.sum(1 / squares, axis=1)),
+        value=jnp.sum(logs * logs) / 2,
+        gradient=composed(-logs, vectors),
+        error=cosine * jnp.sum(1 + jnp.abs(logs)),
+        spread=jnp.sum(squares) * jnp.sum(1 / squares),
     )
