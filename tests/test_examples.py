@@ -5,6 +5,8 @@ import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from pyriemann.geometry.distance import pairwise_distance
+from pyriemann.tangentspace import TangentSpace
 from sklearn.mixture import GaussianMixture
 
 from benchmarks.judges import oracles
@@ -31,6 +33,14 @@ def test_demo_solves_everything_and_saves_a_plot(run, capsys, tmp_path):
 def test_hand_signs_beat_chance_on_every_held_out_recording(run):
     accuracy = run("hand_signs")["accuracy"]
     assert len(accuracy) == 4 and min(accuracy.values()) > 0.4
+
+
+def test_the_clusters_are_a_fixed_point_and_the_features_are_pyriemanns(run):
+    names = run("cluster_covariances")
+    covs, centres, clusters = (np.asarray(names[k]) for k in ("covs", "centres", "clusters"))
+    assert np.array_equal(pairwise_distance(covs, centres).argmin(axis=1), clusters)
+    assert all(oracles.mean_gradient(c, covs[clusters == k]) < 1e-10 for k, c in enumerate(centres))
+    assert_close(names["features"], TangentSpace().fit_transform(covs), 1e-7)
 
 
 def test_smoothed_tensors_are_means(run):

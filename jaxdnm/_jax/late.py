@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Literal, Primitive, unmapped_aval
 from jax.interpreters import mlir
 
 from jaxdnm._jax import backend, primitives
-from jaxdnm._jax.control import own_settings
+from jaxdnm._jax.control import own_settings, zeros_unless
 from jaxdnm._jax.meshes import Function, Tree, varying_axes
 from jaxdnm._jax.retyping import bind
 
@@ -122,15 +123,23 @@ primitives.define_batching(_call, _batch)
 def compiled_late(
     compute: Callable[[], Tree], compile: Callable[..., list[Array]], is_solve: bool
 ) -> Tree:
-    """`compute()`, by `compile(function, batch, operands)`. It closes over the operands."""
-    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    """`compute()`, by `compile(function, batch, operands)`. It closes over the operands.
+
+    The first operand says whether the result is wanted. A solve that is not gives zeros at once.
+    """
+
+    def if_wanted(is_wanted: Array) -> Tree:
+        return zeros_unless(is_wanted, compute) if is_solve else compute()
+
+    traced, shapes = jax.make_jaxpr(if_wanted, return_shape=True)(np.True_)
     # The constants may be tracers, which the call must not keep.
     jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
-    function = functools.partial(jax.core.eval_jaxpr, jaxpr)
-    late = Late(
-        functools.partial(compile, function), traced.out_avals, seeks_kernel=True, is_solve=is_solve
-    )
-    results = late(jax.lax.stop_gradient(list(traced.consts)))
+
+    def function(operands: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, operands[1:], operands[0])
+
+    late = Late(functools.partial(compile, function), traced.out_avals, True, is_solve)
+    results = late([np.True_, *jax.lax.stop_gradient(list(traced.consts))])
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

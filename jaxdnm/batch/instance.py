@@ -38,7 +38,7 @@ class Instance:
             if traced.effects or 0 in batch.sizes or not any(map(is_mapped, operands)):
                 return late(operands, batch)
             if not isinstance(schedule := late.function, Schedule):
-                return late(operands, batch)
+                return late([is_real, *operands[1:]] if late.is_solve else operands, batch)
             operands = schedule.skipped_unless(is_real, operands)
             if self.diagnoses or schedule.stages.diagnose is None:
                 return late(operands, batch)

@@ -19,7 +19,7 @@ from jaxdnm.inputs.points import manifold_key, take_point
 from jaxdnm.manifolds import HPD, SPD, Manifold
 from jaxdnm.messages import Context
 from jaxdnm.problem.field import Goal
-from jaxdnm.programs.compiler import kernels_as_chosen
+from jaxdnm.programs.compiler import is_small, kernels_as_chosen, request_if
 from jaxdnm.programs.stages import on_demand
 from jaxdnm.programs.task import with_context
 from jaxdnm.solution import Solution
@@ -35,7 +35,7 @@ class Call(NamedTuple):
     limits: Limits
     x0: Any  # None for the default start.
     valid: Array
-    unpadded: Array | None  # The count of the items, if they are padded.
+    unpadded: Array | None  # The count of the items, if loops over blocks skip their padding.
 
 
 Method = Callable[..., Solution]
@@ -51,12 +51,13 @@ def estimate(
     *others: Any,
     repeats: int = 0,
     context: Context = Context.AVERAGE,
+    hasty: bool = False,
 ) -> Solution:
     """Run `method(call, *items, *others)` as one compiled program.
 
     `checks` say whether the data is usable. The `items` are pytrees of arrays of one length,
     which may be padded with zeros. In the first, `repeats` copies of its first item come
-    before those.
+    before those. A `hasty` program is compiled in less time, which slows only XLA's own loops.
     """
     if unknown := set(options) - set(OPTIONS):
         raise TypeError(
@@ -73,12 +74,16 @@ def estimate(
     operands, count = (limits, x0, items, others), None
     if is_plain(operands) and all(map(is_at_hand, jax.tree.leaves(items))):
         count, capacity = np.int32(count_of(items)), capacity_for(items[0])
+        sizes = [a.size // len(a) * capacity for a in jax.tree.leaves(items)]
+        if request_if(is_small(manifold.dim, sizes, settings), settings):
+            # A kernel computes the padding in less time than it would take to compile blocks.
+            count, repeats = None, capacity if repeats else 0
         items = pad(items[0], capacity, repeats), *(pad(a, capacity) for a in items[1:])
 
     def run(settings: Settings, limits: Limits) -> Solution:
         key = method, manifold_key(manifold, dtype), key_of(settings, Identity)
         subject, data = (method, manifold, settings, context), (*items, *others)
-        return solves.run(key, _run, subject, limits, x0, checks, count, data)
+        return solves.run(key, _run, subject, limits, x0, checks, count, data, hasty=hasty)
 
     with kernels_as_chosen(settings.solver):
         return on_demand(run, settings, limits, operands)

@@ -96,7 +96,7 @@ def _average(
     checks, items = (mats_valid, weights_valid), (mats, weights)
     # A block that is read at all must hold only matrices that can be factorised.
     repeats = block_length(capacity_for(mats), mats)
-    return estimate(method, manifold, x0, options, checks, items, repeats=repeats)
+    return estimate(method, manifold, x0, options, checks, items, repeats=repeats, hasty=True)
 
 
 def _mean_in_metric(call: Call, mats: Array, weights: Array) -> Solution:
@@ -108,11 +108,11 @@ def _mean_in_metric(call: Call, mats: Array, weights: Array) -> Solution:
 
 
 def _mean(call: Call, mats: Array, weights: Array) -> Solution:
-    manifold, settings, limits, x0, valid, _ = call
+    manifold, settings, limits, x0, valid, count = call
     goal, args = goal_of(settings), (mats, normalise(weights, mats))
 
     def own_loop(x0: Array | None, mats: Array, shares: Array) -> Solution:
-        def solve(mats: Array, count: Array | None) -> Solution:
+        def solve() -> Solution:
             return newton.solve(variance_of(mats, shares, count), x0, valid, settings, limits)
 
         return compiled_whole(call, mats, solve)

@@ -33,8 +33,8 @@ def log_euclidean_mean(call: Call, mats: Array, weights: Array) -> Solution:
     """expm(Σ wᵢ logm Cᵢ). The loop runs only for a start, a solver or a history of the user's."""
     shares, tol = normalise(weights, mats), call.limits.tol
 
-    def measure(mats: Array, count: Array | None) -> tuple[Array, Array, Array]:
-        centre, value, error = _log_moments(*lax.stop_gradient((mats, shares)), count)
+    def measure() -> tuple[Array, Array, Array]:
+        centre, value, error = _log_moments(*lax.stop_gradient((mats, shares)), call.unpadded)
         point = linalg.expm(centre) if call.x0 is None else call.x0
         return point, value, jnp.maximum(norm(logarithm_and_error(point)[0] - centre), error / 4)
 
@@ -79,9 +79,7 @@ def bures_wasserstein_mean(call: Call, mats: Array, weights: Array) -> Solution:
     shares = normalise(weights, mats)
 
     def fast_then_general(start: Array, mats: Array, shares: Array) -> Solution:
-        def solve(mats: Array, count: Array | None) -> Solution:
-            return bures.solve(mats, shares, count, start, call.limits)
-
+        solve = functools.partial(bures.solve, mats, shares, call.unpadded, start, call.limits)
         found = compiled_whole(call, mats, solve)
         is_unsure = found._cause == Cause.PAUSED
         if call.settings.part != Part.WHOLE:

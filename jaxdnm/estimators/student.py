@@ -170,8 +170,7 @@ def _standardise(call: Call, x: Array, shares: Array, centre: Array) -> tuple[An
     """The fit is equivariant, so the centre and the spread need no derivative."""
     *_, x0, valid, count = call
     centre = jnp.where(valid, centre, 0)
-    is_given = jnp.arange(len(x))[:, None] < (len(x) if count is None else count)
-    centred = jnp.where(is_given, x - centre, 0)
+    centred = x - centre
     spread = jnp.where(valid, column_sizes(lax.stop_gradient(centred), shares, count), 1)
     standard = centred / spread
     if x0 is None:
@@ -181,7 +180,7 @@ def _standardise(call: Call, x: Array, shares: Array, centre: Array) -> tuple[An
         location = (x0["location"] - centre) / spread
         scatter = x0["scatter"] / jnp.outer(spread, spread)
     start = spoil_unless(valid, {"location": location, "scatter": scatter})
-    return start, jnp.hstack([standard, is_given.astype(x.dtype)]), centre, spread
+    return start, jnp.hstack([standard, jnp.ones_like(x[:, :1])]), centre, spread
 
 
 def _restore(point: dict[str, Array], centre: Array, spread: Array) -> dict[str, Array]:

@@ -23,7 +23,9 @@ _REQUEST = Request(Limits(1_000_000, 1_000_000, longest_unrolled=LARGEST_ON_CPU)
 
 
 def suits_a_kernel(a: Array) -> bool:
-    return a.shape[-1] <= (LARGEST_ON_CPU if backend.takes_cpu_path() else LARGEST_ON_ACCELERATOR)
+    """A complex matrix takes twice the registers, so it must be a quarter smaller."""
+    largest = LARGEST_ON_CPU if backend.takes_cpu_path() else LARGEST_ON_ACCELERATOR
+    return a.shape[-1] <= (largest * 3 // 4 if jnp.iscomplexobj(a) else largest)
 
 
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -33,11 +33,17 @@ def kernel_request(
     """None if XLA is to compile the solve. The kernel compiler may yet refuse the rest."""
     if statement.linear_solver == "sparse" and settings.solver._compiler == "kernel":
         DEMANDED.refuse("the sparse solver runs on the host")
-    is_small = statement.manifold.dim + statement.constraint_count <= MOST_UNKNOWNS
-    is_small &= all(array.size <= MOST_DATA for array in parameters)
-    is_small &= settings.history is None or settings.history.length <= LONGEST_HISTORY
+    unknowns = statement.manifold.dim + statement.constraint_count
+    suits = is_small(unknowns, [array.size for array in parameters], settings)
     is_dense = statement.linear_solver in ("auto", "dense") and statement.preconditioner is None
-    return request_if(is_small and is_dense and not settings.verbose, settings)
+    return request_if(suits and is_dense, settings)
+
+
+def is_small(unknowns: int, sizes: list[int], settings: Settings) -> bool:
+    """`sizes` are those of the arrays of data."""
+    has_short_history = settings.history is None or settings.history.length <= LONGEST_HISTORY
+    fits = unknowns <= MOST_UNKNOWNS and all(size <= MOST_DATA for size in sizes)
+    return fits and has_short_history and not settings.verbose
 
 
 def request_if(suits_a_kernel: bool, settings: Settings) -> Request | None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.meshes import Tree
@@ -19,14 +18,8 @@ def takes_own_loop(solver: object) -> bool:
     return type(solver) is DampedNewton
 
 
-def compiled_whole(call: Call, mats: Array, solve: Callable[[Array, Array | None], Tree]) -> Tree:
-    """`solve(mats, count)`, where the count is that of `padding.py`.
-
-    A lane or a thread takes a whole mean of a few tiny matrices. Otherwise it takes one matrix.
-    """
-    is_tiny, count = len(mats) <= LEAST_CAPACITY and mats.shape[-1] <= SMALL, call.unpadded
+def compiled_whole(call: Call, mats: Array, solve: Callable[[], Tree]) -> Tree:
+    """A lane or a thread takes a whole mean of a few tiny matrices. Otherwise it takes a matrix."""
+    is_tiny = len(mats) <= LEAST_CAPACITY and mats.shape[-1] <= SMALL and call.unpadded is None
     request = request_if(is_tiny and call.settings.history is None, call.settings)
-    if request is not None and count is not None:
-        # Loops over blocks would take longer to compile than the padding takes to compute.
-        mats, count = jnp.where(jnp.arange(len(mats))[:, None, None] < count, mats, mats[0]), None
-    return in_one_kernel(lambda: solve(mats, count), request, has_effects=call.settings.verbose)
+    return in_one_kernel(solve, request, has_effects=call.settings.verbose)
