@@ -25,6 +25,7 @@ plugins:
 nav:
   - index.md
   - estimators.md
+  - distances.md
   - solving.md
   - fitting.md
   - uncertainty.md
