@@ -15,6 +15,7 @@ from tests.helpers import (
     LOG,
     assert_close,
     compilations,
+    needs_two_devices,
     random_definite,
     random_hermitian,
     random_matrix,
@@ -114,11 +115,13 @@ def test_close_points_keep_the_digits_of_their_distance(n):
     assert_close(bures.dist(x, ys[2]), bures.norm(x, ys[2] - x), 1e-6)
 
 
-def test_single_precision_serves_points_that_are_flat_in_different_directions():
-    turns = np.linalg.qr(random_matrix(0, 5, 6, 6))[0]
-    xs = np.float32((turns * np.geomspace(1, 3e-5, 6)) @ turns.mT)
+@pytest.mark.grid
+@pytest.mark.parametrize("n", [6, 18])
+def test_single_precision_serves_points_that_are_flat_in_different_directions(n):
+    turns = np.linalg.qr(random_matrix(0, 3, n, n))[0]
+    xs = np.float32((turns * np.geomspace(1, 3e-5, n)) @ turns.mT)
     xs = (xs + xs.mT) / 2
-    found = dnm.pairwise_dist(dnm.SPD(6), xs)
+    found = dnm.pairwise_dist(dnm.SPD(n), xs)
     assert found.dtype == np.float32
     assert_close(found, np.array([[exact_distance(x, y) for y in xs] for x in xs]), 1e-3)
 
@@ -135,3 +138,29 @@ def test_a_bad_point_is_named_and_under_jit_spoils_only_its_own_distances(metric
     found = jax.jit(lambda xs: dnm.pairwise_dist(dnm.SPD(3, metric), xs))(xs)
     is_bad = np.arange(5) == 2
     assert np.array_equal(np.isnan(found), is_bad[:, None] ^ is_bad)
+
+
+def test_an_outlier_spoils_no_flat_gradient_and_equal_points_have_none():
+    xs = np.float32(random_matrix(0, 20, 3))
+    xs[-1] = 1e8
+    slope = jax.grad(lambda xs: dnm.pairwise_dist(dnm.Euclidean(3), xs)[0, 1])(xs)[0]
+    assert_close(slope, (xs[0] - xs[1]) / np.linalg.norm(xs[0] - xs[1]), 1e-6)
+    x = random_definite(0, 3, 3)
+    value, slope = jax.value_and_grad(dnm.SPD(3, BURES).dist)(x, x)
+    assert value == 0 and not slope.any()
+
+
+@needs_two_devices
+@pytest.mark.slow
+@pytest.mark.parametrize("metric", [AFFINE, LOG])
+def test_points_may_be_split_between_devices(metric):
+    xs, mesh = random_definite(0, 6, 3, 3), jax.make_mesh((2,), ("a",))
+    split = jax.device_put(xs, jax.NamedSharding(mesh, jax.P("a")))
+    expected = pairwise_distance(xs, metric=PEERS[metric])
+
+    def measure(xs):
+        return dnm.pairwise_dist(dnm.SPD(3, metric), xs)
+
+    assert_close(measure(split), expected)
+    with jax.set_mesh(mesh):
+        assert_close(jax.jit(measure)(split), expected)

@@ -72,7 +72,7 @@ class Late:
 
     def __call__(self, operands: Sequence[Any], batch: Batch | None = None) -> list[Array]:
         batch = batch or Batch((), ((),) * len(operands))
-        return _call.bind(*operands, late=self, sizes=batch.sizes, varies=batch.varies)
+        return late_call.bind(*operands, late=self, sizes=batch.sizes, varies=batch.varies)
 
 
 @own_settings
@@ -112,12 +112,12 @@ def _batch(batch: Any, operands: Any, axes: Any, *, late: Late, sizes: Any, vari
     return late(operands, Batch((batch.size, *sizes), varies)), [0] * len(late.types)
 
 
-_call = Primitive("late_call")
-_call.multiple_results = True
-_call.def_impl(_evaluate)
-_call.def_abstract_eval(_types)
-mlir.register_lowering(_call, _lower)
-primitives.define_batching(_call, _batch)
+late_call = Primitive("late_call")
+late_call.multiple_results = True
+late_call.def_impl(_evaluate)
+late_call.def_abstract_eval(_types)
+mlir.register_lowering(late_call, _lower)
+primitives.define_batching(late_call, _batch)
 
 
 def compiled_late(
@@ -172,7 +172,7 @@ def intercepted(closed: Any, inputs: Sequence[Any], intercept: Intercept) -> lis
 
     for equation in jaxpr.eqns:
         operands, params = read(equation.invars), equation.params
-        if equation.primitive is _call:
+        if equation.primitive is late_call:
             results = intercept(params["late"], Batch(params["sizes"], params["varies"]), operands)
         elif any(_solves_of(equation)):
             results = intercepted(params["jaxpr"], operands, intercept)
@@ -190,7 +190,7 @@ def late_solves(closed: Any) -> Iterator[Late]:
 
 
 def _solves_of(equation: Any) -> Iterator[Late]:
-    if equation.primitive is _call and equation.params["late"].is_solve:
+    if equation.primitive is late_call and equation.params["late"].is_solve:
         yield equation.params["late"]
     elif equation.primitive.name == "jit":
         yield from late_solves(equation.params["jaxpr"])

@@ -50,12 +50,10 @@ def _squares(xs: Array, ys: Array, is_wanted: Any) -> Array:
     squares = lengths - 2 * u @ v.T
     # The others keep three quarters of their digits.
     is_close = is_wanted & (squares <= epsilon(squares) ** 0.25 * lengths)
-    xs, ys, rough = lax.stop_gradient((xs, ys, squares))
 
+    @jax.checkpoint
     def measured(row: tuple[Array, Array, Array]) -> Array:
         x, rough, is_close = row
         return when(jnp.any(is_close), lambda: jnp.sum((ys - x) ** 2, axis=1), rough)
 
-    exact = when(jnp.any(is_close), lambda: lax.map(measured, (xs, rough, is_close)), rough)
-    # The derivative is that of the formula, which does not cancel.
-    return exact + (squares - rough)
+    return when(jnp.any(is_close), lambda: lax.map(measured, (xs, squares, is_close)), squares)

@@ -18,6 +18,7 @@ from jaxdnm._jax import backend
 from jaxdnm._jax.arrays import is_at_hand, is_readable, real_dtype
 from jaxdnm._jax.cache import checks, is_plain
 from jaxdnm._jax.control import is_traced
+from jaxdnm._jax.meshes import explicit_mesh
 from jaxdnm.batch import batch_map
 from jaxdnm.estimators.padding import capacity_for, count_of, pad
 from jaxdnm.inputs.points import manifold_key
@@ -99,6 +100,8 @@ def _taken(points: Any, index: Array) -> Any:
 
 
 def _padded(points: Any) -> Any:
-    """So that all counts share a few programs."""
+    """So that all counts share a few programs. Every device needs all the points."""
+    if (mesh := explicit_mesh(points)) is not None:
+        return jax.sharding.reshard(points, jax.NamedSharding(mesh, jax.P()))
     can_pad = is_plain(points) and all(map(is_at_hand, jax.tree.leaves(points)))
     return pad(points, capacity_for(points)) if can_pad else points

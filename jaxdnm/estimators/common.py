@@ -126,6 +126,7 @@ def take_shares(value: Any, items: Any, item: str) -> tuple[Any, Any]:
 def normalise(weights: Array, items: Any) -> Array:
     """It reads nothing else, so that a batch which shares its weights keeps one copy."""
     weights = jnp.where(usable_weights(weights), weights, 1)
+    weights = weights.astype(jnp.result_type(weights, real_dtype(items)))
     # Their sum may overflow, and the reciprocal of the largest may underflow.
     weights *= lax.rsqrt(lax.stop_gradient(jnp.max(weights)))
     return (weights / jnp.sum(weights)).astype(real_dtype(items))

@@ -75,8 +75,9 @@ def _derivative_of(
     if not directions:
         return user_matrix_function(function, a, values, vectors, parameters)
     table = function.with_parameters(lax.stop_gradient(parameters)).first_differences(values)
-    operands = a, values, vectors, adjoint(vectors), table, *parameters, *directions
-    return _derivative.bind(*vary_like(operands, operands), function=function)
+    fixed = a, values, vectors, adjoint(vectors), table
+    fixed, directions = vary_like((fixed, directions), (fixed, directions))
+    return _derivative.bind(*fixed, *parameters, *directions, function=function)
 
 
 def _through_parameters(
@@ -100,7 +101,9 @@ def _through_parameters(
             basis = jnp.concatenate([basis, 1j * basis])
         basis = basis.reshape(len(basis), *[1] * len(batch), *tangent.shape[len(batch) :])
         partial = function.differentiated_in(k)
-        slopes = jax.vmap(lambda entry: compute(partial, [*parameters, entry]))(basis)
+        slopes = jax.vmap(lambda entry: compute(partial, [*parameters, entry]))(
+            vary_like(basis, tangent)
+        )
         return jnp.sum(weights[..., None, None].astype(slopes.dtype) * slopes, axis=0)
 
     return [term(k, t) for k, t in enumerate(tangents) if not primitives.is_zero(t)]

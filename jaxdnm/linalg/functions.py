@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxdnm._jax.arrays import as_float_array
 from jaxdnm._jax.cache import checks, own_jit
 from jaxdnm._jax.control import is_traced, own_settings
-from jaxdnm._jax.meshes import placed_by_compiler, vary_like
+from jaxdnm._jax.meshes import placed_by_compiler, vary_like, varying_axes
 from jaxdnm._jax.traced import Traced, trace
 from jaxdnm.linalg import basic, spectra
 from jaxdnm.linalg.basic import adjoint, hermitian_part, matmul
@@ -39,8 +39,9 @@ def _as_square(name: str, value: ArrayLike) -> Array:
 @_on_any_mesh
 def _apply(function: ScalarFunction, a: Array) -> Array:
     a = hermitian_part(a)
-    values, vectors = spectra.eigh(a)
-    if isinstance(function, Exponential):
+    is_exponential = isinstance(function, Exponential)
+    values, vectors = spectra.eigh(a) if is_exponential else spectra.definite_eigh(a)[:2]
+    if is_exponential:
         mapped = jnp.exp(values)
     elif function == LOGARITHM:
         mapped = jnp.log(values)
@@ -104,13 +105,24 @@ def funm(a: ArrayLike, function: Callable[[Array], Any]) -> Array:
     matrix = _as_square("a", a)
     if not callable(function):
         raise TypeError(f"function must be a function of one number, not {function!r}.")
-    traced, values = trace(function, jax.ShapeDtypeStruct((), jnp.finfo(matrix.dtype).dtype))
+    traced, values = _trace_at_an_eigenvalue(function, matrix)
+    if not varying_axes(values) <= varying_axes(matrix):
+        matrix = vary_like(matrix, values)
+        traced, values = _trace_at_an_eigenvalue(function, matrix)
     if getattr(traced.output, "shape", None) != ():
         raise ValueError(
             "function must return one number for one eigenvalue, but it returned shape "
             f"{jax.tree.map(lambda kind: kind.shape, traced.output)}."
         )
     return checks.run(traced.key, _funm, traced, matrix, values)
+
+
+def _trace_at_an_eigenvalue(function: Callable[[Array], Any], a: Array) -> tuple[Traced, list[Any]]:
+    try:
+        return trace(function, vary_like(np.zeros((), jnp.finfo(a.dtype).dtype), a))
+    except jax.errors.JAXTypeError as error:
+        error.add_note("funm traces function: use jax.numpy in it, not NumPy, float() or `if`.")
+        raise
 
 
 def _funm(latest: Callable[[], Traced], a: Array, values: list[Array]) -> Array:

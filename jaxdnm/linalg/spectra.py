@@ -10,17 +10,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm._jax import backend
-from jaxdnm._jax.control import alone_or_batched
+from jaxdnm._jax.control import alone_or_batched, select, when
 from jaxdnm._kernel import jacobi
 from jaxdnm.linalg import batched, tridiagonal
 from jaxdnm.linalg.basic import (
     adjoint,
     cholesky,
+    diagonal,
+    epsilon,
     finite_or_zero,
     hermitian_part,
     matmul,
+    svd,
 )
 from jaxdnm.linalg.stacks import across_stack, product, suits_a_kernel
+
+# The library's `eigh` may lose so many times more than the rounding of the entries does.
+TOLERATED_LOSS = 100
 
 _rotated = across_stack(jacobi.eigh)
 _rotated_values = across_stack(lambda a: jacobi.eigh(a)[0])
@@ -49,6 +55,33 @@ def eigenvalues(a: Array) -> Array:
     return tridiagonal.eigenvalues(a) if backend.takes_cpu_path() else eigh(a)[0]
 
 
+@across_stack
+def definite_eigh(a: Array) -> tuple[Array, Array, Array]:
+    """`eigh` of a matrix that should be definite, and the relative error of its least eigenvalue.
+
+    The library's eigenvalues are accurate relative to the largest. If the rows differ in scale,
+    that is far worse than the entries allow, and the SVD of a factor keeps twice as many digits.
+    """
+
+    def error_of(values: Array, vectors: Array, loss: Array | float) -> Array:
+        inflations = jnp.sum(jnp.abs(vectors) ** 2 * (diagonal(a).real[:, None] / values), axis=1)
+        return epsilon(a) * (jnp.linalg.norm(inflations) + loss)
+
+    a = lax.stop_gradient(a)
+    values, vectors = jacobi.eigh(a) if suits_a_kernel(a) else eigh(a)
+    if suits_a_kernel(a):
+        return values, vectors, error_of(values, vectors, 0)
+    found = values, vectors, error_of(values, vectors, jnp.max(values) / jnp.min(values))
+
+    def by_svd() -> tuple[Array, Array, Array]:
+        vectors, roots, _ = svd(cholesky(a))
+        better = roots**2, vectors, error_of(roots**2, vectors, roots[0] / roots[-1])
+        return select(roots[-1] > 0, better, found)
+
+    is_accurate = found[2] <= TOLERATED_LOSS * error_of(values, vectors, 0)
+    return when(~(is_accurate & (jnp.min(values) > 0)), by_svd, found)
+
+
 # The rest take one matrix, within a function that `across_stack` maps.
 
 
@@ -71,4 +104,11 @@ def of_congruence(a: Array, middle: Array, with_vectors: bool) -> tuple[Array, A
         return values, adjoint(rows)
     # In this order, a stack of middles that share `a` takes two large products.
     whole = hermitian_part(matmul(adjoint(matmul(middle, adjoint(a))), adjoint(a)))
-    return eigh(whole) if with_vectors else (eigenvalues(whole), None)
+    values, vectors = eigh(whole) if with_vectors else (eigenvalues(whole), None)
+
+    def by_svd() -> tuple[Array, Any]:
+        vectors, roots, _ = svd(matmul(a, cholesky(middle)))
+        return roots**2, vectors if with_vectors else None
+
+    keeps_half_the_digits = jnp.min(values) > epsilon(values) ** 0.5 * jnp.max(values)
+    return when(~keeps_half_the_digits, by_svd, (values, vectors))

@@ -84,7 +84,9 @@ def _by_traces(y: Array, factor: Array) -> tuple[Array, Array]:
 
 
 def _by_alignment(x: Array, y: Array) -> Array:
-    return squared_misfit(cholesky(x), cholesky(y), True)
+    square = squared_misfit(cholesky(x), cholesky(y), True)
+    # Equal points are at zero, not at rounding, and keep their derivatives.
+    return square - jax.lax.stop_gradient(jnp.where(jnp.all(x == y), square, 0))
 
 
 def transport(x: Array, y: Array, v: Array) -> Array:

@@ -5,12 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.arrays import flatten
-from jaxdnm._jax.control import all_finite, when
+from jaxdnm._jax.control import all_finite
 from jaxdnm.linalg import expm, spectra
-from jaxdnm.linalg.basic import adjoint, cholesky, diagonal, dot, epsilon, hermitian_part, svd
+from jaxdnm.linalg.basic import cholesky, dot, epsilon, hermitian_part
 from jaxdnm.linalg.divided_differences import LOGARITHM
 from jaxdnm.linalg.frechet import matrix_function
-from jaxdnm.linalg.stacks import across_stack, suits_a_kernel
 from jaxdnm.manifolds.hermitian_coordinates import (
     MATRIX_AXES,
     HermitianCoordinates,
@@ -18,37 +17,11 @@ from jaxdnm.manifolds.hermitian_coordinates import (
     grain_of_gram,
 )
 
-# LAPACK's `eigh` may lose so many times more than the rounding of the entries does.
-TOLERATED_LOSS = 100
-
 
 def logarithm_and_error(x: Array) -> tuple[Array, Array]:
-    values, vectors, error = _spectrum(jax.lax.stop_gradient(x))
-    return matrix_function(LOGARITHM, hermitian_part(x), values, vectors, jnp.log(values)), error
-
-
-@across_stack
-def _spectrum(x: Array) -> tuple[Array, Array, Array]:
-    """And the error of the logarithm. A factor keeps twice the digits of the least eigenvalues."""
-
-    def with_error(
-        values: Array, vectors: Array, loss: Array | float
-    ) -> tuple[Array, Array, Array]:
-        inflations = jnp.sum(jnp.abs(vectors) ** 2 * (diagonal(x).real[:, None] / values), axis=1)
-        return values, vectors, epsilon(x) * (jnp.linalg.norm(inflations) + loss)
-
-    if suits_a_kernel(x):
-        values, rows, _ = spectra.of_gram(adjoint(cholesky(x)))
-        return with_error(values, adjoint(rows), 0)
-
-    def by_svd() -> tuple[Array, Array, Array]:
-        vectors, roots, _ = svd(cholesky(x))
-        return with_error(roots**2, vectors, roots[0] / roots[-1])
-
-    values, vectors = spectra.eigh(hermitian_part(x))
-    found = with_error(values, vectors, jnp.max(values) / jnp.min(values))
-    is_accurate = found[2] <= TOLERATED_LOSS * with_error(values, vectors, 0)[2]
-    return when(~(is_accurate & (jnp.min(values) > 0)), by_svd, found)
+    x = hermitian_part(x)
+    values, vectors, error = spectra.definite_eigh(x)
+    return matrix_function(LOGARITHM, x, values, vectors, jnp.log(values)), error
 
 
 def logarithm(x: Array) -> Array:

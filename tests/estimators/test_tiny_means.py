@@ -9,7 +9,7 @@ from pyriemann.geometry.mean import mean_riemann
 
 import jaxdnm as dnm
 from jaxdnm._jax import backend
-from tests.helpers import LOG, assert_close, assert_solved, random_definite
+from tests.helpers import LOG, assert_close, assert_solved, needs_two_devices, random_definite
 
 
 def hard_sets(n, dtype, count=60):
@@ -79,3 +79,19 @@ def test_a_padded_and_weighted_mean_from_any_start_is_pyriemanns():
     with backend.path_of("gpu"):
         for start in (None, np.diag([1e-6, 1, 1e5])):
             assert_solved(dnm.karcher_mean(mats, weights, x0=start), expected)
+
+
+@needs_two_devices
+@pytest.mark.grid
+@pytest.mark.parametrize("metric", ["affine-invariant", LOG, "bures-wasserstein"])
+def test_each_device_takes_a_mean_of_its_own(metric):
+    mats, mesh = (
+        random_definite(0, 2, 5, 3, 3),
+        jax.make_mesh((2,), ("a",), (jax.sharding.AxisType.Auto,)),
+    )
+
+    def mean(mats):
+        return dnm.karcher_mean(mats[0], metric=metric).point[None]
+
+    split = jax.shard_map(mean, mesh=mesh, in_specs=jax.P("a"), out_specs=jax.P("a"))
+    assert_close(jax.jit(split)(mats)[1:], mean(mats[1:]))

@@ -13,6 +13,7 @@ from tests.helpers import (
     assert_close,
     assert_solved,
     compilations,
+    needs_two_devices,
     random_definite,
     random_hermitian,
 )
@@ -108,5 +109,28 @@ def test_an_objective_with_funm_solves_from_the_identity_and_compiles_once():
 def test_a_wrong_function_is_named():
     with pytest.raises(TypeError, match="function must be a function"):
         linalg.funm(np.eye(2), "log")
+    with pytest.raises(TypeError, match=r"use jax\.numpy"):
+        linalg.funm(np.eye(2), np.log)
     with pytest.raises(ValueError, match=r"returned shape \(2,\)"):
         linalg.funm(np.eye(2), lambda x: jnp.stack([x, x]))
+
+
+@needs_two_devices
+@pytest.mark.slow
+@pytest.mark.parametrize("specs", [(jax.P("a"), jax.P()), (jax.P(), jax.P("a"))], ids=str)
+def test_the_matrix_or_a_parameter_may_differ_between_devices(specs):
+    def total(a, t):
+        return jnp.sum(linalg.funm(a, lambda x: 2 * jnp.exp(t.sum() * x)) ** 2)
+
+    def on_each_device(a, t):
+        return jax.lax.psum(total(a, t), "a")
+
+    def in_turn(a, t):
+        pairs = [(a[k : k + 1], t) if specs[0] else (a, t[k : k + 1]) for k in range(2)]
+        return sum(total(*pair) for pair in pairs)
+
+    mesh = jax.make_mesh((2,), ("a",), (jax.sharding.AxisType.Auto,))
+    split = jax.shard_map(on_each_device, mesh=mesh, in_specs=specs, out_specs=jax.P())
+    arguments = random_hermitian(0, 2, 3, 3), np.array([0.3, -0.5])
+    found, expected = (jax.jit(jax.value_and_grad(f, (0, 1)))(*arguments) for f in (split, in_turn))
+    assert_close(found, expected)

@@ -126,3 +126,10 @@ def test_an_exported_function_needs_no_kernel(n):
     a = random_hermitian(0, 4, n, n)
     exported = jax.export.export(jax.jit(linalg.eigvalsh))(a)
     assert_close(exported.call(a), np.linalg.eigvalsh(a), 1e-14)
+
+
+def test_a_large_graded_matrix_has_a_logarithm_in_single_precision():
+    scales = np.geomspace(1, 1e-5, 18)[:, None]
+    a = random_definite(0, 18, 18) * scales * scales.T
+    vectors, roots, _ = np.linalg.svd(np.linalg.cholesky(a))
+    assert_close(linalg.logm(np.float32(a)), vectors * (2 * np.log(roots)) @ vectors.T, 1e-3)

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from jaxdnm._jax.late import Batch, Late
-from jaxdnm._jax.primitives import scan_sizes
+from jaxdnm._jax.late import Batch, Late, late_call
+from jaxdnm._jax.primitives import EXPANSIONS, scan_sizes
 from jaxdnm._kernel.arrays import (
     Array,
     Builder,
@@ -59,12 +59,14 @@ def _composite(*operands: jax.Array, _prim: Any) -> list[jax.Array]:
     return jax.tree.leaves(_prim.expand(*jax.tree.unflatten(_prim.in_tree, operands)))
 
 
-@in_jax("late_call")
 def _inner_kernel(*operands: jax.Array, late: Late, sizes: Any, varies: Any) -> list[jax.Array]:
     """A batch that has no platform gets no kernel of its own."""
     if late.is_solve:
         raise Unsupported("it holds another solve")
     return late.function(Batch(sizes, varies), list(operands))
+
+
+EXPANSIONS[late_call] = _inner_kernel
 
 
 @rule("empty", "empty2", complex="as they are")
