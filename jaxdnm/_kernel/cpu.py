@@ -17,7 +17,7 @@ import platform
 import threading
 import weakref
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -151,8 +151,10 @@ class _Runtime:
         return ctypes.c_void_p.from_address(self.engine.get_global_value_address(name))
 
     def _reload(self, text: Any) -> None:
+        """For a kernel that the handler cannot find: it is not loaded, or is not yet compiled."""
         packed = ctypes.string_at(text.contents.address, text.contents.length)
-        self.reloaded.append(load(zlib.decompress(base64.b64decode(packed)).decode()))
+        kernel = load(zlib.decompress(base64.b64decode(packed)).decode(), self.reloaded.append)
+        kernel.compiling.join()
 
     def install(self, engine: Any) -> _Slot:
         """Retired code is freed only here, and only once no thread is running it."""
@@ -177,9 +179,20 @@ class Kernel:
     def __init__(self, source: str, digest: int) -> None:
         self.digest = digest
         self.packed = base64.b64encode(zlib.compress(source.encode(), 1)).decode()
-        slot = _runtime().install(_machine_code(source, level=1))
-        slot.scratch_bytes, slot.lanes = map(int, source[1 : source.index("\n")].split())
-        slot.digest = digest
+        # Meanwhile JAX lowers the rest of the program, and XLA compiles it.
+        self.compiling = threading.Thread(target=self._install, args=(source,), daemon=False)
+        self.compiling.start()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """JAX pickles it with a serialised program, which loads its kernels again when it runs."""
+        return {}
+
+    def _install(self, source: str) -> None:
+        engine = _machine_code(source, level=1)
+        with _lock:
+            slot = _runtime().install(engine)
+            slot.scratch_bytes, slot.lanes = map(int, source[1 : source.index("\n")].split())
+            slot.digest = self.digest
         weakref.finalize(self, setattr, slot, "digest", 0).atexit = False
 
     def __call__(self, buffers: Sequence[Any], results: Sequence[Any]) -> Any:
@@ -187,8 +200,11 @@ class Kernel:
         return call(*buffers, digest=np.int64(self.digest), source=self.packed)
 
 
-def load(source: str) -> Kernel:
+def load(source: str, keep_if_new: Callable[[Kernel], None] = lambda _: None) -> Kernel:
     digest = int.from_bytes(hashlib.blake2b(source.encode(), digest_size=8).digest(), signed=True)
     with _lock:
         kernels = _runtime().kernels
-        return kernels.get(digest) or kernels.setdefault(digest, Kernel(source, digest))
+        if (kernel := kernels.get(digest)) is None:
+            kernel = kernels[digest] = Kernel(source, digest)
+            keep_if_new(kernel)
+        return kernel
