@@ -175,6 +175,8 @@ def test_each_device_of_a_shard_map_has_a_kernel():
 @needs_a_cpu
 def test_a_kernel_is_freed_with_its_program_and_is_loaded_again_if_one_outlives_it():
     def count():
+        for thread in [kernel.compiling for kernel in cpu._runtime().kernels.values()]:
+            thread.join()
         solves.items.clear()
         jax.clear_caches()
         gc.collect()
