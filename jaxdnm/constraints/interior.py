@@ -350,7 +350,9 @@ class InteriorMethod:
             scaled.relative(step.x), barrier.mu / sizes.objective * way.closes.any()
         )
         is_ripe = (reach <= path.threshold) & (jnp.minimum(size, way.dual_size) > 1 / 2)
-        is_ripe |= (reach <= precision.small) | (path.steps >= LONGEST_PATH)
+        is_ripe |= reach <= precision.small
+        is_ripe &= self._may_show_active_set(way, barrier, sizes)
+        is_ripe |= path.steps >= LONGEST_PATH
         is_ripe &= state.phase != Phase.RETURN
         following = select(is_ripe, self._begin_finish(state, sides, way, move, reach), following)
         if not self.statement.constraint_count:
@@ -367,6 +369,15 @@ class InteriorMethod:
         following = select(changes, self._enter(state, point, sides, ~barrier.restores), following)
         violation = length(sides.violations(at.values) / sizes.constraints)
         return _unless_unbounded(following, here, violation <= precision.small)
+
+    def _may_show_active_set(self, way: Direction, barrier: Barrier, sizes: Sizes) -> Array:
+        """Whether no more gaps close than there are unknowns, or μ has no further to fall.
+
+        Where the optimum is small, as in a minimax fit, all gaps close together until μ is smaller
+        still. A degenerate solution has too many active sides as well, and only waits a few steps.
+        """
+        is_at_floor = barrier.mu <= Precision(barrier.mu).rounding / SLIGHT * sizes.objective
+        return (jnp.sum(way.closes) <= self.statement.manifold.dim) | is_at_floor
 
     def _enter(self, state: Interior, point: Point, sides: Sides, restores: Array) -> Interior:
         state = state.along(barrier=state.path.barrier._replace(restores=restores))

@@ -7,17 +7,22 @@ and the matrix fits in memory, it is factorised. So no size of problem has a cli
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.control import one_at_a_time, select, when
-from jaxdnm._jax.meshes import vary_like
-from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.numerics import inexact, minimal_residual, truncated_cg
 from jaxdnm.numerics.dense import Dense
 from jaxdnm.numerics.inexact import Effort, Samples
-from jaxdnm.numerics.model import Model, Request, Scaling, Step, Survey, natural_sizes
+from jaxdnm.numerics.model import (
+    Model,
+    Request,
+    Scaling,
+    Step,
+    Survey,
+    natural_sizes,
+    sampled_effects,
+)
 from jaxdnm.numerics.norms import ScaledNorm
 from jaxdnm.problem.field import Problem
 
@@ -66,10 +71,7 @@ class Krylov:
         found = Survey(image, products, samples)
         if samples.columns is None:
             return found
-        if (squares := model.derivative.squares) and squares.second:
-            like = squares.residuals
-            generic = vary_like(generic_array(Probe.RESIDUAL_EFFECTS, like.shape, like.dtype), like)
-            (effects,) = jax.linear_transpose(squares.jacobian, model.iterate.residual)(generic)
+        if (effects := sampled_effects(model)) is not None:
             return found._replace(effects=effects, natural=natural_sizes(model, effects))
         is_fading = (
             found.own.columns**2 < model.precision.short * model.free_part(scaling.peak) ** 2

@@ -7,11 +7,14 @@ dense, iterative or sparse.
 
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdnm._jax.meshes import vary_like
 from jaxdnm.linalg.basic import norm
+from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.numerics.norms import ScaledNorm
 from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.numerics.trial import Trial
@@ -123,6 +126,16 @@ class LinearSolver(Protocol):
         """Unless it is `wanted`, any numbers. `drifts` asks for the `last_image`."""
 
     def solve(self, model: Model, survey: Survey, scaling: Scaling, request: Request) -> Step: ...
+
+
+def sampled_effects(model: Model) -> Array | None:
+    """For a fit, a generic combination of the entries in each column of J, by one product."""
+    squares = model.derivative.squares
+    if not (squares and squares.second):
+        return None
+    like = squares.residuals
+    generic = vary_like(generic_array(Probe.RESIDUAL_EFFECTS, like.shape, like.dtype), like)
+    return jax.linear_transpose(squares.jacobian, model.iterate.residual)(generic)[0]
 
 
 def natural_sizes(model: Model, effects: Array) -> Array:

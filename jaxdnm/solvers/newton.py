@@ -88,9 +88,7 @@ class NewtonMethod(Method):
         record = Record(count, zero + jnp.inf, count, divergence, None if is_minimum else zeros)
         if problem.coordinates.has_phase and is_minimum and self.diagnoses and not has_matrix:
             record = record._replace(ignores_phase=no)
-        has_effects = (
-            problem.is_fit and is_flat and (is_dense or not (problem.any_mode or has_matrix))
-        )
+        has_effects = problem.is_fit and is_flat and (is_dense or not problem.any_mode)
         return Memory(
             self.linear_solver(frame).start(sizes),
             sizes.extent,
@@ -264,7 +262,9 @@ class NewtonMethod(Method):
         memory, move = plan.memory, model.trial.move
         choice = self.search.retreat(memory.search, model, judged.progress, judged.lengths)
         if memory.effects is not None:
-            tamed = leaps.tamed(memory.search, move, judged.lengths, memory.scaling.effort is None)
+            tamed = leaps.tamed(
+                memory.search, move, judged.lengths, wants_dense(self.problem, model.iterate.frame)
+            )
             choice = select(judged.is_wild, Choice(*tamed, jnp.int32(Cause.RUNNING)), choice)
         back = self._follow(plan, choice)
         if memory.correction is not None:

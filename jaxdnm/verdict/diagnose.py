@@ -22,7 +22,7 @@ from jaxdnm.status import Cause
 from jaxdnm.verdict import shapes, zeros
 from jaxdnm.verdict.directions import Directions, FromEstimate, FromSpectrum, Suspects
 from jaxdnm.verdict.from_factor import FromFactor
-from jaxdnm.verdict.noise import Noise
+from jaxdnm.verdict.noise import Noise, exact_fit_level
 from jaxdnm.verdict.record import Divergence, Record
 from jaxdnm.verdict.shapes import Finding
 
@@ -75,7 +75,7 @@ def _is_rounding(directions: Directions, ignores_scale: Array | bool) -> Array:
     if directions.order == 1:
         return jnp.all(sizes <= rounding * terms)
     slope, scale = (jnp.max(a * model.norm.typical) for a in (sizes, terms))
-    return ignores_scale & (slope <= rounding * scale)
+    return (ignores_scale & (slope <= rounding * scale)) | (exact_fit_level(directions) > 0)
 
 
 def _has_ray(model: Model) -> bool:

@@ -14,6 +14,22 @@ from jaxdnm.verdict.directions import Directions
 CLEARLY = 12
 
 
+def exact_fit_level(directions: Directions) -> Array:
+    """The cost that rounding the point leaves in a fit, if some unknown has no effect; or zero.
+
+    A sum of squares cannot fall below that, so the point is a minimum. The unknown is then free, as
+    the angle of a round spot is, and the faint shapes along it are those of the rounding.
+    """
+    model, precision = directions.model, directions.precision
+    if not (model.problem.is_fit and model.norm.flat.any()):
+        return jnp.zeros_like(model.iterate.value)
+    effects = directions.sensitivity * model.norm.typical
+    least = jnp.min(model.free_part(jnp.where(model.norm.flat, effects, jnp.inf), jnp.inf))
+    level = CLEARLY * directions.stiff_change(precision.eps * model.norm.magnitudes)
+    is_exact = (model.iterate.value < level) & (level < jnp.inf)
+    return jnp.where(is_exact & (least <= precision.root * jnp.max(effects)), level, 0)
+
+
 @dataclass(frozen=True)
 class Noise:
     """Distances along a `way` are in typical sizes: its largest entry is one of those."""
@@ -43,7 +59,8 @@ class Noise:
         undone = CLEARLY * directions.decrement
         if not model.norm.flat.any():
             return Noise(directions, arrived, ignores_scale, None, height, scale, 0.0, undone)
-        nil = jnp.where(arrived, model.precision.eps**1.5 * directions.least_worth(), 0)
+        nil = model.precision.eps**1.5 * directions.least_worth()
+        nil = jnp.where(arrived, jnp.maximum(nil, exact_fit_level(directions)), 0)
         left = jnp.minimum(CLEARLY * slope * (slope / nonzero(scale)), nil)
         remainder = jnp.where(jnp.abs(height) < nil, nil, left) + undone
         return Noise(directions, arrived, ignores_scale, None, height, scale, nil, remainder)

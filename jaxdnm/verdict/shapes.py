@@ -84,6 +84,7 @@ def _find_plateau(
     is_centred = jnp.all(jnp.abs(ahead + behind) < SLIGHT * (ahead - behind))
     is_confirmed = is_curved & (is_prompt | is_centred)
     is_wall = (_is_lopsided(noise, line) | _is_sudden(noise, line)) & ~(rises & is_confirmed)
+    is_wall &= ~_leaves_a_curved_valley(noise, line)
 
     side = jnp.argmax(jnp.max(line.rise, axis=1))
     may_be_hinge = noise.arrived & is_wall & jnp.all(line.slopes[1 - side, : SAMPLES // 2] == 0)
@@ -96,6 +97,20 @@ def _find_plateau(
         is_excused = noise.is_exact_fit | (free is not None and ~jnp.all(free))
         is_plateau |= line.is_level & (noise.nil > 0) & ~is_excused
     return is_wall, is_plateau, may_be_hinge * jnp.int32(SAMPLES + 1)
+
+
+def _leaves_a_curved_valley(noise: Noise, line: Line) -> Array:
+    """Whether the merit rises alike on both sides, as it does along the tangent to a valley.
+
+    The distance from the valley grows as t², so an objective rises as t⁴. What the line meets
+    further out is then off the valley, and says nothing of it. In bundle adjustment with no camera
+    held, that is the pole where a landmark passes through a camera.
+    """
+    start = jnp.max(line.onset)
+    rise = lax.dynamic_slice_in_dim(line.rise[:, :SAMPLES], start, 3, axis=1)
+    growth = (line.distances[0, 1] / line.distances[0, 0]) ** (2 * noise.directions.order)
+    expected = rise[0, 1] * growth ** jnp.arange(-1, 2)
+    return jnp.all((rise < 2 * expected) & (expected < 2 * rise))
 
 
 def _is_lopsided(noise: Noise, line: Line) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxdnm._jax.control import one_at_a_time, when
 from jaxdnm.numerics.dense import Dense, remembered
 from jaxdnm.numerics.matrices import SLIGHT_GAIN, SLIGHT_PROMISE
-from jaxdnm.numerics.model import Model, Request, Scaling, Step, Survey, faded
+from jaxdnm.numerics.model import Model, Request, Scaling, Step, Survey, faded, sampled_effects
 from jaxdnm.numerics.norms import ScaledNorm
 from jaxdnm.numerics.sparse.messages import StepAnswer, StepRequest
 from jaxdnm.numerics.sparse.served import Served
@@ -42,7 +42,10 @@ class Sparse:
         image = when(
             drifts, lambda: model.derivative.apply(model.last_step), model.trial.move.image
         )
-        return Survey(image, drifts.astype(jnp.int32), None)
+        found = Survey(image, drifts.astype(jnp.int32), None)
+        if not (self.problem.is_fit and model.norm.flat.any()):
+            return found
+        return found._replace(effects=sampled_effects(model))
 
     def solve(self, model: Model, survey: Survey, scaling: Scaling, request: Request) -> Step:
         zeros, no, count = jnp.zeros_like(scaling.columns), jnp.asarray(False), jnp.int32(0)
