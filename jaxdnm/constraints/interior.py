@@ -30,6 +30,7 @@ from jaxdnm.constraints.lagrangian import Expansion, Matrices, Operators
 from jaxdnm.constraints.sizes import Sizes, measure
 from jaxdnm.linalg.krylov import Operator
 from jaxdnm.manifolds.coordinates import Frame
+from jaxdnm.numerics.gauss_newton import is_near_solution
 from jaxdnm.numerics.norms import ScaledNorm
 from jaxdnm.numerics.operators import wants_dense
 from jaxdnm.numerics.tolerances import SLIGHT, Precision, Tolerance
@@ -51,8 +52,6 @@ PATIENCE = 5
 # After so many steps on one path, the ordinary solver is asked what the matter is. Those that
 # enlarge the point do not count, for they end at the horizon.
 LONGEST_PATH = 80
-# Once a step gains less than this share of a fit's cost, Gauss–Newton's Hessian will not do.
-SLIGHT_GAIN = 1e-2
 # A point has run away when this many times its start is lost in its rounding.
 HORIZON = 1e4
 
@@ -233,7 +232,7 @@ class InteriorMethod:
     def _advance(self, state: Interior, here: Here) -> tuple[Interior, Array, Array]:
         (point, at, sides, scaled, free, _), finishes = here, state.phase == Phase.FINISH
         gain = state.found.value - at.value
-        is_exact = finishes | (state.move.counts & (jnp.abs(gain) < SLIGHT_GAIN * at.value))
+        is_exact = finishes | (state.move.counts & is_near_solution(jnp.abs(gain), at.value))
         linear: Matrices | Operators
         if wants_dense(dataclasses.replace(self.problem, prefers_dense=True), at.frame):
             linear = Matrices.of(at, free, is_exact)

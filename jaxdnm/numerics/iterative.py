@@ -58,17 +58,15 @@ class Krylov:
     def survey(
         self, model: Model, scaling: Scaling, wanted: Array, drifts: Array, estimates: Array
     ) -> Survey:
-        norm, image, products = model.norm, model.trial.move.image, jnp.int32(0)
+        norm, products = model.norm, jnp.int32(0)
         samples = Samples(None, None, jnp.zeros_like(scaling.operator_norm))
         if not self.problem.coordinates.uniform:
             samples, products = inexact.sample(model, norm.typical, wanted)
-        if not self.problem.is_strongly_convex:
-            measures = scaling.is_stale is not None and samples.columns is None
-            drifts |= scaling.is_stale if measures else estimates & (samples.columns is not None)
-            image, bound, more = inexact.check(model, wanted & drifts, measures)
-            samples = samples._replace(operator_norm=jnp.maximum(samples.operator_norm, bound))
-            products += more
-        found = Survey(image, products, samples)
+        measures = scaling.is_stale is not None and samples.columns is None
+        drifts |= scaling.is_stale if measures else estimates & (samples.columns is not None)
+        image, bound, more = inexact.check(model, wanted & drifts, measures)
+        samples = samples._replace(operator_norm=jnp.maximum(samples.operator_norm, bound))
+        found = Survey(image, products + more, samples)
         if samples.columns is None:
             return found
         if (effects := sampled_effects(model)) is not None:

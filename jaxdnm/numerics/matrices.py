@@ -10,13 +10,9 @@ from jaxdnm.linalg import triangular
 from jaxdnm.linalg.basic import matvec, nonzero
 from jaxdnm.numerics import scaling as equilibration
 from jaxdnm.numerics.basis import Basis
+from jaxdnm.numerics.gauss_newton import has_stalled, is_near_solution
 from jaxdnm.numerics.model import Model
 from jaxdnm.problem.field import images_of
-
-# Once Gauss–Newton promises less than this share of the cost, what it ignores may dominate.
-SLIGHT_PROMISE = 1e-2
-# A step that gains less than this share shows that it does, whatever was promised.
-SLIGHT_GAIN = 1e-4
 
 
 class Matrices(NamedTuple):
@@ -68,7 +64,7 @@ def form(model: Model, needs_hessian: Array) -> Matrices:
 
 def _of_squares(model: Model, basis: Basis, needs_hessian: Array) -> Matrices:
     """Gauss–Newton from afar, and Newton near the end."""
-    squares, trial = model.derivative.squares, model.trial
+    squares = model.derivative.squares
     transposed = images_of(squares.jacobian, basis.rows)
     effects = basis.pool(triangular.row_norms(transposed))
     columns = nonzero(effects)
@@ -90,12 +86,8 @@ def _of_squares(model: Model, basis: Basis, needs_hessian: Array) -> Matrices:
         square, root = _scaled(matrix, scales, scales), lower.T * (effects / scales)
         return gauss_newton._replace(square=square, rows=scales, columns=scales, root=root)
 
-    gain = trial.origin.value - trial.reached.value
-    # Toward a manifold's edge J fades, and Gauss–Newton's step is cut to next to nothing.
-    was_cut = (trial.move.size < 1) & (not model.norm.flat.all())
-    has_stalled = ~trial.move.stays & ((gain <= SLIGHT_GAIN * trial.reached.value) | was_cut)
-    is_near = jnp.sum(projection**2) <= 2 * SLIGHT_PROMISE * trial.reached.value
-    insists = needs_hessian | has_stalled
+    is_near = is_near_solution(jnp.sum(projection**2) / 2, model.iterate.value)
+    insists = needs_hessian | has_stalled(model)
     matrices = when(insists | is_near, with_second_order_term, gauss_newton)
     return matrices._replace(is_optional=~insists)
 

@@ -181,8 +181,11 @@ def _attempt(model: Quadratic, region: Region, estimates: Array, last: Attempt) 
     if model.is_optional is None:
         return following
     # Negative curvature is left to Gauss–Newton, for as long as that makes headway.
+    drops_second = model.is_optional & has_failed
+    # So is a valley of solutions, which S gives a false curvature, but in which J is exactly null.
+    drops_second |= (model.size <= model.noise) & ~is_sound & ~estimates
     anew = last._replace(tries=following.tries, second_norm=jnp.zeros_like(last.nu))
-    return select(model.is_optional & has_failed & (last.second_norm > 0), anew, following)
+    return select(drops_second & (last.second_norm > 0), anew, following)
 
 
 def _null_level(model: Quadratic) -> Array:

@@ -16,6 +16,7 @@ from jaxdnm.linalg import krylov
 from jaxdnm.linalg.basic import dot, norm, sums
 from jaxdnm.numerics import inexact
 from jaxdnm.numerics import scaling as equilibration
+from jaxdnm.numerics.gauss_newton import is_near_solution, last_gain
 from jaxdnm.numerics.inexact import FORCING, Effort, Samples, Solved
 from jaxdnm.numerics.model import Model, Request, Scaling, Step, Survey, faded
 from jaxdnm.numerics.operators import KrylovSystem
@@ -25,8 +26,6 @@ from jaxdnm.numerics.tolerances import SLIGHT
 ROUGH_FORCING = 0.9
 # A preconditioner is slow to compile and to apply, and pays only where CG needs more than this.
 UNAIDED_PRODUCTS = 100
-# A step that gains less than this share of a fit's cost has met residuals that will not go away.
-SLIGHT_GAIN = 1e-2
 
 
 def solve(model: Model, survey: Survey, scaling: Scaling, request: Request, aided: Any) -> Solved:
@@ -71,7 +70,7 @@ def solve(model: Model, survey: Survey, scaling: Scaling, request: Request, aide
         products=found.products + system.setup_products + is_scaled * equilibration.PRODUCTS,
     )
     has_failed = ~result.solved & ~exit.taken
-    if problem.is_strongly_convex:
+    if problem.convex:
         return Solved(found, has_failed)
 
     # CG sees only the curvature along the residual, which a runaway makes vanish.
@@ -132,11 +131,10 @@ def _prepared(model: Model, samples: Samples, scaling: Scaling, request: Request
 
 def _hessian(model: Model, estimates: Array) -> Callable[[Array], Array]:
     """For a fit, JᵀJ from afar."""
-    squares, trial = model.derivative.squares, model.trial
+    squares = model.derivative.squares
     if squares is None or squares.second is None:
         return model.derivative.apply
-    gain = trial.origin.value - trial.reached.value
-    is_whole = estimates | (gain <= SLIGHT_GAIN * trial.reached.value)
+    is_whole = estimates | is_near_solution(last_gain(model), model.iterate.value)
     transposed = jax.linear_transpose(squares.jacobian, model.iterate.residual)
 
     def apply(s: Array) -> Array:

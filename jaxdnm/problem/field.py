@@ -136,11 +136,6 @@ class Problem:
     def is_gradient(self) -> bool:
         return self.goal != "zero"
 
-    @property
-    def is_strongly_convex(self) -> bool:
-        """The library minimises a convex objective only if it is also smooth and well curved."""
-        return self.convex and self.goal == "minimum"
-
     def field(self, frame: Frame) -> tuple[Array, Array]:
         """The field's coordinates, and the objective's value."""
         value, vector = self.evaluate(self.coordinates.point(frame))

@@ -98,16 +98,13 @@ def pace_of(model: Model, record: Record, lengths: Lengths, is_sufficient: Array
     is_negligible = is_tiny & ~_departs(model, trial.origin.frame, trial.move.step)
     is_short = is_whole & (lengths.mixed <= precision.short)
     is_in_doubt = is_short & ~is_negligible & ~(is_sufficient & is_fast)
-    may_converge = is_tiny | is_in_doubt | (is_whole & is_fast & model.problem.is_strongly_convex)
+    may_converge = is_tiny | is_in_doubt
     return Pace(is_fast, is_linear, shrinks, is_tiny, is_negligible, may_converge, is_in_doubt)
 
 
 def _drift(model: Model, last_image: Array) -> Array:
     """‖∇X(reached) s − ∇X(origin) s‖ / ‖∇X(origin) s‖."""
     trial = model.trial
-    if model.problem.is_strongly_convex:
-        # Such a function is smooth, and has next to none over a short step.
-        return jnp.zeros_like(trial.ratio)
     frames = trial.origin.frame, trial.reached.frame
     image = model.problem.coordinates.carry(*frames, trial.move.image, parallel=False)
     if model.derivative.unrestricted is not None:
@@ -159,9 +156,7 @@ def assess(
     record = record.at(trial.move.kind == Kind.ESCAPE, Stage.SEARCHING)
     record = record.at(may_rest & pace.is_negligible & ~tol.given, Stage.ARRIVED)
     record = record.at(may_rest & is_noisy, Stage.NOISY)
-    # For a strongly convex function the residual bounds the error, even if the value is noise.
-    is_proven = is_quadratic & model.problem.is_strongly_convex
-    return pace.is_tiny | is_rounding | falls_smoothly | is_proven, record
+    return pace.is_tiny | is_rounding | falls_smoothly, record
 
 
 def _extended(

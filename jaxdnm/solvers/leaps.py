@@ -8,18 +8,27 @@ same.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.numerics.model import Model
+from jaxdnm.numerics.iterative import Krylov
+from jaxdnm.numerics.model import LinearSolver, Model
 from jaxdnm.numerics.norms import ScaledNorm
 from jaxdnm.numerics.trial import Kind, Move
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.trust_region import Region, within
 
+# A damped step moves each of n unknowns by at most √n / 2 times its size. That bounds only a few.
+FEW_UNKNOWNS = 16
 
-def is_leap(region: Region, model: Model, lengths: Lengths, is_dense: bool) -> Array:
-    """A dense step other than Newton's keeps within the reach already."""
+
+def damping_bounds_steps(solver: LinearSolver, like: Array) -> bool:
+    """A Krylov step is only truncated, and is not damped."""
+    return not isinstance(solver, Krylov) and len(like) <= FEW_UNKNOWNS
+
+
+def is_leap(region: Region, model: Model, lengths: Lengths, is_bounded: bool) -> Array:
+    """Whether the first trial along a step moves some unknown by more than its own size."""
     move = model.trial.move
-    is_free = (move.kind == Kind.NEWTON) | ((move.kind == Kind.DESCENT) & (not is_dense))
-    return is_free & (move.size == region.first_size) & (move.size * lengths.from_origin > 1)
+    is_step = (move.kind == Kind.NEWTON) | ((move.kind == Kind.DESCENT) & (not is_bounded))
+    return is_step & (move.size == region.first_size) & (move.size * lengths.from_origin > 1)
 
 
 def is_wild(model: Model, before: Array, after: Array) -> Array:
@@ -30,8 +39,8 @@ def is_wild(model: Model, before: Array, after: Array) -> Array:
     return ~model.trial.finite | jnp.any(has_leapt & ~is_same)
 
 
-def tamed(region: Region, move: Move, lengths: Lengths, is_dense: bool) -> tuple[Move, Region]:
-    """A matrix gives a step within the reach. Without one, the step is cut to that."""
-    if is_dense:
+def tamed(region: Region, move: Move, lengths: Lengths, is_bounded: bool) -> tuple[Move, Region]:
+    """A damped step in place of the leap, if that `is_bounded`. If not, the leap is cut short."""
+    if is_bounded:
         return within(move.size * lengths.in_model / 2, move, region)
     return Move.along(Kind.DESCENT, move.step, move.image, 1 / lengths.from_origin), region

@@ -126,7 +126,7 @@ class NewtonMethod(Method):
         # A point where no derivative can be had is as bad as one outside the domain.
         is_rough = judged.accepted & request.active & ~request.estimates & ~found.finite
         model = model._replace(trial=trial._replace(finite=trial.finite & ~is_rough))
-        back = self._retreat(plan, model, judged, found)
+        back = self._retreat(plan, model, judged, found, solver)
         failure = jnp.where(is_rough, Cause.NONFINITE_DERIVATIVE, Cause.NONFINITE_START)
         accepted = judged.accepted & ~is_rough
         following = select(accepted, onward, back.end(trial.move.stays, failure))
@@ -151,7 +151,8 @@ class NewtonMethod(Method):
                 memory.correction, memory.search, model, progress, lengths
             )
         if memory.effects is not None:
-            is_leap = leaps.is_leap(memory.search, model, lengths, isinstance(solver, Dense))
+            is_bounded = leaps.damping_bounds_steps(solver, move.step)
+            is_leap = leaps.is_leap(memory.search, model, lengths, is_bounded)
 
         # The rest needs the derivative at the trial, which a plain failure is spared.
         is_open = trial.finite & ~move.probes
@@ -257,14 +258,15 @@ class NewtonMethod(Method):
         record = plan.memory.record
         return _obey(plan, certify.read_estimate(record, model, found, self.tol, budget.has_moved))
 
-    def _retreat(self, plan: Plan, model: Model, judged: Judgement, found: Step) -> Plan:
+    def _retreat(
+        self, plan: Plan, model: Model, judged: Judgement, found: Step, solver: LinearSolver
+    ) -> Plan:
         """A probe is never accepted, so it is read here too."""
         memory, move = plan.memory, model.trial.move
         choice = self.search.retreat(memory.search, model, judged.progress, judged.lengths)
         if memory.effects is not None:
-            tamed = leaps.tamed(
-                memory.search, move, judged.lengths, wants_dense(self.problem, model.iterate.frame)
-            )
+            is_bounded = leaps.damping_bounds_steps(solver, move.step)
+            tamed = leaps.tamed(memory.search, move, judged.lengths, is_bounded)
             choice = select(judged.is_wild, Choice(*tamed, jnp.int32(Cause.RUNNING)), choice)
         back = self._follow(plan, choice)
         if memory.correction is not None:

@@ -198,3 +198,20 @@ def test_a_semidefinite_programme_is_solved_on_the_cone_with_its_edge():
     )
     assert found.success
     assert_close(found.value, np.linalg.eigvalsh(cost)[0])
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("degree", [7, 5])
+@pytest.mark.parametrize("function", [np.exp, lambda t: np.sin(2 * t + 1)], ids=["exp", "sin"])
+def test_a_minimax_fit_finds_its_small_optimum(function, degree):
+    t = np.linspace(-1, 1, 300)
+    powers, ones = np.vander(t, degree + 1), np.ones((300, 1))
+    a, b = np.block([[powers, -ones], [-powers, -ones]]), np.r_[function(t), -function(t)]
+    space, start = dnm.Euclidean(degree + 2), np.zeros(degree + 2)
+    found = dnm.minimize(lambda x: x[-1], space, start, inequality=lambda x: a @ x - b)
+    assert found.success and found.steps < 40
+    # By Chebyshev's theorem, the best error reaches its size degree + 2 times, in alternation.
+    errors = powers @ found.point[:-1] - function(t)
+    assert_close(np.max(np.abs(errors)), found.value, 1e-4)
+    peaks = np.sign(errors[np.abs(errors) > (1 - 1e-4) * found.value])
+    assert np.count_nonzero(np.diff(peaks)) >= degree + 1

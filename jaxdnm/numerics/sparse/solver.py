@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdnm._jax.control import one_at_a_time, when
 from jaxdnm.numerics.dense import Dense, remembered
-from jaxdnm.numerics.matrices import SLIGHT_GAIN, SLIGHT_PROMISE
+from jaxdnm.numerics.gauss_newton import has_stalled, is_near_solution, last_gain
 from jaxdnm.numerics.model import Model, Request, Scaling, Step, Survey, faded, sampled_effects
 from jaxdnm.numerics.norms import ScaledNorm
 from jaxdnm.numerics.sparse.messages import StepAnswer, StepRequest
@@ -108,14 +108,10 @@ def _second_order(model: Model, habits: Habits) -> tuple[Array, Array, Array]:
     but for the step that is likely to be the last.
     """
     trial, precision = model.trial, model.precision
-    has_moved, gain = ~trial.move.stays, (trial.origin.value - trial.reached.value)
-    was_cut = (trial.move.size < 1) & (not model.norm.flat.all())
-    is_near = (
-        has_moved
-        & (trial.move.kind != Kind.ESCAPE)
-        & (gain <= SLIGHT_PROMISE * trial.reached.value)
-    )
+    has_moved = ~trial.move.stays
+    is_near = has_moved & (trial.move.kind != Kind.ESCAPE)
+    is_near &= is_near_solution(last_gain(model), model.iterate.value)
     is_slow = habits.is_slow | (is_near & (trial.ratio > SLIGHT))
     is_last = has_moved & (model.norm.relative(trial.step) * trial.ratio <= precision.root)
-    insists = is_slow & has_moved & ((gain <= SLIGHT_GAIN * trial.reached.value) | was_cut)
+    insists = is_slow & has_stalled(model)
     return (is_slow & (is_near | ~has_moved)) | is_last | insists, insists, is_slow

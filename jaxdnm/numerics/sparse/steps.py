@@ -49,8 +49,11 @@ def _within_region(model: Scaled, request: StepRequest) -> tuple[np.ndarray, boo
     metric = np.hypot(by_radius, request.by_reach) / model.columns
     newton_metric = np.maximum(by_radius / request.slack, request.newton_by_reach) / model.columns
     newton = model.newton()
-    if not newton and isinstance(model, Minimum) and model.source.is_fit and not request.insists:
-        # Negative curvature is left to Gauss–Newton, for as long as that makes headway.
+    is_optional = isinstance(model, Minimum) and model.source.is_fit
+    is_optional &= not request.insists or bool(norm(model.residual) <= model.noise)
+    if is_optional and model.second_norm and not (newton and newton.exact):
+        # Negative curvature is left to Gauss–Newton, for as long as that makes headway. So is a
+        # valley of solutions, which S gives a false curvature, but in which J is exactly null.
         model.drop_second()
         newton = model.newton()
     if newton and newton.exact and norm(newton_metric * newton.step) <= 1:
