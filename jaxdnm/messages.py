@@ -26,7 +26,7 @@ _NONFINITE = Cause.NONFINITE_START, Cause.NONFINITE_DERIVATIVE, Cause.NONFINITE_
 # The iterates of an estimate that does not exist turn singular, and end in any of these ways.
 _COLLAPSES = (
     *(Cause.NO_DESCENT, Cause.PLATEAU, Cause.RUNAWAY, Cause.ILL_CONDITIONED, Cause.EDGE_OF_CONE),
-    *(Cause.SINGULAR, Cause.MAX_TRIPS, *_NONFINITE),
+    *(Cause.SINGULAR, Cause.MAX_ITERATIONS, *_NONFINITE),
 )
 
 _EXPLANATIONS = {
@@ -48,7 +48,7 @@ _EXPLANATIONS = {
         "The steps ran out. Raise max_steps or start closer. If the point keeps moving away, "
         "the problem may be unbounded or have no solution."
     ),
-    Cause.MAX_TRIPS: (
+    Cause.MAX_ITERATIONS: (
         "The trials that max_steps allows ran out, though few of them became steps. The function "
         "may be noisy or not smooth here. Raise max_steps, or try another start."
     ),
@@ -178,7 +178,7 @@ _REPLACEMENTS: list[tuple[tuple[Cause, ...], Context, str]] = [
     ),
     ((Cause.MAX_STEPS,), Context.AVERAGE, "The steps ran out. Raise max_steps."),
     (
-        (Cause.NO_DESCENT, Cause.PLATEAU, Cause.RUNAWAY, Cause.MAX_TRIPS, *_NONFINITE),
+        (Cause.NO_DESCENT, Cause.PLATEAU, Cause.RUNAWAY, Cause.MAX_ITERATIONS, *_NONFINITE),
         Context.AVERAGE,
         "The average was not found. The points may be too far apart for this precision, or their "
         "average may not be unique. Pass an x0 near the one that you want.",

@@ -14,10 +14,10 @@ from jaxdnm._jax.control import is_traced, own_settings, when
 from jaxdnm._jax.meshes import placed_by_compiler, vary_like
 from jaxdnm.inputs.points import arrange_point, take_manifold, take_point
 from jaxdnm.linalg.basic import norm
+from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds import Manifold
 from jaxdnm.manifolds.base import nearest_on
 from jaxdnm.manifolds.coordinates import Frame
-from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.problem.field import gradient_of
 from jaxdnm.solvers.optax_adapter import GRADIENT, OBJECTIVES, Keywords, Optimiser, check_optimiser
 

@@ -231,9 +231,13 @@ def _solve(
         count = sum(map(np.size, jax.tree.leaves((x0, given))))
         # A small solve spends its time in compiling, unless it is called thousands of times.
         # So does a sparse one, whose work is the host's.
-        hasty = task.settings.part != Part.WHOLE and (count <= FEW_NUMBERS or bool(task.shelf))
+        fast_compile = task.settings.part != Part.WHOLE and (
+            count <= FEW_NUMBERS or bool(task.sparsity_cache)
+        )
         whole_key = key, more, key_of(task.settings, Identity)
-        return solves.run(whole_key, run_task, task, given, x0, valid, limits, hasty=hasty)
+        return solves.run(
+            whole_key, run_task, task, given, x0, valid, limits, fast_compile=fast_compile
+        )
 
     with kernels_as_chosen(solver):
         return Call(run, task, key, given, x0, limits).solve()

@@ -32,14 +32,14 @@ class Status(enum.IntEnum):
 class Cause(enum.IntEnum):
     """The reason behind a status. Its tens digit is that status. Pickles hold these numbers."""
 
-    PAUSED = -2  # For a resort that another program has.
+    PAUSED = -2  # For a fallback that another program has.
     RUNNING = -1
     CONVERGED = 0
     DEGENERATE = 1
     IRREGULAR = 2
     UNCERTIFIED = 3
     MAX_STEPS = 10
-    MAX_TRIPS = 11
+    MAX_ITERATIONS = 11
     DEFERRED = 12  # To the second pass of a kernel. No user sees it.
     NO_DESCENT = 20
     ROUNDING = 21

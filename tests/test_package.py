@@ -13,7 +13,7 @@ from tests.helpers import ROOT, code_blocks, run_python
 # A module may import from its own entry and from those after it.
 LAYERS = [
     *("plot", "diagnostics", "optimizers", "distances", "estimators", "solve", "programs", "batch"),
-    *("derivatives", "constraints", "inputs", "solvers", "verdict", "numerics", "problem"),
+    *("derivatives", "constraints", "inputs", "solvers", "optimality", "linear", "problem"),
     *("solution", "messages", "status", "manifolds", "linalg", "_kernel", "_jax", "_migrations"),
 ]
 # What is public stays public: names may join this list, and none may leave it.
@@ -46,7 +46,7 @@ def test_imports_run_one_way_and_no_solver_knows_a_geometry():
         layer = path.relative_to(package).with_suffix("").parts[0]
         for target in imports(path):
             assert LAYERS.index(target[0]) >= LAYERS.index(layer), (path, target)
-            if layer in ("solvers", "verdict", "numerics") and target[0] == "manifolds":
+            if layer in ("solvers", "optimality", "linear") and target[0] == "manifolds":
                 assert target[1] == "coordinates", path
 
 

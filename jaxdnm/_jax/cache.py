@@ -27,7 +27,7 @@ FOR_TINY_KERNELS = OPTIONS | (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 10) else {}
 )
 # These passes copy a whole loop for each thing that they move out of it.
-HASTE = FOR_TINY_KERNELS | {
+FAST_COMPILE = FOR_TINY_KERNELS | {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"
 }
 
@@ -76,17 +76,17 @@ class Cache:
         function: Callable[..., Any],
         subject: Any,
         *operands: Any,
-        hasty: bool = False,
+        fast_compile: bool = False,
     ) -> Any:
         """`function(latest, *operands)`, compiled, where `latest()` gives `subject`.
 
-        Subjects with equal keys must act alike at the time that they are passed. A `hasty` program
-        is compiled in less time.
+        Subjects with equal keys must act alike at the time that they are passed. A `fast_compile`
+        program is compiled in less time.
         """
         leaves, structure = jax.tree.flatten(operands)
         kinds = tuple(map(_kind, leaves))
         program: Program[Any] = self.get(
-            (function, key, structure, kinds, hasty), lambda: Program(function, hasty)
+            (function, key, structure, kinds, fast_compile), lambda: Program(function, fast_compile)
         )
         return program(subject, operands)
 
@@ -98,7 +98,7 @@ class Program(Generic[Item]):
     subject may have changed. So the function is handed a way to get the latest one.
     """
 
-    def __init__(self, function: Callable[..., Any], hasty: bool) -> None:
+    def __init__(self, function: Callable[..., Any], fast_compile: bool) -> None:
         # The compiled code refers to the list alone: a cycle would keep it alive.
         subjects: list[Item] = []
         self.subjects = subjects
@@ -106,7 +106,9 @@ class Program(Generic[Item]):
         def program(operands: tuple[Any, ...]) -> Any:
             return function(lambda: subjects[0], *operands)
 
-        self.jitted = own_jit(placed_by_compiler(program), HASTE if hasty else OPTIONS)
+        self.jitted = own_jit(
+            placed_by_compiler(program), FAST_COMPILE if fast_compile else OPTIONS
+        )
 
     @own_settings
     def __call__(self, subject: Item, operands: tuple[Any, ...]) -> Any:

@@ -75,7 +75,7 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     """`compute()` if `condition` holds, and `otherwise` if not.
 
     Under `vmap` a plain `lax.cond` always runs both branches, and XLA hoists the work out
-    of a loop of zero trips. This skips it unless some instance needs it.
+    of a loop of zero iterations. This skips it unless some instance needs it.
     """
 
     def run(otherwise: Tree) -> Tree:

@@ -1,8 +1,9 @@
 """Runs a batch of solves through XLA in blocks, so that no instance waits long for another.
 
-Every trip of a batched loop costs as much as its first. So a block stops once most of it is done,
-and what is left of all blocks is gathered into new ones, which go on from their state. The few
-that need a diagnosis get it in narrower blocks. Each stage is compiled once, for its block's width.
+Every iteration of a batched loop costs as much as its first. So a block stops once most of it is
+done, and what is left of all blocks is gathered into new ones, which go on from their state. The
+few that need a diagnosis get it in narrower blocks. Each stage is compiled once, for its block's
+width.
 """
 
 import dataclasses

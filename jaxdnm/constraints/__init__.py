@@ -1,1 +1,1 @@
-"""Bounds and constraints, by a primal-dual interior-point method with an active-set finish."""
+"""Bounds and constraints, by a primal-dual interior-point method with an active-set crossover."""

@@ -18,8 +18,8 @@ from jaxdnm.constraints.lagrangian import Expansion
 from jaxdnm.constraints.sizes import Sizes
 from jaxdnm.linalg.basic import nonzero
 from jaxdnm.linalg.krylov import Operator
+from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Frame
-from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.problem.box import Box
 
 # A step may use up this share of a gap or of its multiplier.

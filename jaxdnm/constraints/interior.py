@@ -1,13 +1,13 @@
-"""The primal-dual loop. Each trip has one trial, and at most one linear solve, at its point.
+"""The primal-dual loop. Each iteration has one trial, and at most one linear solve, at its point.
 
 | Phase | The trial is | Then |
 | --- | --- | --- |
-| `FINISH` | Newton's step on a guess at the active set | `DONE`; or back to the path, if it fails |
+| `CROSSOVER` | Newton's step on a guessed active set | `DONE`; or back to the path, if it fails |
 | `ENTER` | a point just inside the bounds, to get its first multipliers | `SEARCH` |
-| `SEARCH` | a share of the barrier's step, if the filter agrees | `FINISH`, once steps are short |
+| `SEARCH` | a share of the barrier's step, by the filter | `CROSSOVER`, once steps are short |
 | `RETURN` | the last point on the path again | `SEARCH` |
 
-A solve begins with `FINISH`, in case its start is the solution. Where steps cannot get nearer to
+A solve begins with `CROSSOVER`, in case its start is the solution. Where steps cannot get nearer to
 the constraints, it enters anew to restore them, and again when they are mostly restored.
 """
 
@@ -21,23 +21,23 @@ from jax import Array
 from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.control import all_finite, select, when
 from jaxdnm.constraints import barrier as barriers
-from jaxdnm.constraints import finish as finishing
+from jaxdnm.constraints import crossover as crossovers
 from jaxdnm.constraints import kkt, lagrangian
 from jaxdnm.constraints.barrier import Barrier, Direction, Point, Sides, length
+from jaxdnm.constraints.crossover import Crossover
 from jaxdnm.constraints.filter import Filter
-from jaxdnm.constraints.finish import Finish
 from jaxdnm.constraints.lagrangian import Expansion, Matrices, Operators
 from jaxdnm.constraints.sizes import Sizes, measure
 from jaxdnm.linalg.krylov import Operator
+from jaxdnm.linear.gauss_newton import is_near_solution
+from jaxdnm.linear.norms import ScaledNorm
+from jaxdnm.linear.operators import wants_dense
+from jaxdnm.linear.tolerances import SLIGHT, Precision, Tolerance
 from jaxdnm.manifolds.coordinates import Frame
-from jaxdnm.numerics.gauss_newton import is_near_solution
-from jaxdnm.numerics.norms import ScaledNorm
-from jaxdnm.numerics.operators import wants_dense
-from jaxdnm.numerics.tolerances import SLIGHT, Precision, Tolerance
 from jaxdnm.problem.field import Problem
 from jaxdnm.problem.statement import Statement
 
-# The finish is first tried after a step this short, and each failure cuts that by the second.
+# The crossover is first tried after a step this short, and each failure cuts that by the second.
 FIRST_THRESHOLD, CAUTION = 0.1, 0.03
 # μ falls to no less than this share of the mean gap · z at a time.
 LEAST_CENTRING = 0.03
@@ -57,7 +57,7 @@ HORIZON = 1e4
 
 
 class Phase(enum.IntEnum):
-    FINISH = 0
+    CROSSOVER = 0
     ENTER = 1
     SEARCH = 2
     RETURN = 3
@@ -107,7 +107,7 @@ class Interior(NamedTuple):
     phase: Array
     move: Move
     path: Path
-    finish: Finish
+    crossover: Crossover
     found: Found
     extent: Any
     horizon: Array  # A feasible point that is larger shows the objective to be unbounded,
@@ -169,14 +169,14 @@ class InteriorMethod:
         path = Path(point, barrier, Filter.empty(one), one, one, one, one, count, count, one, one)
         sizes = Sizes.unknown(zeros, rows)
         found = Found(frame, unknown, unknown, rows, rows, sizes, rows, zeros, no)
-        finish = Finish.guessing(zeros, rows)
+        crossover = Crossover.guessing(zeros, rows)
         phase, horizon = (
-            jnp.int32(Phase.FINISH),
+            jnp.int32(Phase.CROSSOVER),
             jnp.max(sides.typical + 1) * (HORIZON / Precision(one).eps),
         )
         move = staying(point, zeros)
         return Interior(
-            phase, move, path, finish, found, extent, horizon, unknown, no, count, unknown
+            phase, move, path, crossover, found, extent, horizon, unknown, no, count, unknown
         )
 
     def restart(self, state: Interior, frame: Frame) -> Interior:
@@ -184,11 +184,13 @@ class InteriorMethod:
         zeros, found = jnp.zeros_like(state.move.step.frame), state.found
         sides = self.sides_at(frame, state.extent)
         point = Point(frame, found.values * 0, sides.join(zeros, zeros, found.multipliers))
-        finish = Finish.guessing(zeros, found.multipliers)
+        crossover = Crossover.guessing(zeros, found.multipliers)
         found = found._replace(sizes=found.sizes._replace(objective=jnp.zeros_like(found.value)))
-        return state._replace(finish=finish, found=found).to(Phase.FINISH, staying(point, zeros))
+        return state._replace(crossover=crossover, found=found).to(
+            Phase.CROSSOVER, staying(point, zeros)
+        )
 
-    def trip(self, state: Interior) -> tuple[Interior, Array, Array]:
+    def iteration(self, state: Interior) -> tuple[Interior, Array, Array]:
         """The next state, whether the trial was accepted, and the products that it took."""
         here, is_finite = self._evaluate(state)
         path, move = state.path, state.move
@@ -216,7 +218,7 @@ class InteriorMethod:
         # A slack that is raised to its constraint's own lowers both merits.
         slacks = jnp.maximum(origin.slacks + size * step.slacks, -at.values)
         point = point._replace(slacks=jnp.where(sides.is_equality, 0, slacks))
-        free = sides.is_open & ~((phase == Phase.FINISH) & state.finish.holds(at, sides))
+        free = sides.is_open & ~((phase == Phase.CROSSOVER) & state.crossover.holds(at, sides))
         is_finite = all_finite((at.value, at.values, jnp.where(free, at.gradient, 0)))
         before = ScaledNorm.at(self.problem.coordinates, origin.frame, state.extent)
         has_grown = _span(scaled) > (1 + SLIGHT) * _span(before)
@@ -230,9 +232,9 @@ class InteriorMethod:
         return move.size * jnp.max(ratios) / max(1, len(step) / 3) ** 0.5
 
     def _advance(self, state: Interior, here: Here) -> tuple[Interior, Array, Array]:
-        (point, at, sides, scaled, free, _), finishes = here, state.phase == Phase.FINISH
+        (point, at, sides, scaled, free, _), crosses_over = here, state.phase == Phase.CROSSOVER
         gain = state.found.value - at.value
-        is_exact = finishes | (state.move.counts & is_near_solution(jnp.abs(gain), at.value))
+        is_exact = crosses_over | (state.move.counts & is_near_solution(jnp.abs(gain), at.value))
         linear: Matrices | Operators
         if wants_dense(dataclasses.replace(self.problem, prefers_dense=True), at.frame):
             linear = Matrices.of(at, free, is_exact)
@@ -241,18 +243,18 @@ class InteriorMethod:
         is_near_bound = sides.is_near_bound if sides.has_box else None
         sizes = measure(at, linear, free, is_near_bound, scaled, point.y, state.found.sizes)
         path = self._arrive(state, here, sizes, linear.pull)
-        active = state.finish.active(at, sides, sizes, point.y)
+        active = state.crossover.active(at, sides, sizes, point.y)
         system = kkt.System(
             *select(
-                finishes,
-                finishing.equation(at, point.y, active, path.barrier),
+                crosses_over,
+                crossovers.equation(at, point.y, active, path.barrier),
                 barriers.equation(at, sides, path.point, path.barrier, linear.pull),
             ),
             free=free,
             metric=sizes.metric,
-            damping=jnp.where(finishes, 0, path.damping),
+            damping=jnp.where(crosses_over, 0, path.damping),
             last_shift=path.shift,
-            is_hard=finishes & ~path.barrier.restores,
+            is_hard=crosses_over & ~path.barrier.restores,
         )
         if isinstance(linear, Matrices):
             step = kkt.factorise(at, linear, system)
@@ -261,16 +263,16 @@ class InteriorMethod:
         else:
             step = kkt.iterate(linear, system, self.statement.equalities, state.factorises)
 
-        y = jnp.where(finishes, point.y, path.point.y)
-        size = finishing.residual_norm(at, sides, y)
-        allowed, no = finishing.allowed_gradient(at, sides, linear, sizes), jnp.asarray(False)
+        y = jnp.where(crosses_over, point.y, path.point.y)
+        size = crossovers.residual_norm(at, sides, y)
+        allowed, no = crossovers.allowed_gradient(at, sides, linear, sizes), jnp.asarray(False)
         found = Found(at.frame, at.value, size, at.values, y, sizes, step.compliance, allowed, no)
         state = state._replace(extent=scaled.extent, factorises=step.has_factorised, found=found)
         first_value = jnp.where(jnp.isnan(state.first_value), at.value, state.first_value)
         state = state._replace(first_value=first_value)
         following = select(
-            finishes,
-            self._finish(state, here, linear, active, step),
+            crosses_over,
+            self._crossover(state, here, linear, active, step),
             self._follow(state._replace(path=path), here, linear, step),
         )
         products = linear.products + step.products
@@ -336,24 +338,28 @@ class InteriorMethod:
         (_, at, sides, scaled, *_), path, sizes = here, state.path, state.found.sizes
         point, barrier, precision = path.point, path.barrier, Precision(step.x)
         step = step._replace(y=_tamed(step.y, point.y, sides, sizes))
-        way = barriers.direction(at, sides, point, barrier, step, (linear.push, linear.pull))
+        direction = barriers.direction(at, sides, point, barrier, step, (linear.push, linear.pull))
         excess = self.problem.coordinates.overreach(at.frame, step.x)
-        size = jnp.minimum(way.primal_size, 1 / excess)
-        dual_size = way.dual_size * jnp.minimum(1 / (excess * way.primal_size), 1) / size
-        move = Move(point, way.step, size, dual_size, jnp.asarray(True))
-        known = path.filter._replace(slope=way.slope)
+        size = jnp.minimum(direction.primal_size, 1 / excess)
+        dual_size = (
+            direction.dual_size * jnp.minimum(1 / (excess * direction.primal_size), 1) / size
+        )
+        move = Move(point, direction.step, size, dual_size, jnp.asarray(True))
+        known = path.filter._replace(slope=direction.slope)
         state = state.along(filter=known, first_size=size, shift=step.shift)
         following = state.to(Phase.SEARCH, move)
 
         reach = jnp.maximum(
-            scaled.relative(step.x), barrier.mu / sizes.objective * way.closes.any()
+            scaled.relative(step.x), barrier.mu / sizes.objective * direction.closes.any()
         )
-        is_ripe = (reach <= path.threshold) & (jnp.minimum(size, way.dual_size) > 1 / 2)
+        is_ripe = (reach <= path.threshold) & (jnp.minimum(size, direction.dual_size) > 1 / 2)
         is_ripe |= reach <= precision.small
-        is_ripe &= self._may_show_active_set(way, barrier, sizes)
+        is_ripe &= self._may_show_active_set(direction, barrier, sizes)
         is_ripe |= path.steps >= LONGEST_PATH
         is_ripe &= state.phase != Phase.RETURN
-        following = select(is_ripe, self._begin_finish(state, sides, way, move, reach), following)
+        following = select(
+            is_ripe, self._begin_crossover(state, sides, direction, move, reach), following
+        )
         if not self.statement.constraint_count:
             return _unless_unbounded(following, here, jnp.asarray(True))
 
@@ -369,14 +375,14 @@ class InteriorMethod:
         violation = length(sides.violations(at.values) / sizes.constraints)
         return _unless_unbounded(following, here, violation <= precision.small)
 
-    def _may_show_active_set(self, way: Direction, barrier: Barrier, sizes: Sizes) -> Array:
+    def _may_show_active_set(self, direction: Direction, barrier: Barrier, sizes: Sizes) -> Array:
         """Whether no more gaps close than there are unknowns, or μ has no further to fall.
 
         Where the optimum is small, as in a minimax fit, all gaps close together until μ is smaller
         still. A degenerate solution has too many active sides as well, and only waits a few steps.
         """
         is_at_floor = barrier.mu <= Precision(barrier.mu).rounding / SLIGHT * sizes.objective
-        return (jnp.sum(way.closes) <= self.statement.manifold.dim) | is_at_floor
+        return (jnp.sum(direction.closes) <= self.statement.manifold.dim) | is_at_floor
 
     def _enter(self, state: Interior, point: Point, sides: Sides, restores: Array) -> Interior:
         state = state.along(barrier=state.path.barrier._replace(restores=restores))
@@ -393,7 +399,7 @@ class InteriorMethod:
         again = select(damping > MOST_DAMPING, state.to(Phase.DONE), again)
         back = select(is_astray, again, state.to(Phase.SEARCH, move._replace(size=size)))
         back = select(state.phase == Phase.SEARCH, back, state.to(Phase.DONE))
-        return select(state.phase == Phase.FINISH, self._give_up_finish(state, here), back)
+        return select(state.phase == Phase.CROSSOVER, self._give_up_crossover(state, here), back)
 
     def _return(self, state: Interior) -> Interior:
         zeros = jnp.zeros_like(state.move.step.frame)
@@ -401,18 +407,18 @@ class InteriorMethod:
 
     # On the active set
 
-    def _begin_finish(
-        self, state: Interior, sides: Sides, way: Direction, move: Move, reach: Array
+    def _begin_crossover(
+        self, state: Interior, sides: Sides, direction: Direction, move: Move, reach: Array
     ) -> Interior:
         """The barrier's step, with each gap that it closes shut."""
-        finish, dx, y = finishing.begin(sides, move.origin, way, move.size)
+        crossover, dx, y = crossovers.begin(sides, move.origin, direction, move.size)
         is_last = jnp.maximum(reach, state.path.threshold) <= Precision(dx).root
         is_last |= state.path.steps >= LONGEST_PATH
         state = state.along(threshold=CAUTION * jnp.minimum(reach, state.path.threshold))
-        state = state._replace(finish=finish._replace(is_last=is_last))
-        return state.to(Phase.FINISH, _toward(move.origin, sides, dx, y))
+        state = state._replace(crossover=crossover._replace(is_last=is_last))
+        return state.to(Phase.CROSSOVER, _toward(move.origin, sides, dx, y))
 
-    def _finish(
+    def _crossover(
         self,
         state: Interior,
         here: Here,
@@ -422,37 +428,37 @@ class InteriorMethod:
     ) -> Interior:
         (point, at, sides, scaled, free, _), found = here, state.found
         step = step._replace(y=_tamed(step.y, point.y, sides, found.sizes, active))
-        errors = finishing.errors(
+        errors = crossovers.errors(
             at, sides, linear, found.sizes, scaled, free, active, point.y, state.path.barrier
         )
         meets_tol = self.tol.given & (found.residual_norm <= self.tol.value / 2)
         meets_tol &= ~state.path.barrier.restores
         unresolved = jnp.where(active, step.unresolved, 0) / found.sizes.constraints
         reach = jnp.maximum(scaled.relative(step.x), length(unresolved))
-        climbs = finishing.leaves_singularity(sides, found.sizes, step.x)
-        finish, y, outcome = finishing.judge(
-            state.finish, sides, free, active, point.y, step, errors, reach, climbs
+        climbs = crossovers.leaves_singularity(sides, found.sizes, step.x)
+        crossover, y, outcome = crossovers.judge(
+            state.crossover, sides, free, active, point.y, step, errors, reach, climbs
         )
-        is_stationary = finishing.is_stationary(at, sides, found.allowed_gradient)
+        is_stationary = crossovers.is_stationary(at, sides, found.allowed_gradient)
         is_solved = outcome.is_solved & (is_stationary | state.path.barrier.restores)
         is_solved |= meets_tol & outcome.may_stop
-        state = state._replace(finish=finish, found=found._replace(is_solved=is_solved))
-        following = state.to(Phase.FINISH, _toward(point, sides, step.x, y))
-        following = select(outcome.has_failed, self._give_up_finish(state, here), following)
+        state = state._replace(crossover=crossover, found=found._replace(is_solved=is_solved))
+        following = state.to(Phase.CROSSOVER, _toward(point, sides, step.x, y))
+        following = select(outcome.has_failed, self._give_up_crossover(state, here), following)
         following = select(is_solved | outcome.hands_over, state.to(Phase.DONE), following)
         violation = length(sides.violations(at.values) / found.sizes.constraints)
         is_restored = state.path.barrier.restores & (violation <= Precision(y).root)
         return select(is_restored, self._enter(state, point, sides, ~is_restored), following)
 
-    def _give_up_finish(self, state: Interior, here: Here) -> Interior:
+    def _give_up_crossover(self, state: Interior, here: Here) -> Interior:
         entering = self._enter(state, here.point, here.sides, jnp.asarray(False))
         # The start may have been on a bound, and the first point inside measures the sizes anew.
         found = state.found
         blank = Sizes.unknown(jnp.zeros_like(found.sizes.metric), jnp.zeros_like(found.values))
         sizes = select(state.rounds == 0, blank, found.sizes)
         entering = entering._replace(found=found._replace(sizes=sizes))
-        back = select(state.finish.is_guess, entering, self._return(state))
-        return select(state.finish.is_last, state.to(Phase.DONE), back)
+        back = select(state.crossover.is_guess, entering, self._return(state))
+        return select(state.crossover.is_last, state.to(Phase.DONE), back)
 
 
 def _span(scaled: ScaledNorm) -> Array:

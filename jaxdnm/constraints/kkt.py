@@ -18,10 +18,10 @@ from jaxdnm._jax.control import batched_alike, one_at_a_time, while_loop
 from jaxdnm.constraints.lagrangian import Expansion, Matrices, Operators
 from jaxdnm.linalg import krylov, triangular
 from jaxdnm.linalg.basic import identity_like, matvec, nonzero, norm
-from jaxdnm.numerics.operators import DENSE_LIMIT, KrylovSystem
-from jaxdnm.numerics.sparse.messages import KKTAnswer, KKTRequest
-from jaxdnm.numerics.sparse.served import BlockBasis, Served
-from jaxdnm.numerics.tolerances import Precision
+from jaxdnm.linear.operators import DENSE_LIMIT, KrylovSystem
+from jaxdnm.linear.sparse.messages import KKTAnswer, KKTRequest
+from jaxdnm.linear.sparse.served import BlockBasis, Served
+from jaxdnm.linear.tolerances import Precision
 
 # After a failure τ is at least this, and grows by this factor.
 FIRST_SHIFT, GROWTH = 1e-4, 4
@@ -122,26 +122,28 @@ class _Condensed:
 def factorise(at: Expansion, linear: Matrices, system: System) -> Step:
     """AᵀDA would swamp H in rounding, so it is never formed, but whitened by a QR."""
     condensed = _Condensed(linear, system, DENSE_POWER)
-    scales, whitener = condensed.scales, None
+    scales, inverse_factor = condensed.scales, None
     identity = identity_like(linear.hessian)
     # A redundant coordinate without curvature would magnify rounding.
     hessian = scales[:, None] * linear.hessian * scales + (identity - linear.tangents)
     if len(system.residuals):
         root = scales[:, None] * linear.jacobian.T * jnp.sqrt(condensed.weights)
         columns = jnp.pad(jnp.hstack([root, identity]), ((0, 1), (0, 0)))
-        whitener = triangular.invert(triangular.triangularise(columns)[0])
+        inverse_factor = triangular.invert(triangular.triangularise(columns)[0])
 
     def attempt(shift: Array) -> _Attempt:
         matrix = own = hessian + jnp.diag(condensed.diagonal(shift))
-        if whitener is not None:
-            matrix = triangular.product(triangular.product(whitener, matrix - identity), whitener.T)
+        if inverse_factor is not None:
+            matrix = triangular.product(
+                triangular.product(inverse_factor, matrix - identity), inverse_factor.T
+            )
             matrix += identity
-        factor = triangular.whitener(matrix)
+        factor = triangular.inverse_cholesky(matrix)
 
         def inverse(b: Array) -> Array:
-            b = matvec(factor, b if whitener is None else matvec(whitener, b))
+            b = matvec(factor, b if inverse_factor is None else matvec(inverse_factor, b))
             b = matvec(factor.T, b)
-            return b if whitener is None else matvec(whitener.T, b)
+            return b if inverse_factor is None else matvec(inverse_factor.T, b)
 
         step = inverse(condensed.b)
         # Where redundant constraints disagree, if only by rounding, D would magnify that into dy.
@@ -156,7 +158,7 @@ def factorise(at: Expansion, linear: Matrices, system: System) -> Step:
 
 def factorise_on_host(linear: Operators, system: System, typical: Array, is_exact: Array) -> Step:
     """By a sparse factor. Unless it `is_exact`, a fit has Gauss–Newton's Hessian."""
-    from jaxdnm.numerics.sparse import kkt
+    from jaxdnm.linear.sparse import kkt
 
     at, condensed = linear.at, _Condensed(linear, system, DENSE_POWER)
     (jacobian, own), scales, weights = at.objective.parts, condensed.scales, condensed.weights
@@ -164,9 +166,12 @@ def factorise_on_host(linear: Operators, system: System, typical: Array, is_exac
     rows = [] if jacobian is None else [lambda s: at.weight * jacobian(s)]
     rows += [at.push] if len(weights) else []
     first = (lambda s: jnp.concatenate([part(s) for part in rows])) if rows else None
-    shelf, basis = at.problem.shelf.part("KKT"), BlockBasis(at.problem.coordinates, at.frame)
+    sparsity_cache, basis = (
+        at.problem.sparsity_cache.part("KKT"),
+        BlockBasis(at.problem.coordinates, at.frame),
+    )
     served = Served(
-        shelf, basis, typical, system.free, first, lambda s: weight * own(s) + at.bend(s)
+        sparsity_cache, basis, typical, system.free, first, lambda s: weight * own(s) + at.bend(s)
     )
 
     def attempt(shift: Array) -> _Attempt:
@@ -233,8 +238,8 @@ def iterate(linear: Operators, system: System, equalities: int, factorises: Arra
     if not fits:
         return step
 
-    def resort() -> Step:
+    def fallback() -> Step:
         found = factorise(at, Matrices.of(at, system.free, jnp.asarray(True)), system)
         return found._replace(products=step.products + size)
 
-    return one_at_a_time(factorises | ~is_solved, resort, step)
+    return one_at_a_time(factorises | ~is_solved, fallback, step)

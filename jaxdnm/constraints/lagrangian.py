@@ -14,8 +14,8 @@ from jaxdnm.linalg import triangular
 from jaxdnm.linalg.basic import hermitian_part, matvec
 from jaxdnm.linalg.krylov import Operator
 from jaxdnm.linalg.probes import Probe, generic_array
+from jaxdnm.linear.scaling import SAMPLES, diagonal_scales
 from jaxdnm.manifolds.coordinates import Frame
-from jaxdnm.numerics.scaling import SAMPLES, diagonal_scales
 from jaxdnm.problem.field import Derivative, Problem, images_of
 from jaxdnm.problem.statement import Statement
 

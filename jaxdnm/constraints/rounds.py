@@ -1,12 +1,12 @@
-"""A constrained solve: the interior-point method, then the ordinary solver for its verdict.
+"""A constrained solve: the interior-point method, then the ordinary solver's optimality check.
 
-With bounds alone that verdict is final. Constraints are first folded into the objective:
+With bounds alone that check is final. Constraints are first folded into the objective:
 
     φ = f + Σ (yᵢ cᵢ + ½ ρᵢ cᵢ²)    over the active ones
 
 A KKT point is a stationary point of φ, and for a large ρ it is a minimum of φ just if it is one
-along the constraints. So the verdict on φ is the verdict on the point. If the ordinary solver moves
-away, as from a saddle, another round starts where it stopped. Without f, φ is the violation.
+along the constraints. So a check of φ is a check of the point. If the ordinary solver moves away,
+as from a saddle, another round starts where it stopped. Without f, φ is the violation.
 """
 
 import dataclasses
@@ -22,9 +22,10 @@ from jaxdnm.constraints.barrier import length
 from jaxdnm.constraints.interior import Interior, InteriorMethod, Phase
 from jaxdnm.inputs.options import Limits, Settings
 from jaxdnm.linalg.basic import nonzero
+from jaxdnm.linear.norms import ScaledNorm
+from jaxdnm.linear.tolerances import SLIGHT, Precision
 from jaxdnm.manifolds.coordinates import Frame
-from jaxdnm.numerics.norms import ScaledNorm
-from jaxdnm.numerics.tolerances import SLIGHT, Precision
+from jaxdnm.optimality.edges import refuse_edge
 from jaxdnm.problem.field import Iterate
 from jaxdnm.problem.losses import Residuals
 from jaxdnm.problem.statement import Statement
@@ -33,7 +34,6 @@ from jaxdnm.solvers import history
 from jaxdnm.solvers.history import Recording
 from jaxdnm.solvers.loop import NONE, Loop, Reading, State
 from jaxdnm.status import Cause, Status, status_of
-from jaxdnm.verdict.edges import refuse_edge
 
 MOST_ROUNDS = 6
 RUNAWAYS = (Cause.RUNAWAY, Cause.EDGE_OF_CONE, Cause.EDGE_OF_SIMPLEX)
@@ -54,7 +54,7 @@ class Rounds:
     parameters: list[Any]
     settings: Settings
     limits: Limits
-    has_resorts: bool
+    has_fallbacks: bool
 
     @property
     def method(self) -> InteriorMethod:
@@ -128,9 +128,9 @@ class Rounds:
         def goes_on(state: State) -> Array:
             return unless_few(_approaches(state), few)
 
-        def trip(state: State) -> State:
-            move, plan, trips = state.interior.move, state.plan, state.trips + 1
-            interior, accepted, products = method.trip(state.interior)
+        def iteration(state: State) -> State:
+            move, plan, iterations = state.interior.move, state.plan, state.iterations + 1
+            interior, accepted, products = method.iteration(state.interior)
             stepped, found = accepted & move.counts, interior.found
             steps, size = state.steps + stepped, move.counts * move.size
             is_shifted = (state.interior.path.shift > 0) | state.interior.path.barrier.restores
@@ -143,19 +143,21 @@ class Rounds:
                 evaluations=plan.evaluations + 1, products=plan.products + products
             )
             plan = plan.end(interior.phase == Phase.UNBOUNDED, Cause.UNBOUNDED)
-            plan = plan.end(interior.running & loop.is_spent(plan, trips), Cause.MAX_TRIPS)
+            plan = plan.end(
+                interior.running & loop.is_spent(plan, iterations), Cause.MAX_ITERATIONS
+            )
             is_spent = (steps >= self.limits.max_steps) & ~jnp.isnan(found.value)
             plan = plan.end(interior.running & is_spent, Cause.MAX_STEPS)
             is_running = interior.running & (plan.cause == Cause.PAUSED)
-            plan = plan.end(is_running & loop.holds_up_others(trips), Cause.DEFERRED)
+            plan = plan.end(is_running & loop.holds_up_others(iterations), Cause.DEFERRED)
             interior = select(plan.cause == Cause.PAUSED, interior, interior.to(Phase.DONE))
             return state._replace(
-                plan=plan, steps=steps, trips=trips, history=course, interior=interior
+                plan=plan, steps=steps, iterations=iterations, history=course, interior=interior
             )
 
-        # The ordinary solver's state has no part in these trips.
+        # The ordinary solver's state has no part in these iterations.
         bare = state._replace(current=None, plan=state.plan._replace(move=None, memory=None))  # type: ignore[arg-type]
-        ended = while_loop(goes_on, trip, bare)
+        ended = while_loop(goes_on, iteration, bare)
         interior, plan = ended.interior, ended.plan
         begins = was_running & ~interior.running & (plan.cause == Cause.PAUSED)
         fresh = self._loop(interior).start_at(interior.found.frame, jnp.asarray(True), None)
@@ -172,7 +174,7 @@ class Rounds:
         statement, limits, solver = self.statement, self.limits, self.settings.solver
         constraints, verbose = statement.constraints, self.settings.verbose
         if constraints is None:
-            method = solver._method(self.method.problem, limits.tol, self.has_resorts)
+            method = solver._method(self.method.problem, limits.tol, self.has_fallbacks)
             return Loop(method, limits.max_steps, verbose, None, limits.products, limits.patience)
         found, restores = interior.found, interior.path.barrier.restores
         problem = _penalised(statement).pose([*self.parameters, *self._penalty(interior)])
@@ -226,7 +228,7 @@ class Rounds:
         )
 
     def _judge(self, state: State) -> State:
-        """Take a verdict on φ for one on the problem, or start another round."""
+        """Take the result for φ as that of the problem, or start another round."""
         if self.statement.constraints is None:
             return state
         interior, cause, tol = state.interior, state.plan.cause, self.limits.tol
@@ -259,7 +261,7 @@ class Rounds:
             found.value - interior.last_value,
             jnp.abs(found.value) + found.sizes.objective,
         )
-        is_level = found.is_solved & interior.finish.is_guess & ~restores & ~misses_tol
+        is_level = found.is_solved & interior.crossover.is_guess & ~restores & ~misses_tol
         is_level &= (jnp.abs(change) <= precision.noise * size) & (cause == Cause.CONSTRAINTS_UNMET)
         ending, is_final = jnp.where(is_level, Cause.IRREGULAR, ending), is_final | is_level
 
@@ -330,7 +332,7 @@ def _penalised(statement: Statement) -> Statement:
         prefers_dense=True,
         residuals=with_rest if is_split else residuals and all_residuals,
         is_penalised=is_split,
-        shelf=statement.shelf.part("penalised"),
+        sparsity_cache=statement.sparsity_cache.part("penalised"),
         constraints=None,
         bounds=on_own_parameters(statement.bounds),
         preconditioner=on_own_parameters(statement.preconditioner),

@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxdnm.constraints.lagrangian import Expansion, Matrices, Operators
 from jaxdnm.linalg.basic import nonzero
-from jaxdnm.numerics.norms import ScaledNorm
-from jaxdnm.numerics.tolerances import Precision
+from jaxdnm.linear.norms import ScaledNorm
+from jaxdnm.linear.tolerances import Precision
 
 # Until it has a multiplier, a constraint is taken to weigh this share of the objective.
 LEAST_WEIGHT = 1e-2

@@ -16,10 +16,10 @@ from jaxdnm._jax.arrays import flatten
 from jaxdnm.derivatives import implicit
 from jaxdnm.derivatives import sizes as natural
 from jaxdnm.linalg.basic import matvec, nonzero, norm
+from jaxdnm.linear.norms import ScaledNorm
+from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds import Euclidean, Product
 from jaxdnm.manifolds.coordinates import Coordinates, Frame
-from jaxdnm.numerics.norms import ScaledNorm
-from jaxdnm.numerics.tolerances import Precision
 from jaxdnm.problem.field import Problem, images_of
 from jaxdnm.problem.statement import Statement
 from jaxdnm.solution import Solution
@@ -148,7 +148,9 @@ def _lagrangian(statement: Statement, count: int, structure: Any) -> Statement:
     plain = Statement(
         "minimum", statement.manifold, objective, statement.linear_solver, statement.any_mode
     )
-    plain = dataclasses.replace(plain, prefers_dense=True, shelf=statement.shelf.part("held"))
+    plain = dataclasses.replace(
+        plain, prefers_dense=True, sparsity_cache=statement.sparsity_cache.part("held")
+    )
     if constraints is None:
         aid = preconditioner and (lambda x, v, every: preconditioner(x, v, every[:count]))
         return dataclasses.replace(plain, preconditioner=aid)

@@ -20,13 +20,13 @@ from jaxdnm._jax.primitives import is_zero
 from jaxdnm.linalg import krylov
 from jaxdnm.linalg.basic import epsilon, matvec, nonzero, norm
 from jaxdnm.linalg.probes import Probe
+from jaxdnm.linear.basis import Basis
+from jaxdnm.linear.norms import ScaledNorm
+from jaxdnm.linear.operators import KrylovSystem, wants_dense
+from jaxdnm.linear.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
+from jaxdnm.linear.sparse.messages import Inversion
+from jaxdnm.linear.sparse.served import Served
 from jaxdnm.manifolds.coordinates import Frame, Point
-from jaxdnm.numerics.basis import Basis
-from jaxdnm.numerics.norms import ScaledNorm
-from jaxdnm.numerics.operators import KrylovSystem, wants_dense
-from jaxdnm.numerics.scaling import row_and_column_scales, scaled_inverse, symmetric_scales
-from jaxdnm.numerics.sparse.messages import Inversion
-from jaxdnm.numerics.sparse.served import Served
 from jaxdnm.problem.field import Problem
 
 # Keeps the derivative of a failed instance from an array that instances may share.
@@ -174,7 +174,7 @@ def _krylov_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
 
 def _sparse_inverse(problem: Problem, frame: Frame, wanted: Array) -> _Inverse:
     """The host keeps its last factor, so each solve after the first only reads the matrix."""
-    from jaxdnm.numerics.sparse import findings
+    from jaxdnm.linear.sparse import findings
 
     iterate, derivative = problem.linearize(frame)
     typical, one = ScaledNorm.at(problem.coordinates, frame).typical, jnp.ones_like(iterate.value)

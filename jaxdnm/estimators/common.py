@@ -51,13 +51,14 @@ def estimate(
     *others: Any,
     repeats: int = 0,
     context: Context = Context.AVERAGE,
-    hasty: bool = False,
+    fast_compile: bool = False,
 ) -> Solution:
     """Run `method(call, *items, *others)` as one compiled program.
 
     `checks` say whether the data is usable. The `items` are pytrees of arrays of one length,
     which may be padded with zeros. In the first, `repeats` copies of its first item come
-    before those. A `hasty` program is compiled in less time, which slows only XLA's own loops.
+    before those. A `fast_compile` program is compiled in less time, which slows only XLA's own
+    loops.
     """
     if unknown := set(options) - set(OPTIONS):
         raise TypeError(
@@ -83,7 +84,9 @@ def estimate(
     def run(settings: Settings, limits: Limits) -> Solution:
         key = method, manifold_key(manifold, dtype), key_of(settings, Identity)
         subject, data = (method, manifold, settings, context), (*items, *others)
-        return solves.run(key, _run, subject, limits, x0, checks, count, data, hasty=hasty)
+        return solves.run(
+            key, _run, subject, limits, x0, checks, count, data, fast_compile=fast_compile
+        )
 
     with kernels_as_chosen(settings.solver):
         return on_demand(run, settings, limits, operands)

@@ -96,7 +96,9 @@ def _average(
     checks, items = (mats_valid, weights_valid), (mats, weights)
     # A block that is read at all must hold only matrices that can be factorised.
     repeats = block_length(capacity_for(mats), mats)
-    return estimate(method, manifold, x0, options, checks, items, repeats=repeats, hasty=True)
+    return estimate(
+        method, manifold, x0, options, checks, items, repeats=repeats, fast_compile=True
+    )
 
 
 def _mean_in_metric(call: Call, mats: Array, weights: Array) -> Solution:

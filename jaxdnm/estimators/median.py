@@ -72,8 +72,12 @@ def _proximal_gradient(
     vanishes just at the median, and is smooth there even when that is one of the matrices.
     """
     factor = jnp.linalg.cholesky(p)
-    whitener = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(p), dtype=p.dtype), lower=True)
-    logs = map_blocks(lambda block: linalg.logm(whitener @ block @ whitener.conj().T), count, mats)
+    inverse_factor = jax.scipy.linalg.solve_triangular(
+        factor, jnp.eye(len(p), dtype=p.dtype), lower=True
+    )
+    logs = map_blocks(
+        lambda block: linalg.logm(inverse_factor @ block @ inverse_factor.conj().T), count, mats
+    )
     squares = jnp.sum((logs.conj() * logs).real, axis=(1, 2))
 
     nearest = jnp.argmin(jnp.where(shares > 0, squares, jnp.inf))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdnm._jax.arrays import as_count
 from jaxdnm._jax.control import is_traced, own_settings
-from jaxdnm.numerics.tolerances import Tolerance
+from jaxdnm.linear.tolerances import Tolerance
 from jaxdnm.solvers import DampedNewton
 from jaxdnm.solvers.history import Recording
 from jaxdnm.solvers.loop import Solver
@@ -28,7 +28,7 @@ class Part(enum.Enum):
     WHOLE = enum.auto()
     FIRST = enum.auto()  # Iterate and certify, from the start.
     DIAGNOSE = enum.auto()
-    RESUME = enum.auto()  # Iterate and certify again, with the resorts of a Krylov solve.
+    RESUME = enum.auto()  # Iterate and certify again, with the fallbacks of a Krylov solve.
 
 
 class Settings(NamedTuple):

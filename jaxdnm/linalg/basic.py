@@ -183,8 +183,10 @@ def inverse(a: Array, is_definite: bool = False) -> Array:
         return small.inverse(a)
     if not is_definite:
         return jnp.linalg.inv(a)
-    whitener = invert_lower(lax.linalg.cholesky(a, symmetrize_input=False))
-    return jnp.einsum("...ki,...kj->...ij", whitener, whitener, precision=lax.Precision.HIGHEST)
+    inverse_factor = invert_lower(lax.linalg.cholesky(a, symmetrize_input=False))
+    return jnp.einsum(
+        "...ki,...kj->...ij", inverse_factor, inverse_factor, precision=lax.Precision.HIGHEST
+    )
 
 
 @inverse.defjvp

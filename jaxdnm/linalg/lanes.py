@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdnm._jax.control import for_each
 
 
-def whitener(a: Array) -> Array:
+def inverse_cholesky(a: Array) -> Array:
     """The inverse of the Cholesky factor, which holds NaN unless `a` is positive definite.
 
     Elimination leaves it in the lower triangle. Unrolled, as in `small.py`, seven columns would

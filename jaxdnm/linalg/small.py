@@ -61,8 +61,8 @@ def inverse_of_lower(lower: Entries) -> Entries:
 
 def scaled_condition(a: Entries) -> Array:
     """The trace of the inverse of a definite matrix, once that is scaled to a unit diagonal."""
-    order, whitener = range(len(a)), inverse_of_lower(factorise(a))
-    terms = [whitener[i][j] * jnp.sqrt(a[j][j].real) for i in order for j in range(i + 1)]
+    order, inverse_factor = range(len(a)), inverse_of_lower(factorise(a))
+    terms = [inverse_factor[i][j] * jnp.sqrt(a[j][j].real) for i in order for j in range(i + 1)]
     return sum((jnp.abs(term) ** 2 for term in terms[1:]), jnp.abs(terms[0]) ** 2)
 
 

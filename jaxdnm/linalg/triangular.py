@@ -83,14 +83,14 @@ def _solve_for_identity(lower: Array) -> Array:
     return lax.linalg.triangular_solve(lower, _identity(lower), left_side=True, lower=True)
 
 
-def whitener(matrix: Array) -> Array:
+def inverse_cholesky(matrix: Array) -> Array:
     """The inverse of Cholesky's factor, which holds NaN unless the matrix is definite."""
 
     def alone(matrix: Array) -> Array:
         return _solve_for_identity(lax.linalg.cholesky(matrix, symmetrize_input=False))
 
     return _either(
-        matrix, alone, _whiten_entries if _unrolls(matrix) else _in_lanes(lanes.whitener)
+        matrix, alone, _whiten_entries if _unrolls(matrix) else _in_lanes(lanes.inverse_cholesky)
     )
 
 

@@ -24,8 +24,8 @@ coordinates = FactorCoordinates
 
 
 def inner(x: Array, u: Array, v: Array) -> Array:
-    whitener = invert_lower(cholesky(x))
-    return dot(congruence(whitener, u), congruence(whitener, v), MATRIX_AXES)
+    inverse_factor = invert_lower(cholesky(x))
+    return dot(congruence(inverse_factor, u), congruence(inverse_factor, v), MATRIX_AXES)
 
 
 def exp(x: Array, v: Array) -> Array:
@@ -45,33 +45,33 @@ def log(x: Array, y: Array) -> Array:
 
 def transport(x: Array, y: Array, v: Array) -> Array:
     factor = cholesky(x)
-    whitener = invert_lower(factor)
-    carrier = matmul(factor, sqrtm(congruence(whitener, y)))
-    return hermitian_part(congruence(carrier, congruence(whitener, v)))
+    inverse_factor = invert_lower(factor)
+    carrier = matmul(factor, sqrtm(congruence(inverse_factor, y)))
+    return hermitian_part(congruence(carrier, congruence(inverse_factor, v)))
 
 
 def _local_log(x: Array, y: Array) -> Array:
     """logm(L⁻¹ y L⁻ᴴ), where x = L Lᴴ."""
     factor = cholesky(x)
-    whitener, x, fixed_y = jax.lax.stop_gradient((invert_lower(factor), x, y))
-    logs, values, vectors = _relative_spectrum(fixed_y, x, whitener)
-    whitened = _as_whitened(factor, y, hermitian_part(congruence(whitener, fixed_y)))
+    inverse_factor, x, fixed_y = jax.lax.stop_gradient((invert_lower(factor), x, y))
+    logs, values, vectors = _relative_spectrum(fixed_y, x, inverse_factor)
+    whitened = _as_whitened(factor, y, hermitian_part(congruence(inverse_factor, fixed_y)))
     return matrix_function(LOGARITHM, whitened, values, vectors, logs)
 
 
-def _decompose(y: Array, x: Array, whitener: Array, with_vectors: bool) -> tuple[Array, ...]:
+def _decompose(y: Array, x: Array, inverse_factor: Array, with_vectors: bool) -> tuple[Array, ...]:
     """The logarithms of the eigenvalues of L⁻¹ y L⁻ᴴ; and perhaps those, and the eigenvectors.
 
     Near x the eigenvalues are near one, and would lose the digits of the difference. So such a y is
     first moved out along the line from x, which multiplies each λ − 1 by the same number.
     """
-    lengths = jnp.sqrt(dot(whitener, whitener, axis=0))
+    lengths = jnp.sqrt(dot(inverse_factor, inverse_factor, axis=0))
     # This is at least the largest |λ − 1|.
     gap = jnp.sum(jnp.abs(y - x) * (lengths[:, None] * lengths))
     is_close, shrinkage = gap < 0.5, 2 * gap
     y = jnp.where(is_close, x + (y - x) * (1 / basic.nonzero(shrinkage)), y)
 
-    values, vectors = spectra.of_congruence(whitener, y, with_vectors)
+    values, vectors = spectra.of_congruence(inverse_factor, y, with_vectors)
     # One logarithm serves both cases: ln(1 + e) = e ln(u) / (u − 1), where u is 1 + e, rounded.
     excess = (values - 1) * shrinkage
     values = jnp.where(is_close, 1 + excess, values)
@@ -91,12 +91,12 @@ def _as_whitened(factor: Array, y: Array, known: Array) -> Array:
 
 
 def _as_whitened_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    whitened, whitener = _as_whitened(*primals), invert_lower(primals[0])
+    whitened, inverse_factor = _as_whitened(*primals), invert_lower(primals[0])
     terms = []
     if not is_zero(tangents[0]):
-        terms.append(matmul(whitened, -2 * basic.adjoint(matmul(whitener, tangents[0]))))
+        terms.append(matmul(whitened, -2 * basic.adjoint(matmul(inverse_factor, tangents[0]))))
     if not is_zero(tangents[1]):
-        terms.append(congruence(whitener, tangents[1]))
+        terms.append(congruence(inverse_factor, tangents[1]))
     return whitened, hermitian_part(_total(terms, whitened))
 
 
@@ -117,14 +117,14 @@ def squared_dist(x: Array, y: Array) -> Array:
 def _squared_dist_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
     """The gradient is −2 log, so one `eigh` gives it and every product with the Hessian."""
     (x, y), (dx, dy) = primals, tangents
-    whitener = invert_lower(cholesky(x))
+    inverse_factor = invert_lower(cholesky(x))
     local = _local_log(x, y)
     terms = []
     if not is_zero(dx):
-        terms.append(-2 * dot(local, congruence(whitener, dx), MATRIX_AXES))
+        terms.append(-2 * dot(local, congruence(inverse_factor, dx), MATRIX_AXES))
     if not is_zero(dy):
-        gradient = hermitian_part(matmul(inv(congruence(whitener, y)), local))
-        terms.append(2 * dot(gradient, congruence(whitener, dy), MATRIX_AXES))
+        gradient = hermitian_part(matmul(inv(congruence(inverse_factor, y)), local))
+        terms.append(2 * dot(gradient, congruence(inverse_factor, dy), MATRIX_AXES))
     value = dot(local, local, MATRIX_AXES)
     return value, _total(terms, value)
 

@@ -31,8 +31,8 @@ from jaxdnm.manifolds.hermitian_coordinates import (
     SPECTRAL_REACH,
     HermitianCoordinates,
     as_matrix,
-    grain_of_gram,
     gram,
+    rounding_error_of_gram,
 )
 from jaxdnm.manifolds.quotient import Factor
 
@@ -146,9 +146,11 @@ class _EigenCoordinates(HermitianCoordinates):
     def pool(self, frame: Factor, sizes: Array) -> Array:
         return sizes
 
-    def grain(self, frame: Factor) -> Array:
+    def rounding_error(self, frame: Factor) -> Array:
         values = frame.values
-        return jnp.maximum(grain_of_gram(frame.matrix), epsilon(values) * values[0] / values[-1])
+        return jnp.maximum(
+            rounding_error_of_gram(frame.matrix), epsilon(values) * values[0] / values[-1]
+        )
 
 
 def _lengths(frame: Factor) -> Array:

@@ -167,7 +167,7 @@ class Coordinates(abc.ABC):
             frame, generic_array(purpose, (self.size(frame),), real_dtype(frame))
         )
 
-    def grain(self, frame: Frame) -> Array:
+    def rounding_error(self, frame: Frame) -> Array:
         """How far rounding moves the point, over its magnitudes. It grows toward an edge."""
         return jnp.asarray(jnp.finfo(real_dtype(frame)).eps)
 

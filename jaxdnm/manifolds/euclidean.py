@@ -98,7 +98,7 @@ class _FlatCoordinates(Coordinates):
         """Flat space has no length of its own, and a linear problem takes one step."""
         return jnp.zeros((), s.dtype)
 
-    def grain(self, frame: Array) -> Array:
+    def rounding_error(self, frame: Array) -> Array:
         """Flat space has no edge, and the derivative shows what its rounding does."""
         return jnp.zeros((), real_dtype(frame))
 

@@ -12,8 +12,8 @@ from jaxdnm.linalg.basic import congruence, hermitian_part, identity_like, matmu
 from jaxdnm.manifolds.hermitian_coordinates import (
     HermitianCoordinates,
     as_matrix,
-    grain_of_gram,
     gram,
+    rounding_error_of_gram,
 )
 
 
@@ -57,5 +57,5 @@ class FactorCoordinates(HermitianCoordinates):
         """No entry of the point is larger than its trace, which takes no product."""
         return jnp.isfinite(basic.dot(frame, frame))
 
-    def grain(self, frame: Array) -> Array:
-        return grain_of_gram(frame)
+    def rounding_error(self, frame: Array) -> Array:
+        return rounding_error_of_gram(frame)

@@ -32,11 +32,11 @@ def _gram_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return gram(primals[0]), 2 * hermitian_part(matmul(tangents[0], adjoint(primals[0])))
 
 
-def grain_of_gram(factor: Array) -> Array:
+def rounding_error_of_gram(factor: Array) -> Array:
     """From the diagonals of L Lᴴ and its inverse, so that the units of its rows do not count."""
     sizes = jnp.linalg.norm(factor, axis=1)
-    whitener = basic.invert_lower(basic.cholesky(gram(factor)))
-    inflations = jnp.sum(jnp.abs(whitener * sizes) ** 2, axis=0)
+    inverse_factor = basic.invert_lower(basic.cholesky(gram(factor)))
+    inflations = jnp.sum(jnp.abs(inverse_factor * sizes) ** 2, axis=0)
     # A matrix that rounding has left indefinite has no factor.
     return jnp.fmin(basic.epsilon(sizes) * jnp.linalg.norm(inflations), 1)
 
@@ -69,8 +69,10 @@ class HermitianCoordinates(Coordinates):
 
     def clearances(self, start: Frame, frame: Frame) -> dict[str, Array]:
         """By the traces of the inverses. NaN if rounding has left the point indefinite."""
-        whiteners = (basic.invert_lower(basic.cholesky(self.point(f))) for f in (start, frame))
-        return {"cone": jnp.divide(*(jnp.sum(jnp.abs(w) ** 2) for w in whiteners))}
+        inverse_factors = (
+            basic.invert_lower(basic.cholesky(self.point(f))) for f in (start, frame)
+        )
+        return {"cone": jnp.divide(*(jnp.sum(jnp.abs(w) ** 2) for w in inverse_factors))}
 
     def overreach(self, frame: Frame, s: Array) -> Array:
         """Estimates ‖S‖₂ by (tr S⁸ / tr S⁴)^¼, which needs no eigendecomposition."""

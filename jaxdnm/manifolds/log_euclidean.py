@@ -14,7 +14,7 @@ from jaxdnm.manifolds.hermitian_coordinates import (
     MATRIX_AXES,
     HermitianCoordinates,
     as_matrix,
-    grain_of_gram,
+    rounding_error_of_gram,
 )
 
 
@@ -89,8 +89,8 @@ class _LogarithmCoordinates(HermitianCoordinates):
     def is_in_range(self, frame: Array) -> Array:
         return all_finite(cholesky(expm(frame)))
 
-    def grain(self, frame: Array) -> Array:
-        return grain_of_gram(expm(frame / 2)) + epsilon(frame) * jnp.max(jnp.abs(frame))
+    def rounding_error(self, frame: Array) -> Array:
+        return rounding_error_of_gram(expm(frame / 2)) + epsilon(frame) * jnp.max(jnp.abs(frame))
 
 
 coordinates = _LogarithmCoordinates

@@ -87,8 +87,8 @@ class _PositiveDefinite(Manifold):
         if self.n <= basic.SMALL:
             is_hermitian, condition = _measure_entries(x)
         else:
-            whitener = invert_lower(cholesky(x)) * jnp.sqrt(basic.diagonal(x).real)
-            is_hermitian, condition = _is_hermitian(x), dot(whitener, whitener)
+            inverse_factor = invert_lower(cholesky(x)) * jnp.sqrt(basic.diagonal(x).real)
+            is_hermitian, condition = _is_hermitian(x), dot(inverse_factor, inverse_factor)
         return is_hermitian & _has_full_rank(x, condition)
 
     def _nearest(self, x: Any) -> Any:

@@ -172,8 +172,8 @@ class _PowerCoordinates(Coordinates):
     def transport(self, origin: Frame, target: Frame, s: Array) -> Array:
         return _each(self.part.transport, origin, target, self.rows(s)).ravel()
 
-    def grain(self, frame: Frame) -> Array:
-        return jnp.max(_each(self.part.grain, frame))
+    def rounding_error(self, frame: Frame) -> Array:
+        return jnp.max(_each(self.part.rounding_error, frame))
 
     def clearances(self, start: Frame, frame: Frame) -> dict[str, Array]:
         return jax.tree.map(jnp.min, _each(self.part.clearances, start, frame))

@@ -224,8 +224,8 @@ class _ProductCoordinates(Coordinates):
     def transport(self, origin: Frame, target: Frame, s: Array) -> Array:
         return jnp.concatenate(self.each("transport", origin, target, self.pieces(origin, s)))
 
-    def grain(self, frame: Frame) -> Array:
-        return jnp.max(jnp.stack(self.each("grain", frame)))
+    def rounding_error(self, frame: Frame) -> Array:
+        return jnp.max(jnp.stack(self.each("rounding_error", frame)))
 
     def clearances(self, start: Frame, frame: Frame) -> dict[str, Array]:
         least: dict[str, Array] = {}

@@ -121,7 +121,7 @@ class Problem:
     prefers_dense: bool = False  # It is likely to be ill conditioned.
     box: Box | None = None
     preconditioner: Callable[[Point, Tangent], Tangent] | None = None  # The user's.
-    shelf: Any = None  # For the sparse solver.
+    sparsity_cache: Any = None  # For the sparse solver.
     is_fit: ClassVar[bool] = False  # The objective is a sum of squares.
 
     @property

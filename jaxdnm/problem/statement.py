@@ -15,7 +15,7 @@ from jaxdnm.problem.box import Box
 from jaxdnm.problem.definite import DefiniteProblem
 from jaxdnm.problem.field import Goal, Problem, evaluator
 from jaxdnm.problem.modes import Function
-from jaxdnm.problem.shelf import Shelf
+from jaxdnm.problem.sparsity_cache import SparsityCache
 from jaxdnm.problem.squares import PenalisedProblem, SquaresProblem
 
 # A Jacobian of more numbers than this is not formed unasked.
@@ -48,7 +48,7 @@ class Statement:
     equalities: int = 0
     bounds: Callable[[list[Any]], tuple[Any, Any]] | None = None
     preconditioner: Callable[[Any, Any, list[Any]], Any] | None = None
-    shelf: Shelf = field(default_factory=Shelf)
+    sparsity_cache: SparsityCache = field(default_factory=SparsityCache)
 
     def pose(self, parameters: list[Any]) -> Problem:
         """The problem at these parameters. It knows the bounds, but not the constraints."""
@@ -74,7 +74,7 @@ class Statement:
             residual_count=self.residual_count,
             box=self.bounds and Box(coordinates, *self.bounds(parameters)),
             preconditioner=self.preconditioner and bound(self.preconditioner),
-            shelf=self.shelf,
+            sparsity_cache=self.sparsity_cache,
         )
         if self.residuals is not None:
             kind = PenalisedProblem if self.is_penalised else SquaresProblem

@@ -20,9 +20,9 @@ from jaxdnm._jax.dependence import indexes_by, looks_sparse
 from jaxdnm._jax.hosting import obstacle
 from jaxdnm._jax.keys import Identity, key_of
 from jaxdnm.inputs.options import MOST_STEPS, Limits, Part, Settings
+from jaxdnm.linear.sparse.served import has_small_blocks
 from jaxdnm.messages import explain
-from jaxdnm.numerics.sparse.served import has_small_blocks
-from jaxdnm.problem.shelf import Shelf
+from jaxdnm.problem.sparsity_cache import SparsityCache
 from jaxdnm.programs.stages import on_demand
 from jaxdnm.programs.task import Parameters, Task
 from jaxdnm.solution import Solution, read_cause
@@ -39,7 +39,7 @@ FEW_RESIDUALS, MODEST_DIM = 4, 100_000
 SECOND_OPINION = 2000
 REFUSALS = (Cause.NOT_SPARSE, Cause.TOO_MUCH_FILL)
 
-_shelves = Cache(32)
+_sparsity_caches = Cache(32)
 
 
 class Prospect(enum.Enum):
@@ -73,7 +73,7 @@ class Call:
                 f'linear_solver="sparse" factorises on the host, but {self._obstacle}, or use '
                 'linear_solver="krylov".'
             )
-        found = self._sparsely(self._key_of_indices(), is_thrifty=False)
+        found = self._sparsely(self._key_of_indices(), is_automatic=False)
         if self._is_plain and (cause := read_cause(found)) in REFUSALS:
             raise ValueError(explain(Cause(cause)))
         return found
@@ -92,14 +92,17 @@ class Call:
 
         return on_demand(part, task.settings, limits, (self.given, self.x0), first)
 
-    def _sparsely(self, indices: Hashable, is_thrifty: bool) -> Solution:
-        # Under a transformation the program runs later, when a shared shelf may hold another graph.
-        more = is_thrifty, None if self._is_plain else indices
-        shelf = _shelves.get((self.key, more), lambda: Shelf(is_thrifty))
-        shelf.adopt(indices)
+    def _sparsely(self, indices: Hashable, is_automatic: bool) -> Solution:
+        # Under a transformation the program runs later, when a shared sparsity cache may hold
+        # another graph.
+        more = is_automatic, None if self._is_plain else indices
+        sparsity_cache = _sparsity_caches.get((self.key, more), lambda: SparsityCache(is_automatic))
+        sparsity_cache.adopt(indices)
         solver: Any = self.task.settings.solver
         solver = dataclasses.replace(solver, linear_solver="sparse")
-        task = self.task._replace(settings=self.task.settings._replace(solver=solver), shelf=shelf)
+        task = self.task._replace(
+            settings=self.task.settings._replace(solver=solver), sparsity_cache=sparsity_cache
+        )
         return self._in_parts(task, more, self.limits)
 
     def _by_cost(self) -> Solution:
@@ -116,10 +119,10 @@ class Call:
             first = self.run(
                 task._replace(settings=task.settings._replace(part=Part.FIRST)), None, limits
             )
-            if (cause := read_cause(first)) in (Cause.MAX_TRIPS, Cause.PAUSED):
+            if (cause := read_cause(first)) in (Cause.MAX_ITERATIONS, Cause.PAUSED):
                 learnt[0], first = Prospect.GOOD, first if cause == Cause.PAUSED else None
         if learnt[0] == Prospect.GOOD:
-            found = self._sparsely(indices, is_thrifty=True)
+            found = self._sparsely(indices, is_automatic=True)
             if (cause := read_cause(found)) in REFUSALS:
                 learnt[0] = Prospect.REFUSED
             elif cause != Cause.ILL_CONDITIONED or task.manifold.dim > SECOND_OPINION:

@@ -84,11 +84,11 @@ def run_part(
 def _loop(
     statement: Statement, settings: Settings, parameters: list[Array], limits: Limits
 ) -> Loop | Rounds:
-    has_resorts = settings.part != Part.FIRST
+    has_fallbacks = settings.part != Part.FIRST
     settings = settings._replace(solver=settings.solver._with_sigma(limits.sigma))
     if statement.constraints is not None or statement.bounds is not None:
-        return Rounds(statement, parameters, settings, limits, has_resorts)
-    method = settings.solver._method(statement.pose(parameters), limits.tol, has_resorts)
+        return Rounds(statement, parameters, settings, limits, has_fallbacks)
+    method = settings.solver._method(statement.pose(parameters), limits.tol, has_fallbacks)
     return Loop(method, limits.max_steps, settings.verbose, None, limits.products, limits.patience)
 
 

@@ -17,14 +17,14 @@ from jaxdnm.inputs.options import Limits, Settings
 from jaxdnm.linalg.definite import Definite
 from jaxdnm.manifolds import SPD, Manifold
 from jaxdnm.messages import Context
+from jaxdnm.optimality.invariance import demand_invariance
 from jaxdnm.problem import losses, modes
 from jaxdnm.problem.field import Goal
-from jaxdnm.problem.shelf import Shelf
+from jaxdnm.problem.sparsity_cache import SparsityCache
 from jaxdnm.problem.statement import Statement
 from jaxdnm.programs import stages
 from jaxdnm.solution import Solution
 from jaxdnm.status import is_differentiable
-from jaxdnm.verdict.invariance import demand_invariance
 
 CONSTRAINTS = ("equality", "inequality")
 # States a problem, with a shield for the arrays that its instances share.
@@ -40,11 +40,11 @@ class Task(NamedTuple):
     loss: str | None  # If "fun" gives residuals.
     manifold: Manifold
     settings: Settings
-    shelf: Shelf | None = None  # For the sparse solver.
+    sparsity_cache: SparsityCache | None = None  # For the sparse solver.
 
     @property
     def key(self) -> Hashable:
-        """But for the manifold, the settings and the shelf."""
+        """But for the manifold, the settings and the sparsity cache."""
         return self.goal, self.loss, *((name, f.key) for name, f in self.functions.items())
 
 
@@ -140,8 +140,8 @@ def _state(
         parts["bounds"] = lambda parameters: structure.unflatten(parameters).bounds
     if "preconditioner" in task.functions:
         parts["preconditioner"] = lambda x, v, parameters: call("preconditioner", parameters, x, v)
-    if task.shelf is not None:
-        parts["shelf"] = task.shelf
+    if task.sparsity_cache is not None:
+        parts["sparsity_cache"] = task.sparsity_cache
     linear_solver = getattr(task.settings.solver, "linear_solver", "auto")
     return Statement(
         task.goal, task.manifold, linear_solver=linear_solver, any_mode=any_mode, **parts

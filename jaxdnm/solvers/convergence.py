@@ -19,12 +19,12 @@ from jax import Array
 
 from jaxdnm._jax.control import select
 from jaxdnm.linalg.basic import epsilon, norms
-from jaxdnm.numerics.model import Model, Scaling, Step, Survey
-from jaxdnm.numerics.norms import ScaledNorm
-from jaxdnm.numerics.tolerances import SLIGHT, Tolerance
-from jaxdnm.numerics.trial import Kind
+from jaxdnm.linear.model import Model, Scaling, Step, Survey
+from jaxdnm.linear.norms import ScaledNorm
+from jaxdnm.linear.tolerances import SLIGHT, Tolerance
+from jaxdnm.linear.trial import Kind
+from jaxdnm.optimality.record import LINEAR_STEPS, Divergence, Record, Stage
 from jaxdnm.solvers.merit import Progress
-from jaxdnm.verdict.record import LINEAR_STEPS, Divergence, Record, Stage
 
 # Near a multiple zero, a whole Newton step leaves between 1/4 and 1/e of the residual.
 LEAST_LINEAR, MOST_LINEAR = 0.2, 0.4

@@ -9,8 +9,8 @@ trial in place of their finite difference.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.numerics.model import Model, Request, Step
-from jaxdnm.numerics.trial import Kind
+from jaxdnm.linear.model import Model, Request, Step
+from jaxdnm.linear.trial import Kind
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.merit import GOOD, Progress
 from jaxdnm.solvers.trust_region import Region, overreach

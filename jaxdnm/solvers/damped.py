@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from jax import Array
 
-from jaxdnm.numerics.tolerances import Tolerance
+from jaxdnm.linear.tolerances import Tolerance
 from jaxdnm.problem.field import Problem
 from jaxdnm.solvers.loop import Method, Solver
 from jaxdnm.solvers.newton import NewtonMethod
@@ -71,7 +71,7 @@ class DampedNewton(Solver):
     def _compiler(self) -> str:
         return self.compiler
 
-    def _method(self, problem: Problem, tol: Tolerance, has_resorts: bool) -> Method:
+    def _method(self, problem: Problem, tol: Tolerance, has_fallbacks: bool) -> Method:
         search = TrustRegion(self.sigma, is_minimum=problem.goal == "minimum")
         diagnoses = self.diagnose and not problem.convex
-        return NewtonMethod(problem, tol, search, not self.retraction, has_resorts, diagnoses)
+        return NewtonMethod(problem, tol, search, not self.retraction, has_fallbacks, diagnoses)

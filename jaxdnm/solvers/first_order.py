@@ -12,10 +12,10 @@ from jax import Array
 from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.control import select, when
 from jaxdnm._jax.meshes import vary_like
+from jaxdnm.linear.tolerances import Precision, Tolerance
+from jaxdnm.linear.trial import Kind, Move, Trial
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.messages import Context
-from jaxdnm.numerics.tolerances import Precision, Tolerance
-from jaxdnm.numerics.trial import Kind, Move, Trial
 from jaxdnm.problem.field import Problem
 from jaxdnm.solvers.loop import Budget, Method, Plan, Solver
 from jaxdnm.solvers.optax_adapter import Keywords, Optimiser, check_optimiser
@@ -48,7 +48,7 @@ class FirstOrder(Solver):
         """Adam's steps depend on a factorisation's phases, and must be those of `riemannian`."""
         return "xla"
 
-    def _method(self, problem: Problem, tol: Tolerance, has_resorts: bool) -> Method:
+    def _method(self, problem: Problem, tol: Tolerance, has_fallbacks: bool) -> Method:
         return _FirstOrder(problem, tol, self.optax_optimizer)
 
 

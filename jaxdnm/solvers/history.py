@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdnm.linear.trial import Kind, Trial
 from jaxdnm.manifolds.coordinates import Point
-from jaxdnm.numerics.trial import Kind, Trial
 from jaxdnm.problem.field import Problem
 from jaxdnm.solution import History, Solution
 

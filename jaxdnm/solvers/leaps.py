@@ -8,10 +8,10 @@ same.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.numerics.iterative import Krylov
-from jaxdnm.numerics.model import LinearSolver, Model
-from jaxdnm.numerics.norms import ScaledNorm
-from jaxdnm.numerics.trial import Kind, Move
+from jaxdnm.linear.iterative import Krylov
+from jaxdnm.linear.model import LinearSolver, Model
+from jaxdnm.linear.norms import ScaledNorm
+from jaxdnm.linear.trial import Kind, Move
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.trust_region import Region, within
 

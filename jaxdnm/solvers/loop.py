@@ -1,8 +1,8 @@
 """The loop that every solver runs on.
 
-Each trip has one trial point. Newton's line search is part of this
+Each iteration has one trial point. Newton's line search is part of this
 loop, not one nested inside it, so under `vmap` no instance waits for another's search.
-The loop counts its own trips, so it ends whatever a method does.
+The loop counts its own iterations, so it ends whatever a method does.
 """
 
 import abc
@@ -17,18 +17,19 @@ from jax import Array
 from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.compilers import busy_share
 from jaxdnm._jax.control import all_finite, select, unless_few, while_loop
+from jaxdnm.linear.tolerances import Tolerance
+from jaxdnm.linear.trial import Kind, Move, Trial
 from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.messages import Context
-from jaxdnm.numerics.tolerances import Tolerance
-from jaxdnm.numerics.trial import Kind, Move, Trial
 from jaxdnm.problem.field import Derivative, Iterate, Problem
 from jaxdnm.solution import History, Solution, solution_of
 from jaxdnm.solvers import history
 from jaxdnm.solvers.history import Recording
 from jaxdnm.status import Cause
 
-# A solve has this many trips for each step that it may take, and as many for its verdict.
-TRIPS_PER_STEP = 50
+# A solve has this many iterations for each step that it may take, and as many for its optimality
+# check.
+ITERATIONS_PER_STEP = 50
 NONE = np.int32(0)
 # With no more than this share of its lanes at work, a vector is idle.
 FEW = 0.25
@@ -109,15 +110,15 @@ class Solver(abc.ABC):
         return self if sigma is None else dataclasses.replace(settings, sigma=sigma)
 
     @abc.abstractmethod
-    def _method(self, problem: Problem, tol: Tolerance, has_resorts: bool) -> Method:
-        """Without the resorts of a Krylov solve, the method is `PAUSED` where it needs one."""
+    def _method(self, problem: Problem, tol: Tolerance, has_fallbacks: bool) -> Method:
+        """Without the fallbacks of a Krylov solve, the method is `PAUSED` where it needs one."""
 
 
 class State(NamedTuple):
     current: Iterate
     plan: Plan
     steps: Array
-    trips: Array
+    iterations: Array
     history: History | None
     interior: Any = None  # Under bounds or constraints, that of the interior-point method.
 
@@ -137,7 +138,9 @@ class Loop:
     verbose: bool = False
     read: Callable[[Iterate], Reading] | None = None
     most_products: Any = None
-    patience: Any = None  # In a kernel, the trips after which it may leave a vector that is idle.
+    patience: Any = (
+        None  # In a kernel, the iterations after which it may leave a vector that is idle.
+    )
 
     @property
     def diagnoses(self) -> bool:
@@ -147,7 +150,7 @@ class Loop:
         return self.start_at(self.method.problem.coordinates.frame(x0), valid, asked)
 
     def start_at(self, frame: Frame, valid: Array, asked: Recording | None) -> State:
-        """The first trip stays at the start, so the function is compiled once."""
+        """The first iteration stays at the start, so the function is compiled once."""
         dtype, count = real_dtype(frame), jnp.int32(0)
         zeros = jnp.zeros(self.method.problem.coordinates.size(frame), dtype)
         cause = jnp.where(valid, Cause.RUNNING, Cause.INVALID_INPUT).astype(jnp.int32)
@@ -163,7 +166,7 @@ class Loop:
 
         A batch stops sooner, when no more than `few` of it are running.
         """
-        return while_loop(lambda state: unless_few(state.plan.running, few), self._trip, state)
+        return while_loop(lambda state: unless_few(state.plan.running, few), self._iteration, state)
 
     def resume(self, state: State) -> State:
         return state._replace(plan=state.plan.end(state.plan.cause == Cause.PAUSED, Cause.RUNNING))
@@ -171,7 +174,7 @@ class Loop:
     def diagnose(self, state: State, x0: Point) -> State:
         is_doubtful = state.plan.cause == Cause.DOUBTFUL
         plan = self.method.diagnose(state.plan, state.current, x0, state.steps > 0, is_doubtful)
-        return state._replace(plan=self._within_budget(plan, state.steps, state.trips))
+        return state._replace(plan=self._within_budget(plan, state.steps, state.iterations))
 
     def solution(self, state: State, x0: Point, valid: Array) -> Solution:
         problem, (current, plan, steps, _, course, _) = self.method.problem, state
@@ -185,7 +188,7 @@ class Loop:
         """It is traced only for a history of points."""
         return lambda: self.method.problem.coordinates.point(frame)
 
-    def _trip(self, state: State) -> State:
+    def _iteration(self, state: State) -> State:
         plan, move = state.plan, state.plan.move
         trial, steps = self._evaluate(state.current, plan), state.steps + ~move.stays
         budget = Budget(steps > 0, steps >= self.max_steps)
@@ -193,18 +196,24 @@ class Loop:
         accepted, plan = self.method.respond(plan, trial, budget)
 
         stepped, is_first = accepted & ~move.stays, jnp.isnan(state.current.residual_norm)
-        steps, is_new = state.steps + stepped, state.plan.running & (stepped | (state.trips == 0))
-        current, trips = select(accepted | is_first, trial.reached, state.current), state.trips + 1
-        plan = self._within_budget(plan, steps, trips)
+        steps, is_new = (
+            state.steps + stepped,
+            state.plan.running & (stepped | (state.iterations == 0)),
+        )
+        current, iterations = (
+            select(accepted | is_first, trial.reached, state.current),
+            state.iterations + 1,
+        )
+        plan = self._within_budget(plan, steps, iterations)
         entry = history.entry_of(trial, self.method.problem)
         if self.read is not None:
             value, size, has_strayed = self.read(trial.reached)
             entry = entry._replace(value=value, residual_norm=size)
             plan = plan.end(stepped & has_strayed, Cause.CONSTRAINTS_UNMET)
-        plan = plan.end(plan.running & self.holds_up_others(trips), Cause.DEFERRED)
+        plan = plan.end(plan.running & self.holds_up_others(iterations), Cause.DEFERRED)
         point = self.point_of(trial.reached.frame)
         course = history.record(state.history, steps, is_new, entry, point, self.verbose)
-        return State(current, plan, steps, trips, course, state.interior)
+        return State(current, plan, steps, iterations, course, state.interior)
 
     def _evaluate(self, origin: Iterate, plan: Plan) -> Trial:
         method, problem, move = self.method, self.method.problem, plan.move
@@ -217,23 +226,25 @@ class Loop:
             step = jnp.clip(step, *problem.box.gaps(origin.frame))
         return Trial(move, origin, reached, derivative, finite, step, ratio)
 
-    def _within_budget(self, plan: Plan, steps: Array, trips: Array) -> Plan:
+    def _within_budget(self, plan: Plan, steps: Array, iterations: Array) -> Plan:
         wants_step = plan.running & ~plan.move.stays & ~plan.move.probes
         plan = plan.end(wants_step & (steps >= self.max_steps), Cause.MAX_STEPS)
-        return plan.end(plan.running & self.is_spent(plan, trips), Cause.MAX_TRIPS)
+        return plan.end(plan.running & self.is_spent(plan, iterations), Cause.MAX_ITERATIONS)
 
-    def is_spent(self, plan: Plan, trips: Array) -> Array:
-        is_spent = trips >= self.most_trips
+    def is_spent(self, plan: Plan, iterations: Array) -> Array:
+        is_spent = iterations >= self.most_iterations
         return (
             is_spent
             if self.most_products is None
             else is_spent | (plan.products > self.most_products)
         )
 
-    def holds_up_others(self, trips: Array) -> Array | bool:
-        return self.patience is not None and (trips >= self.patience) & (busy_share(trips) <= FEW)
+    def holds_up_others(self, iterations: Array) -> Array | bool:
+        return self.patience is not None and (iterations >= self.patience) & (
+            busy_share(iterations) <= FEW
+        )
 
     @property
-    def most_trips(self) -> Array:
-        most_steps = np.iinfo(np.int32).max // TRIPS_PER_STEP - 1
-        return TRIPS_PER_STEP * (jnp.minimum(self.max_steps, most_steps) + 1)
+    def most_iterations(self) -> Array:
+        most_steps = np.iinfo(np.int32).max // ITERATIONS_PER_STEP - 1
+        return ITERATIONS_PER_STEP * (jnp.minimum(self.max_steps, most_steps) + 1)

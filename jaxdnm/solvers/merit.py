@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg.basic import nonzero, sums
-from jaxdnm.numerics.tolerances import Precision
-from jaxdnm.numerics.trial import Kind, Trial
+from jaxdnm.linear.tolerances import Precision
+from jaxdnm.linear.trial import Kind, Trial
 from jaxdnm.problem.field import Problem
 
 # Far below any real progress, and above the creep toward a minimum of the residual's norm.

@@ -1,11 +1,11 @@
-"""Newton's method: what one trip of the loop does with its trial.
+"""Newton's method: what one iteration of the loop does with its trial.
 
 1. Judge the trial, by the merit's progress and the pace of convergence.
 2. Make one linear solve at its point: for the next step, or for the certificate once the steps have
    converged, or for a correction of a step that did poorly.
 3. Go on from the trial if it was accepted, and otherwise retreat toward its origin.
 
-All of it is traced on every trip, and `select` keeps the branch that applies.
+All of it is traced on every iteration, and `select` keeps the branch that applies.
 """
 
 import dataclasses
@@ -16,15 +16,19 @@ from jax import Array
 
 from jaxdnm._jax.control import select, when
 from jaxdnm.linalg.basic import norm
+from jaxdnm.linear.dense import Dense
+from jaxdnm.linear.iterative import Krylov
+from jaxdnm.linear.model import LinearSolver, Model, Request, Scaling, Step, Survey
+from jaxdnm.linear.norms import ScaledNorm
+from jaxdnm.linear.operators import may_factorise, wants_dense
+from jaxdnm.linear.sparse.solver import Sparse
+from jaxdnm.linear.tolerances import Tolerance
+from jaxdnm.linear.trial import Kind, Move, Trial
 from jaxdnm.manifolds.coordinates import Frame, Point
-from jaxdnm.numerics.dense import Dense
-from jaxdnm.numerics.iterative import Krylov
-from jaxdnm.numerics.model import LinearSolver, Model, Request, Scaling, Step, Survey
-from jaxdnm.numerics.norms import ScaledNorm
-from jaxdnm.numerics.operators import may_factorise, wants_dense
-from jaxdnm.numerics.sparse.solver import Sparse
-from jaxdnm.numerics.tolerances import Tolerance
-from jaxdnm.numerics.trial import Kind, Move, Trial
+from jaxdnm.optimality import certify, phase
+from jaxdnm.optimality.diagnose import diagnose
+from jaxdnm.optimality.edges import blame_edge
+from jaxdnm.optimality.record import Divergence, Record, Stage
 from jaxdnm.problem.field import Derivative, Iterate, Problem
 from jaxdnm.problem.squares import SquaresProblem
 from jaxdnm.solvers import convergence, correction, leaps
@@ -33,10 +37,6 @@ from jaxdnm.solvers.loop import Budget, Method, Plan
 from jaxdnm.solvers.merit import Progress, progress_of
 from jaxdnm.solvers.search import Choice, Search
 from jaxdnm.status import Cause
-from jaxdnm.verdict import certify, phase
-from jaxdnm.verdict.diagnose import diagnose
-from jaxdnm.verdict.edges import blame_edge
-from jaxdnm.verdict.record import Divergence, Record, Stage
 
 
 class Memory(NamedTuple):
@@ -44,7 +44,7 @@ class Memory(NamedTuple):
     extent: Any  # That of the scaled norm.
     search: Any
     record: Record
-    effects: Any = None  # For a fit in flat space, those of the last `Survey`.
+    column_norms: Any = None  # For a fit in flat space, those of the last `Survey`.
     correction: Any = None  # For a minimum in flat space with a matrix, that of the present move.
 
 
@@ -64,7 +64,7 @@ class NewtonMethod(Method):
     tol: Tolerance
     search: Search
     geodesic: bool
-    has_resorts: bool  # As for `Krylov`.
+    has_fallbacks: bool  # As for `Krylov`.
     diagnoses: bool
 
     def linear_solver(self, frame: Frame) -> LinearSolver:
@@ -73,7 +73,7 @@ class NewtonMethod(Method):
         if wants_dense(self.problem, frame):
             return Dense(self.problem)
         factorises = self.search.escapes and may_factorise(self.problem, frame)
-        return Krylov(self.problem, factorises, self.has_resorts)
+        return Krylov(self.problem, factorises, self.has_fallbacks)
 
     def start(self, frame: Frame) -> Memory:
         """What a problem has no use for is None, and so is never compiled."""
@@ -88,13 +88,13 @@ class NewtonMethod(Method):
         record = Record(count, zero + jnp.inf, count, divergence, None if is_minimum else zeros)
         if problem.coordinates.has_phase and is_minimum and self.diagnoses and not has_matrix:
             record = record._replace(ignores_phase=no)
-        has_effects = problem.is_fit and is_flat and (is_dense or not problem.any_mode)
+        has_column_norms = problem.is_fit and is_flat and (is_dense or not problem.any_mode)
         return Memory(
             self.linear_solver(frame).start(sizes),
             sizes.extent,
             self.search.start(zeros),
             record,
-            effects=zeros if has_effects else None,
+            column_norms=zeros if has_column_norms else None,
             correction=zeros if has_matrix and is_minimum and is_flat else None,
         )
 
@@ -150,7 +150,7 @@ class NewtonMethod(Method):
             corrects = correction.is_wanted(
                 memory.correction, memory.search, model, progress, lengths
             )
-        if memory.effects is not None:
+        if memory.column_norms is not None:
             is_bounded = leaps.damping_bounds_steps(solver, move.step)
             is_leap = leaps.is_leap(memory.search, model, lengths, is_bounded)
 
@@ -172,8 +172,8 @@ class NewtonMethod(Method):
         record = convergence.note_residual(
             select(move.stays, memory.record, record), model, self.tol
         )
-        if memory.effects is not None:
-            is_wild = is_leap & leaps.is_wild(model, memory.effects, survey.effects)
+        if memory.column_norms is not None:
+            is_wild = is_leap & leaps.is_wild(model, memory.column_norms, survey.column_norms)
         accepted = is_open & (move.stays | ((is_sufficient | converges) & ~corrects & ~is_wild))
         return Judgement(accepted, corrects & ~is_wild, is_wild, progress, lengths, survey, record)
 
@@ -188,7 +188,7 @@ class NewtonMethod(Method):
             extent=model.norm.extent,
             search=select(trial.move.stays, search, learnt),
             record=judged.record,
-            effects=judged.survey.effects,
+            column_norms=judged.survey.column_norms,
             correction=None if plan.memory.correction is None else jnp.zeros_like(trial.step),
         )
         return model, self._end_on_arrival(plan, model)
@@ -219,10 +219,10 @@ class NewtonMethod(Method):
         ignores = when(
             estimates, lambda: phase.ignores_phase(self.problem, model.iterate, size), no
         )
-        way = phase.turning_direction(self.problem.coordinates, model.iterate.frame)
+        direction = phase.turning_direction(self.problem.coordinates, model.iterate.frame)
         plan = plan.remember(record=record._replace(ignores_phase=ignores))
         plan = plan._replace(evaluations=plan.evaluations + estimates * jnp.int32(phase.TURNS))
-        return plan, request._replace(ignored=jnp.where(ignores, way, 0))
+        return plan, request._replace(ignored=jnp.where(ignores, direction, 0))
 
     # 3. Advance or retreat
 
@@ -238,7 +238,7 @@ class NewtonMethod(Method):
             # In new units the search may find more to do.
             record = plan.memory.record.at(model.norm.flat.any(), Stage.SEARCHING)
             again = self._anew(plan, found.scaling.effort > 0).remember(record=record)
-            again = again.end(jnp.asarray(not self.has_resorts), Cause.PAUSED)
+            again = again.end(jnp.asarray(not self.has_fallbacks), Cause.PAUSED)
             following = select(found.retry & ~self._is_met(plan.memory.record), again, following)
         return select(plan.running, following, plan)
 
@@ -264,7 +264,7 @@ class NewtonMethod(Method):
         """A probe is never accepted, so it is read here too."""
         memory, move = plan.memory, model.trial.move
         choice = self.search.retreat(memory.search, model, judged.progress, judged.lengths)
-        if memory.effects is not None:
+        if memory.column_norms is not None:
             is_bounded = leaps.damping_bounds_steps(solver, move.step)
             tamed = leaps.tamed(memory.search, move, judged.lengths, is_bounded)
             choice = select(judged.is_wild, Choice(*tamed, jnp.int32(Cause.RUNNING)), choice)
@@ -318,11 +318,11 @@ class NewtonMethod(Method):
         solver = self.linear_solver(current.frame)
         if not (isinstance(solver, Krylov) and self.search.escapes):
             return plan
-        has_resort, scaling = solver.last_resort(memory.scaling)
-        has_resort &= (plan.cause == Cause.ILL_CONDITIONED) | (plan.cause == Cause.NO_DESCENT)
+        has_fallback, scaling = solver.last_fallback(memory.scaling)
+        has_fallback &= (plan.cause == Cause.ILL_CONDITIONED) | (plan.cause == Cause.NO_DESCENT)
         again = plan.remember(scaling=scaling, record=memory.record.at(True, Stage.SEARCHING))
         return select(
-            has_resort, self._anew(again, has_resort).end(has_resort, Cause.RUNNING), plan
+            has_fallback, self._anew(again, has_fallback).end(has_fallback, Cause.RUNNING), plan
         )
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxdnm._jax.control import is_traced
+from jaxdnm.linear.tolerances import Tolerance
 from jaxdnm.messages import Context
-from jaxdnm.numerics.tolerances import Tolerance
 from jaxdnm.problem.field import Problem
 from jaxdnm.solvers.loop import Method, Solver
 from jaxdnm.solvers.newton import NewtonMethod
@@ -47,8 +47,8 @@ class Newton(Solver):
 
     _minimizes, _context = False, Context.UNDAMPED
 
-    def _method(self, problem: Problem, tol: Tolerance, has_resorts: bool) -> Method:
-        return _as_published(FullSteps(), problem, tol, has_resorts)
+    def _method(self, problem: Problem, tol: Tolerance, has_fallbacks: bool) -> Method:
+        return _as_published(FullSteps(), problem, tol, has_fallbacks)
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,9 +61,9 @@ class PublishedDampedNewton(Solver):
     def __repr__(self) -> str:
         return f"DampedNewton.published(sigma={self.sigma})"
 
-    def _method(self, problem: Problem, tol: Tolerance, has_resorts: bool) -> Method:
-        return _as_published(Armijo(self.sigma), problem, tol, has_resorts)
+    def _method(self, problem: Problem, tol: Tolerance, has_fallbacks: bool) -> Method:
+        return _as_published(Armijo(self.sigma), problem, tol, has_fallbacks)
 
 
-def _as_published(search: Search, problem: Problem, tol: Tolerance, has_resorts: bool) -> Method:
-    return NewtonMethod(problem, tol, search, True, has_resorts, diagnoses=not problem.convex)
+def _as_published(search: Search, problem: Problem, tol: Tolerance, has_fallbacks: bool) -> Method:
+    return NewtonMethod(problem, tol, search, True, has_fallbacks, diagnoses=not problem.convex)

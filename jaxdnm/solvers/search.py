@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxdnm._jax.control import when
 from jaxdnm.linalg.basic import norm
-from jaxdnm.numerics.model import Model, Step
-from jaxdnm.numerics.trial import Kind, Move
+from jaxdnm.linear.model import Model, Step
+from jaxdnm.linear.trial import Kind, Move
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.merit import Progress
 from jaxdnm.status import Cause

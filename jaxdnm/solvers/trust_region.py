@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.control import select
-from jaxdnm.numerics.model import Model, Step
-from jaxdnm.numerics.trial import Kind, Move
+from jaxdnm.linear.model import Model, Step
+from jaxdnm.linear.trial import Kind, Move
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.merit import GOOD, Progress
 from jaxdnm.solvers.search import Choice, Search, dead_end, ending

@@ -31,9 +31,8 @@ def test_success_is_true_when_variables_or_equations_have_unlike_units(linear_so
     for variable, row in ((1e-9, 1.0), (1e9, 1.0), (1.0, 1e-12), (1.0, 1e12)):
         start, args = [5 * variable, 3], (variable, row)
         found = dnm.find_zero(unlike_units, dnm.Euclidean(2), start, args, solver=solver)
-        assert found.success or linear_solver == "krylov"
-        if found.success:
-            assert_close(found.point / np.array([variable, 1]), np.array([np.log(2), 1]), 1e-8)
+        assert found.success, found.message
+        assert_close(found.point / np.array([variable, 1]), np.array([np.log(2), 1]), 1e-8)
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ from jaxdnm.inputs.options import Limits
 from jaxdnm.linalg import basic, krylov
 from jaxdnm.linalg.basic import adjoint, dot, hermitian_part, matmul, norm
 from jaxdnm.linalg.stacks import across_stack
-from jaxdnm.numerics.tolerances import Precision
+from jaxdnm.linear.tolerances import Precision
 from jaxdnm.solution import Solution, solution_of
 from jaxdnm.status import Cause
 
@@ -73,15 +73,22 @@ def solve(mats: Array, shares: Array, count: Array | None, x0: Array, limits: Li
             stack, state.spectra, matrix, steps == 0, allowed, _measure
         )
         gram = matmul(adjoint(factor), factor)
-        gradient, whitener = hermitian_part(gram - root), basic.invert_lower(basic.cholesky(gram))
-        inverse, trace = matmul(adjoint(whitener), whitener), dot(factor, factor)
+        gradient, inverse_factor = (
+            hermitian_part(gram - root),
+            basic.invert_lower(basic.cholesky(gram)),
+        )
+        inverse, trace = matmul(adjoint(inverse_factor), inverse_factor), dot(factor, factor)
         # Spectra that are carried along hide rounding, so the gradient alone would claim too much.
         error += precision.eps * trace
-        size = (norm(matmul(whitener, gradient)) + error * norm(whitener)) * jnp.sqrt(unit)
+        size = (norm(matmul(inverse_factor, gradient)) + error * norm(inverse_factor)) * jnp.sqrt(
+            unit
+        )
 
         has_arrived = jnp.where(tol.given, size <= tol.value, state.length <= precision.negligible)
         is_lost = ~(size < state.size) | (steps >= limits.max_steps)
-        is_coarse = ~(error * dot(whitener, whitener) <= precision.negligible) & ~tol.given
+        is_coarse = (
+            ~(error * dot(inverse_factor, inverse_factor) <= precision.negligible) & ~tol.given
+        )
         cause = jnp.where(is_lost, Cause.PAUSED, Cause.RUNNING)
         cause = jnp.where(has_arrived, jnp.where(is_coarse, Cause.PAUSED, Cause.CONVERGED), cause)
 

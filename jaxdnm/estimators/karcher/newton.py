@@ -20,7 +20,7 @@ from jaxdnm.estimators.karcher.variance import Evaluation, Variance, evaluate
 from jaxdnm.inputs.options import Limits, Settings
 from jaxdnm.linalg import basic, krylov
 from jaxdnm.linalg.basic import adjoint, dot, hermitian_part, matmul
-from jaxdnm.numerics.tolerances import Precision
+from jaxdnm.linear.tolerances import Precision
 from jaxdnm.solution import History, Solution, solution_of
 from jaxdnm.solvers import history
 from jaxdnm.status import Cause

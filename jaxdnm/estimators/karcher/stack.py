@@ -78,12 +78,12 @@ def _averaged(shares: Array, terms: Any) -> Any:
     return jax.tree.map(lambda a: jnp.sum(jnp.expand_dims(shares, range(1, a.ndim)) * a, 0), terms)
 
 
-def scaled_condition(lower: Array, whitener: Array) -> Array:
+def scaled_condition(lower: Array, inverse_factor: Array) -> Array:
     """How far L Lᴴ moves in the metric, for a relative change in each entry.
 
     That is the trace of its inverse, once it is scaled to a unit diagonal.
     """
-    scaled = whitener * jnp.sqrt(basic.dot(lower, lower, axis=1))
+    scaled = inverse_factor * jnp.sqrt(basic.dot(lower, lower, axis=1))
     return basic.dot(scaled, scaled, axis=(0, 1))
 
 

@@ -72,30 +72,34 @@ def variance_of(mats: Array, shares: Array, count: Array | None) -> Variance:
 def _prepare(item: tuple[Array, Array]) -> tuple[Array, Array, tuple[Array, Array, Array]]:
     matrix, share = item
     factor, size = factorise(matrix)
-    whitener = basic.invert_lower(adjoint(factor))
-    pair = jnp.stack([matrix * (1 / size) * (1 / size), product(adjoint(whitener), whitener)])
-    condition = scaled_condition(adjoint(factor), whitener)
+    inverse_factor = basic.invert_lower(adjoint(factor))
+    pair = jnp.stack(
+        [matrix * (1 / size) * (1 / size), product(adjoint(inverse_factor), inverse_factor)]
+    )
+    condition = scaled_condition(adjoint(factor), inverse_factor)
     # The rounding errors of the matrices are independent, so their squares add up.
     squared = jnp.where(is_nearly_a_point(matrix, condition), share * condition**2, jnp.nan)
     return factor, size, (pair, jnp.log(size), squared)
 
 
 def _inverse(a: Array) -> Array:
-    whitener = basic.invert_lower(basic.cholesky(a))
-    return matmul(adjoint(whitener), whitener)
+    inverse_factor = basic.invert_lower(basic.cholesky(a))
+    return matmul(adjoint(inverse_factor), inverse_factor)
 
 
 def evaluate(
     stack: Stack, last: Spectra, factor: Array, change: Array, afresh: Array, allowed: Array
 ) -> tuple[Spectra, Evaluation]:
     """At L = `factor`, which is the last one times `change`. The gradient may err by `allowed`."""
-    whitener = basic.invert_lower(jnp.where(afresh, factor, change) if can_carry(stack) else factor)
+    inverse_factor = basic.invert_lower(
+        jnp.where(afresh, factor, change) if can_carry(stack) else factor
+    )
     found, total = decompose(
-        stack, last, adjoint(whitener), afresh, allowed / len(factor), _measure
+        stack, last, adjoint(inverse_factor), afresh, allowed / len(factor), _measure
     )
     if not can_carry(stack):
         # Whitening afresh rounds anew each time.
-        total = total._replace(spread=total.spread * scaled_condition(factor, whitener))
+        total = total._replace(spread=total.spread * scaled_condition(factor, inverse_factor))
     return found, total._replace(gradient=hermitian_part(total.gradient))
 
 

@@ -10,7 +10,7 @@ from jaxdnm._jax.arrays import flatten, split, unflatten
 from jaxdnm.estimators.uncertainty import information
 from jaxdnm.estimators.uncertainty.local import Local
 from jaxdnm.linalg.basic import hermitian_part, safe_sqrt
-from jaxdnm.numerics.tolerances import SLIGHT
+from jaxdnm.linear.tolerances import SLIGHT
 
 
 class _Spread(NamedTuple):

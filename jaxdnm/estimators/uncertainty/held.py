@@ -12,7 +12,7 @@ from jaxdnm.estimators.uncertainty.local import Local
 from jaxdnm.linalg import basic
 from jaxdnm.linalg.basic import identity_like, matvec, nonzero
 from jaxdnm.linalg.triangular import row_norms
-from jaxdnm.numerics.tolerances import SLIGHT
+from jaxdnm.linear.tolerances import SLIGHT
 
 # An estimate this many standard errors from a bound is on it, and one this many beyond is outside.
 TOUCHING, OUTSIDE = 1e-3, SLIGHT

@@ -17,8 +17,8 @@ from jaxdnm.estimators.uncertainty.redundancy import (
 from jaxdnm.linalg import basic, spectra
 from jaxdnm.linalg.basic import identity_like, matvec, nonzero, norm
 from jaxdnm.linalg.triangular import row_norms, triangularise
-from jaxdnm.numerics.scaling import diagonal_scales
-from jaxdnm.numerics.tolerances import SLIGHT
+from jaxdnm.linear.scaling import diagonal_scales
+from jaxdnm.linear.tolerances import SLIGHT
 from jaxdnm.problem.modes import NoDerivativeError
 
 # A point is no minimum if Newton's step from it is longer than this many standard errors.
@@ -63,9 +63,9 @@ def of_fit(local: Local) -> Information:
     lower = triangularise(jnp.pad(fixed, ((0, 1), (0, 0))))[0]
     axes, values, _ = basic.svd(lower)
     is_felt = values > precision.rounding * values[0]
-    whitener = axes.T / jnp.where(is_felt, values, jnp.inf)[:, None]
-    whitened = whitener @ columns
-    root = _refined(whitener, whitened @ whitened.T, is_felt, held)
+    inverse_factor = axes.T / jnp.where(is_felt, values, jnp.inf)[:, None]
+    whitened = inverse_factor @ columns
+    root = _refined(inverse_factor, whitened @ whitened.T, is_felt, held)
     freedom -= jnp.sum(is_felt, dtype=freedom.dtype)
     # The rank cannot exceed the number of residuals, so at that rank nothing is hidden.
     has_lost_rank = when(
@@ -101,8 +101,8 @@ def of_likelihood(local: Local) -> Information:
     explained = jnp.minimum(jnp.max(jnp.abs(slope) / lengths) / SLIGHT, precision.small)
     least = jnp.maximum(precision.eps**SINGULAR_POWER * largest, explained)
     is_felt = values > least
-    whitener = axes.T / jnp.sqrt(jnp.where(is_felt, values, jnp.inf))[:, None]
-    root = _refined(whitener, whitener @ hessian @ whitener.T, is_felt, held)
+    inverse_factor = axes.T / jnp.sqrt(jnp.where(is_felt, values, jnp.inf))[:, None]
+    root = _refined(inverse_factor, inverse_factor @ hessian @ inverse_factor.T, is_felt, held)
 
     step = matvec(axes.T, slope) / jnp.sqrt(jnp.maximum(values, least))
     is_minimum = _is_stationary(local, step, scales, one, held) & jnp.isfinite(value)
@@ -118,7 +118,7 @@ def of_likelihood(local: Local) -> Information:
             lambda step, v: local.hessian_product(step / scales, v / scales) / scales,
             axes.T,
             is_felt,
-            lax.stop_gradient(whitener if held is None else whitener @ held.projector),
+            lax.stop_gradient(inverse_factor if held is None else inverse_factor @ held.projector),
         )
         # The curvature of the constraints may cancel that of the function.
         bend = 0 if held is None else jnp.max(jnp.abs(lax.stop_gradient(held.bend)))
@@ -140,9 +140,9 @@ def _reduced(hessian: Array, scales: Array, held: Held | None) -> Array:
     return basic.congruence(held.projector, hessian) + size * rest
 
 
-def _refined(whitener: Array, whitened: Array, is_felt: Array, held: Held | None) -> Array:
+def _refined(inverse_factor: Array, whitened: Array, is_felt: Array, held: Held | None) -> Array:
     """The `whitened` information is near the identity, and is differentiated for the spectrum."""
-    root = basic.invert_lower(basic.cholesky(whitened + jnp.diag(~is_felt))) @ whitener
+    root = basic.invert_lower(basic.cholesky(whitened + jnp.diag(~is_felt))) @ inverse_factor
     return root if held is None else root @ held.projector
 
 

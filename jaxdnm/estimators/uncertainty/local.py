@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm._jax.arrays import flatten
-from jaxdnm.numerics.basis import Basis
-from jaxdnm.numerics.tolerances import Precision
+from jaxdnm.linear.basis import Basis
+from jaxdnm.linear.tolerances import Precision
 from jaxdnm.problem.field import images_of
 from jaxdnm.problem.modes import Function
 from jaxdnm.problem.statement import Statement

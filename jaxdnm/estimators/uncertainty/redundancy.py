@@ -19,7 +19,7 @@ from jaxdnm.linalg import basic, spectra
 from jaxdnm.linalg.basic import matvec, nonzero, norm
 from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.linalg.triangular import row_norms
-from jaxdnm.numerics.tolerances import SLIGHT, Precision
+from jaxdnm.linear.tolerances import SLIGHT, Precision
 
 # A curvature is measured at the estimate, and at so many points near it. Rounding is unlikely to
 # give the same value at all of them.
@@ -54,7 +54,7 @@ def has_flat_directions(
 
 
 def hidden_curvature(
-    product: Callable[[Array, Array], Array], axes: Array, is_resolved: Array, whitener: Array
+    product: Callable[[Array, Array], Array], axes: Array, is_resolved: Array, inverse_factor: Array
 ) -> Array:
     """The curvature along the null space of a scaled Hessian, or zero if it has none.
 
@@ -63,13 +63,13 @@ def hidden_curvature(
     rounding, or come from the slope beside the floor of a curved valley. Neither of those is the
     same at points a tenth of a standard error away, as a true curvature is.
 
-    `product(step, v)` is Hv at the end of the step, and the rows of `whitener` are one standard
-    error long.
+    `product(step, v)` is Hv at the end of the step, and the rows of `inverse_factor` are one
+    standard error long.
     """
     generic = generic_array(Probe.HIDDEN_CURVATURE, (NEIGHBOURS + 1, len(axes)), axes.dtype)
     null = matvec(axes.T, jnp.where(is_resolved, 0, generic[0]))
     null /= nonzero(norm(null))
-    steps = SLIGHT * (generic / row_norms(generic)[:, None]).at[0].set(0) @ whitener
+    steps = SLIGHT * (generic / row_norms(generic)[:, None]).at[0].set(0) @ inverse_factor
     # Other lengths round differently, even where the Hessian is constant.
     lengths = np.geomspace(1, 1.9, NEIGHBOURS + 1, dtype=axes.dtype)
 
@@ -77,7 +77,7 @@ def hidden_curvature(
         """A Schur complement, which is free of the null vector's own error."""
         step, length = trial
         image = product(step, length * null) / length
-        return jnp.sum(null * image) - jnp.sum(matvec(whitener, image) ** 2)
+        return jnp.sum(null * image) - jnp.sum(matvec(inverse_factor, image) ** 2)
 
     found = lax.map(curvature, (steps, lengths))
     return jnp.where(jnp.all(jnp.abs(found - found[0]) < 2 * SLIGHT * found[0]), found[0], 0)

@@ -1,0 +1,200 @@
+"""The diagnosis of a point whose derivative is singular, or has been contradicted.
+
+The model is no guide there, so the merit itself is read along each suspect direction, and the worst
+that any line shows is the result. Three more things can speak against the point:
+
+- the solve ran a long way along the null space, for ever less gain;
+- the point is so near its manifold's edge that rounding moves it visibly;
+- for a zero, the residual only passes for rounding.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdnm._jax.control import when, while_loop
+from jaxdnm.linalg.basic import dot, norms, sums
+from jaxdnm.linalg.probes import Probe, generic_array
+from jaxdnm.linear.model import Model, Scaling
+from jaxdnm.linear.tolerances import SLIGHT, Tolerance
+from jaxdnm.optimality import shapes, zeros
+from jaxdnm.optimality.analysis import Analysis, FromEstimate, FromSpectrum, Suspects
+from jaxdnm.optimality.from_factor import FromFactor
+from jaxdnm.optimality.noise import Noise, exact_fit_level
+from jaxdnm.optimality.record import Divergence, Record
+from jaxdnm.optimality.shapes import Finding
+from jaxdnm.status import Cause
+
+# Each costs a scan, and one faded unknown is enough to show a plateau.
+FAINT_AXES = 3
+# A bound on how far rounding moves a point may be this many times `small`.
+BOUND_MARGIN = 4
+# An error that is itself read from noise must be this many times `small` to count.
+READING_MARGIN = 2
+
+
+def diagnose(
+    model: Model, scaling: Scaling, record: Record, weakest: Array, tol: Tolerance, active: Array
+) -> Finding:
+    """The cause to end with, unless there is a `fall` to go on to."""
+    analysis: Analysis
+    if model.problem.is_sparse:
+        analysis = FromFactor(model, scaling, record.divergence.last, tol, active)
+    else:
+        kind = FromSpectrum if scaling.estimate is None else FromEstimate
+        analysis = kind(model, scaling, weakest)
+    ignores_scale = _has_ray(model) and _ignores_scale(analysis)
+    arrived = record.has_arrived | (_is_rounding(analysis, ignores_scale) & ~tol.given)
+    noise, suspects = Noise.at(analysis, arrived, ignores_scale), _suspects(analysis)
+    found = _examine_all(noise, suspects, record.divergence, ignores_scale, active)
+    if not model.norm.flat.all():
+        found = _refuse_if_coarse(noise, found, suspects.directions[0], record.last_length, active)
+    if analysis.order == 1 and model.norm.flat.any():
+        passes = active & arrived & (found.cause == Cause.CONVERGED)
+        cause = when(passes, lambda: zeros.objection(analysis, record.divergence), found.cause)
+        found = found._replace(
+            cause=cause, evaluations=found.evaluations + passes * jnp.int32(zeros.SAMPLES)
+        )
+
+    cause = jnp.where(found.cause == Cause.CONVERGED, record.success(False), found.cause)
+    cause = jnp.where(arrived | (found.cause == Cause.RUNAWAY), cause, Cause.NO_DESCENT)
+    if isinstance(analysis, FromFactor):
+        cause = jnp.where(analysis.refusal > 0, analysis.refusal, cause)
+    return found._replace(cause=cause.astype(jnp.int32))
+
+
+def _is_rounding(analysis: Analysis, ignores_scale: Array | bool) -> Array:
+    """Whether the residual is pure rounding, so that steps are noise before they are negligible.
+
+    That happens at a multiple zero, and along a symmetry of scale. Any other gradient so faint
+    may be that of a plateau.
+    """
+    model, terms = analysis.model, analysis.sensitivity
+    sizes, rounding = jnp.abs(model.iterate.residual), model.precision.rounding
+    if analysis.order == 1:
+        return jnp.all(sizes <= rounding * terms)
+    slope, scale = (jnp.max(a * model.norm.typical) for a in (sizes, terms))
+    return (ignores_scale & (slope <= rounding * scale)) | (exact_fit_level(analysis) > 0)
+
+
+def _has_ray(model: Model) -> bool:
+    return np.broadcast_to(model.norm.flat, model.iterate.residual.shape).sum() > 1
+
+
+def _suspects(analysis: Analysis) -> Suspects:
+    """In flat space, the ray that most runaways follow and the faintest axes come first."""
+    model, suspects = analysis.model, analysis.suspects()
+    if _has_ray(model):
+        directions, null = analysis.position[None], jnp.ones(1, bool)
+        if analysis.order == 2:
+            axes, are_null = _faint_axes(analysis)
+            directions, null = jnp.vstack([directions, axes]), jnp.append(null, are_null)
+        suspects = Suspects(
+            directions=jnp.vstack([directions, suspects.directions]),
+            used=suspects.used + len(directions),
+            null=jnp.append(null, suspects.null),
+            settled=jnp.append(jnp.ones_like(null), suspects.settled),
+            spans=None if suspects.spans is None else jnp.pad(suspects.spans, (len(directions), 0)),
+        )
+    return suspects._replace(directions=model.free_part(suspects.directions))
+
+
+def _faint_axes(analysis: Analysis) -> tuple[Array, Array]:
+    """The axes of the unknowns that have least effect, or zeros; and which have no curvature.
+
+    A computed direction leans a little up the valley's wall, which hides a plateau.
+    """
+    model, column_norms = analysis.model, analysis.sensitivity * analysis.model.norm.typical
+    ranks = model.free_part(jnp.where(model.norm.flat, -column_norms, -jnp.inf), -jnp.inf)
+    least, indices = lax.top_k(ranks, min(FAINT_AXES, len(column_norms)))
+    is_faint = -least <= model.precision.short * jnp.max(column_norms)
+    axes = jax.nn.one_hot(indices, len(column_norms), dtype=column_norms.dtype) * is_faint[:, None]
+    return axes, -least <= model.precision.root * jnp.max(column_norms)
+
+
+def _examine_all(
+    noise: Noise, suspects: Suspects, run: Divergence, ignores_scale: Array | bool, active: Array
+) -> Finding:
+    """The worst that any line shows, the lowest point on any, and whether the first is level."""
+    analysis, model, ray = noise.analysis, noise.analysis.model, suspects.directions[0]
+
+    def only_rescales(found: Finding, direction: Array) -> Array:
+        """Whether `direction` is along the ray, and that has proved to be a symmetry."""
+        first, second = norms(ray, direction)
+        is_radial = jnp.abs(dot(ray / first, direction / second)) > 1 - model.precision.short
+        return found.is_level & is_radial & ignores_scale
+
+    def examine_next(state: tuple[Array, Finding]) -> tuple[Array, Finding]:
+        index, known = state
+        direction, null, settled = (
+            suspects.directions[index],
+            suspects.null[index],
+            suspects.settled[index],
+        )
+        span = None if suspects.spans is None else suspects.spans[index]
+        is_real = active & (model.norm.mixed(direction) > 0) & ~only_rescales(known, direction)
+        found = when(
+            is_real, lambda: shapes.examine(noise, direction, null, settled, span), nothing
+        )
+        return index + 1, Finding(
+            # The causes are numbered from the least telling to the most.
+            jnp.maximum(known.cause, found.cause),
+            jnp.maximum(known.fall, found.fall),
+            jnp.where(found.fall > known.fall, found.escape, known.escape),
+            known.evaluations + found.evaluations,
+            jnp.where(index == 0, found.is_level, known.is_level),
+        )
+
+    zero, count = jnp.zeros((), ray.dtype), jnp.int32(0)
+    nothing = Finding(jnp.int32(Cause.CONVERGED), zero, jnp.zeros_like(ray), count, count > 0)
+    _, found = while_loop(lambda s: active & (s[0] < suspects.used), examine_next, (count, nothing))
+    ran_away = run.is_long & analysis.is_null(run.last) & ~only_rescales(found, run.last)
+    # So far out, squares overflow or curvatures underflow, for an objective of any usual size.
+    ran_away |= model.norm.largest > jnp.finfo(ray.dtype).max ** 0.45
+    return found._replace(cause=jnp.maximum(found.cause, ran_away * jnp.int32(Cause.RUNAWAY)))
+
+
+def _ignores_scale(analysis: Analysis) -> Array:
+    """Whether an objective is level along the ray of a generic point too, by Euler's identity.
+
+    The point's own ray is also level where the function has only saturated.
+    """
+    if analysis.order == 1:
+        return jnp.asarray(True)
+    model, position = analysis.model, analysis.model.free_part(analysis.position)
+    generic = generic_array(Probe.RAY, position.shape, position.dtype)
+    move = jnp.where(model.norm.flat, generic, 0)
+    move *= SLIGHT * jnp.divide(*norms(position, move))
+    frame, _ = model.problem.walk(model.iterate.frame, move, geodesic=False)
+    terms = (position + move) * model.problem.visit(frame).residual
+    total, size = sums(terms, jnp.abs(terms))
+    return jnp.abs(total) < model.precision.small * size
+
+
+def _refuse_if_coarse(
+    noise: Noise, found: Finding, first: Array, last_length: Array, active: Array
+) -> Finding:
+    """A matrix that is nearly singular to rounding makes noise of the readings."""
+    analysis, model, small = (
+        noise.analysis,
+        noise.analysis.model,
+        noise.analysis.precision.small,
+    )
+    bound = model.precision.rounding_at(
+        model.problem.coordinates.rounding_error(model.iterate.frame)
+    )
+    # Unless it is along a symmetry, the last step shows how far that noise moves the solution.
+    is_coarse = ~found.is_level & (jnp.minimum(bound, last_length) > small)
+    # A symmetry hides the next weakest direction, along which the noise moves it furthest.
+    in_doubt = active & found.is_level & (bound > small)
+    error = when(in_doubt, lambda: analysis.error_beside(first), jnp.zeros_like(bound))
+    is_coarse |= (error > READING_MARGIN * small) | ~(bound <= BOUND_MARGIN * small)
+    is_coarse &= noise.arrived
+    is_fall_real = found.fall > bound**analysis.order * noise.scale
+    return found._replace(
+        cause=jnp.where(
+            is_coarse & (found.cause != Cause.RUNAWAY), Cause.ILL_CONDITIONED, found.cause
+        ),
+        fall=jnp.where(is_coarse & ~is_fall_real, 0, found.fall),
+    )

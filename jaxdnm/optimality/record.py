@@ -1,0 +1,66 @@
+"""What a solve remembers of its steps, for the optimality check."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdnm.linear.norms import ScaledNorm
+from jaxdnm.linear.tolerances import Precision
+from jaxdnm.status import Cause
+
+# So many whole steps in a row that converge only linearly betray a singular solution.
+LINEAR_STEPS = 3
+
+
+class Stage(enum.IntEnum):
+    """At any stage but the first, the next linear solve is a condition estimate."""
+
+    SEARCHING = 0
+    ARRIVED = 1  # Newton's step is negligible, or `tol` is met.
+    NOISY = 2  # Newton's step is small, and is rounding.
+    STUCK = 3  # The point has not arrived, and the search is exhausted.
+
+
+class Divergence(NamedTuple):
+    """The steps that gained next to nothing for their length, as those of a runaway do."""
+
+    distance: Array  # The total length of those that were not converging, relative to the point.
+    last: Array
+    # Only for a zero in flat space, where a Krylov step can run along a null direction:
+    start_length: Any = None  # That of the solve's first point.
+    has_leapt: Any = None  # A step's own rounding was more than a small part of its gain.
+
+    @property
+    def is_long(self) -> Array:
+        return self.distance > Precision(self.distance).short
+
+    def may_end_in_rounding(self, norm: ScaledNorm) -> Array:
+        """Whether it ended on a long step, and not in steps that shrank."""
+        was_cut_short = self.is_long & (norm.mixed(self.last) > Precision(self.distance).short / 2)
+        return was_cut_short if self.has_leapt is None else was_cut_short | self.has_leapt
+
+
+class Record(NamedTuple):
+    stage: Array
+    last_length: Array
+    linear_steps: Array
+    divergence: Any  # None for a problem that is known to be convex.
+    left: Any  # That of the estimate, for a zero.
+    ignores_phase: Any = None  # For a complex point, once it has arrived.
+
+    def at(self, condition: Array, stage: Stage | Array) -> "Record":
+        return self._replace(stage=jnp.where(condition, stage, self.stage).astype(jnp.int32))
+
+    @property
+    def has_arrived(self) -> Array:
+        return (self.stage == Stage.ARRIVED) | (self.stage == Stage.NOISY)
+
+    def success(self, is_regular: Array | bool) -> Array:
+        """The cause with which a solution ends."""
+        if self.ignores_phase is not None:
+            is_regular &= ~self.ignores_phase
+        cause = jnp.where(is_regular, Cause.CONVERGED, Cause.IRREGULAR)
+        cause = jnp.where(self.linear_steps >= LINEAR_STEPS, Cause.DEGENERATE, cause)
+        return cause.astype(jnp.int32)

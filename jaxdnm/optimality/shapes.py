@@ -1,0 +1,214 @@
+"""What the shape of the merit along one line says of the point.
+
+| The merit | The point is |
+| --- | --- |
+| falls on a side | no solution, and the solve goes on from the lowest sample |
+| rises on both, at once or faster than at a regular solution | a solution like that of x⁴ |
+| rises on both as at a regular one, but only far out; or keeps a faint slope | not placed |
+| stays level on both | in a valley of solutions |
+| stays level, but leads onto a slope | on a shoulder, and the solve goes on from that slope |
+| rises on one side only, or suddenly | on a plateau, unless its edge is as sharp as a hinge's |
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdnm._jax.control import repeat, select, when
+from jaxdnm.linear.tolerances import SLIGHT
+from jaxdnm.optimality.line_scan import READINGS, SAMPLES, Line, read, scan
+from jaxdnm.optimality.noise import CLEARLY, Noise
+from jaxdnm.status import Cause
+
+
+class Finding(NamedTuple):
+    cause: Array  # `CONVERGED` if nothing speaks against the point.
+    fall: Array  # How far the merit falls at `escape`; zero if nowhere.
+    escape: Array
+    evaluations: Array
+    is_level: Array
+
+
+def examine(
+    noise: Noise, direction: Array, null: Array, settled: Array, span: Array | None
+) -> Finding:
+    """The arguments are a row of `Suspects`."""
+    line, whole_rise = scan(noise, direction)
+    rises, falls = jnp.all(line.signs > 0), _falls(noise, line)
+    is_plateau, evaluations = _find_plateau(noise, line, rises, null, settled)
+    shoulder = _find_shoulder(noise, line, whole_rise)
+    is_stranded = is_plateau | (shoulder != 0)
+    is_unplaced = _is_faint_bowl(noise, line) | _is_sloped(noise, line, rises)
+    is_unplaced &= rises | ~(falls | is_stranded)
+    cause = jnp.where(falls, Cause.NO_DESCENT, is_stranded * jnp.int32(Cause.PLATEAU))
+    cause = jnp.where(is_unplaced & ~settled, Cause.ILL_CONDITIONED, cause).astype(jnp.int32)
+
+    # A true solution is not left for a lower one that lies beyond a rise.
+    fall = jnp.where(noise.arrived & (cause == Cause.CONVERGED), 0, -jnp.min(line.rise))
+    lowest = jnp.maximum(fall, 0), line.distances.ravel()[jnp.argmin(line.rise)]
+    onto_slope = jnp.full_like(fall, jnp.finfo(fall.dtype).tiny), shoulder
+    fall, distance = select((shoulder != 0) & ~(fall > 0), onto_slope, lowest)
+    found = Finding(cause, fall, distance * line.direction, READINGS + evaluations, line.is_level)
+    if span is None:
+        return found
+    is_open = (cause == Cause.CONVERGED) & ~rises & (span > 1)
+    may_rise = settled | jnp.any(line.rise != 0)
+    return when(is_open, lambda: _look_beyond(noise, found, line.direction, span, may_rise), found)
+
+
+def _falls(noise: Noise, line: Line) -> Array:
+    """Whether the merit falls on a side, past no rise but a slight one that its height hides."""
+    barrier, precision = lax.cummax(jnp.maximum(line.rise, 0), axis=1), noise.analysis.precision
+    is_hidden = barrier <= precision.rounding * jnp.abs(noise.height)
+    return jnp.any(is_hidden & (barrier / precision.small < -line.rise))
+
+
+def _find_plateau(
+    noise: Noise, line: Line, rises: Array, null: Array, settled: Array
+) -> tuple[Array, Array]:
+    """Whether the line lies on a plateau, and the readings taken."""
+    # Scaling can make much of a curvature that an exact fit does not have.
+    null |= noise.is_exact_fit
+    # Where the slopes are alike on both sides and lead up, the shape further out does not matter.
+    ahead, behind = line.slopes[:, : SAMPLES // 3]
+    is_centred = jnp.all(jnp.abs(ahead + behind) < SLIGHT * (ahead - behind))
+    is_confirmed = ~null & settled & is_centred
+    is_wall = (_is_lopsided(noise, line) | _is_sudden(noise, line)) & ~(rises & is_confirmed)
+    is_wall &= ~_leaves_a_curved_valley(noise, line)
+
+    side = jnp.argmax(jnp.max(line.rise, axis=1))
+    may_be_hinge = noise.arrived & is_wall & jnp.all(line.slopes[1 - side, : SAMPLES // 2] == 0)
+    is_hinge = when(may_be_hinge, lambda: _ends_sharply(noise, line, side), jnp.asarray(False))
+    # The merit must rise wherever the model has a curvature. Beside a pole it does not.
+    is_plateau = jnp.where(is_wall, ~is_hinge, ~rises & ~null) & ~line.is_boxed_in
+    return is_plateau, may_be_hinge * jnp.int32(SAMPLES + 1)
+
+
+def _leaves_a_curved_valley(noise: Noise, line: Line) -> Array:
+    """Whether the merit rises alike on both sides, as it does along the tangent to a valley.
+
+    The distance from the valley grows as t², so an objective rises as t⁴. What the line meets
+    further out is then off the valley, and says nothing of it. In bundle adjustment with no camera
+    held, that is the pole where a landmark passes through a camera.
+    """
+    start = jnp.max(line.onset)
+    rise = lax.dynamic_slice_in_dim(line.rise[:, :SAMPLES], start, 3, axis=1)
+    growth = (line.distances[0, 1] / line.distances[0, 0]) ** (2 * noise.analysis.order)
+    expected = rise[0, 1] * growth ** jnp.arange(-1, 2)
+    return jnp.all((rise < 2 * expected) & (expected < 2 * rise))
+
+
+def _is_lopsided(noise: Noise, line: Line) -> Array:
+    """Whether the first clear rise is far greater on one side, or only at a far sample."""
+    higher, lower = jnp.max(line.rise, axis=0), jnp.min(line.rise, axis=0)
+    clear = noise.analysis.precision.root * (jnp.abs(noise.height) + noise.scale)
+    sample, factor = jnp.argmax(higher > clear), CLEARLY**noise.analysis.order
+    # A direction that leans a little up a wall rises on the level side too, but stays low.
+    tops = line.rise[:, SAMPLES - 1]
+    stays_low = (jnp.min(tops) > 0) & (jnp.min(jnp.max(line.rise, axis=1)) < clear)
+    stays_low &= jnp.min(tops) * factor < jnp.max(tops)
+    is_unlike = (lower[sample] * factor < higher[sample]) | stays_low | (sample >= SAMPLES)
+    return (higher[sample] > clear) & is_unlike
+
+
+def _is_sudden(noise: Noise, line: Line) -> Array:
+    """Whether an objective's rise outgrows the slope one sample before it, even as x⁸ would."""
+    if noise.analysis.order == 1:
+        return jnp.asarray(False)
+    higher, distances = jnp.max(line.rise, axis=0), line.distances[0]
+    sample = jnp.argmax(higher > noise.analysis.precision.root * noise.scale)
+    before = jnp.max(jnp.abs(line.slopes[:, jnp.minimum(sample, SAMPLES) - 1])) * distances[sample]
+    if not noise.analysis.model.norm.flat.all():
+        # A retraction bends away from the direction in which the slope is read.
+        before = jnp.maximum(before, line.second_difference[sample - 1])
+    return (sample > 0) & (before * (distances[1] / distances[0]) ** 8 < higher[sample])
+
+
+def _ends_sharply(noise: Noise, line: Line, side: Array) -> Array:
+    """Whether level ground ends on this side in a real slope, not in a tail that rounding cut."""
+
+    def bisect(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        """The last round reads one bracket beyond the edge instead."""
+        inside, outside, count, _ = state
+        at = jnp.where(count < SAMPLES, (inside + outside) / 2, 2 * outside - inside)
+        slope = jnp.abs(read(noise, line.direction, at)[1])
+        return *select(slope == 0, (at, outside), (inside, at)), count + 1, slope
+
+    top = jnp.argmax(line.rise[side])
+    far, rise = line.distances[side, top], line.rise[side, top]
+    slope = repeat(SAMPLES + 1, bisect, (0 * far, far, jnp.int32(0), 0 * far))[-1]
+    # Over the last bracket a hinge gains that bracket's share of its slope, a tail next to none.
+    least = min(2.0 ** -(SAMPLES + 2), noise.analysis.precision.root)
+    steepness = slope * jnp.abs(far) if noise.analysis.order == 2 else slope
+    # Underflow gives a tail a sharp edge too, but one that the merit hardly feels.
+    is_felt = rise > noise.analysis.precision.rounding * jnp.abs(noise.height)
+    return is_felt & (steepness > least * rise)
+
+
+def _find_shoulder(noise: Noise, line: Line, rise: Array) -> Array:
+    """The distance to a steep slope of an objective that level ground leads onto, or zero."""
+    analysis, distances = noise.analysis, line.distances
+    if analysis.order == 1:
+        return jnp.zeros_like(noise.height)
+    precision, sizes = analysis.precision, analysis.model.norm
+    # The slope of a function that ignores its argument's scale grows toward the origin.
+    gradients = line.gradients * ((jnp.arange(SAMPLES + 2) < SAMPLES - 1) | ~line.is_inward)
+    next_to_none = precision.rounding * gradients * jnp.minimum(jnp.abs(distances), 1)
+    has_left = jnp.abs(rise) > next_to_none
+    steepness = gradients / (1 + jnp.abs(distances) * sizes.mixed(line.direction))
+    steepness = jnp.where(jnp.cumsum(has_left, axis=1) == 0, steepness, 0).ravel()
+    is_steep = (jnp.max(steepness) > precision.small * noise.scale) & ~noise.is_exact_fit
+    return jnp.where(is_steep, distances.ravel()[jnp.argmax(steepness)], 0)
+
+
+def _is_faint_bowl(noise: Noise, line: Line) -> Array:
+    """Whether the rise is that of a regular solution, but shows too far out to place one."""
+    order, start = noise.analysis.order, jnp.minimum(jnp.max(line.onset), SAMPLES - 3)
+    bowl, distances = line.second_difference, line.distances[0]
+    power = jnp.log(bowl[start + 2] / bowl[start]) / jnp.log(distances[2] / distances[0])
+    is_far = distances[start] > noise.analysis.precision.small
+    if (estimate := noise.analysis.scaling.estimate) is not None:
+        is_far |= estimate.is_unplaced
+    return (
+        ~(jnp.abs(power - order) > order / 2) & jnp.all(line.slopes[:, SAMPLES // 3] != 0) & is_far
+    )
+
+
+def _is_sloped(noise: Noise, line: Line, rises: Array) -> Array:
+    """Whether an objective's slope keeps its sign on the near samples, or holds on the nearest.
+
+    Most rounding would scatter the signs, so this shows a slope below the model's bounds.
+    """
+    analysis, precision = noise.analysis, noise.analysis.precision
+    if analysis.order == 1:
+        return jnp.asarray(False)
+    slopes, gradients = line.slopes[:, : SAMPLES // 2], line.gradients[:, : SAMPLES // 2]
+    # A sum of squares has the same terms all along a straight valley, and rounds them alike.
+    terms = jnp.sqrt(jnp.abs(noise.height)) * jnp.sqrt(analysis.stiff_change(line.direction))
+    # In flat space, a line that rises has left a curved valley, whose slope is no such bias.
+    has_left = rises & analysis.model.norm.flat.any()
+    bias = jnp.where(has_left, 0, precision.rounding * terms + precision.noise * gradients)
+    # A sharp bend soon outweighs that slope, but noise would not give four readings alike.
+    signed = slopes * jnp.sign(slopes[0, 0]) - noise.remainder
+    least = jnp.maximum(jnp.max(signed[:, :2] + noise.remainder) / 2, precision.eps * noise.scale)
+    return jnp.all(signed > bias) | (has_left & jnp.all(signed[:, :2] > least))
+
+
+def _look_beyond(
+    noise: Noise, found: Finding, direction: Array, span: Array, may_rise: Array
+) -> Finding:
+    """A line that shows no bowl over the point's own length may do so over the model's."""
+    distances = (
+        jnp.array([1, -1], direction.dtype) * span / noise.analysis.model.norm.mixed(direction)
+    )
+    changes = lax.map(lambda distance: read(noise, direction, distance)[0], distances)
+    rise = jnp.where(jnp.abs(changes) > noise.far_out(direction, distances), changes, 0)
+    cause = jnp.where(jnp.any(rise > 0) & ~may_rise, Cause.ILL_CONDITIONED, found.cause)
+    fall = -jnp.min(rise)
+    return found._replace(
+        cause=jnp.where(fall > 0, Cause.NO_DESCENT, cause),
+        fall=jnp.maximum(fall, found.fall),
+        escape=jnp.where(fall > found.fall, distances[jnp.argmin(rise)] * direction, found.escape),
+        evaluations=found.evaluations + len(rise),
+    )
