@@ -12,8 +12,7 @@ the constraints, it enters anew to restore them, and again when they are mostly 
 """
 
 import dataclasses
-import enum
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,8 +25,9 @@ from jaxdnm.constraints import kkt, lagrangian
 from jaxdnm.constraints.barrier import Barrier, Direction, Point, Sides, length
 from jaxdnm.constraints.crossover import Crossover
 from jaxdnm.constraints.filter import Filter
-from jaxdnm.constraints.lagrangian import Expansion, Matrices, Operators
+from jaxdnm.constraints.lagrangian import Matrices, Operators
 from jaxdnm.constraints.sizes import Sizes, measure
+from jaxdnm.constraints.state import Found, Here, Interior, Move, Path, Phase, staying
 from jaxdnm.linalg.krylov import Operator
 from jaxdnm.linear.gauss_newton import is_near_solution
 from jaxdnm.linear.norms import ScaledNorm
@@ -54,95 +54,6 @@ PATIENCE = 5
 LONGEST_PATH = 80
 # A point has run away when this many times its start is lost in its rounding.
 HORIZON = 1e4
-
-
-class Phase(enum.IntEnum):
-    CROSSOVER = 0
-    ENTER = 1
-    SEARCH = 2
-    RETURN = 3
-    DONE = 4
-    UNBOUNDED = 5
-
-
-class Move(NamedTuple):
-    origin: Point
-    step: Point
-    size: Array
-    dual_size: Array  # As a share of `size`.
-    counts: Array  # It is a step, not a return or a change of start.
-
-
-class Path(NamedTuple):
-    """What the barrier's steps remember."""
-
-    point: Point  # The last that was accepted.
-    barrier: Barrier
-    filter: Filter
-    first_size: Array  # That of the present step.
-    damping: Array
-    shift: Array
-    threshold: Array
-    steps: Array
-    short_steps: Array
-    goal: Array  # The violation at which a restoration ends.
-    boldness: Array  # Each entry starts nearer to the boundary than the last.
-
-
-class Found(NamedTuple):
-    """The last point that was accepted in any phase."""
-
-    frame: Frame
-    value: Array
-    residual_norm: Array
-    values: Array
-    multipliers: Array
-    sizes: Sizes
-    compliance: Array
-    allowed_gradient: Array
-    is_solved: Array  # It meets the KKT conditions.
-
-
-class Interior(NamedTuple):
-    phase: Array
-    move: Move
-    path: Path
-    crossover: Crossover
-    found: Found
-    extent: Any
-    horizon: Array  # A feasible point that is larger shows the objective to be unbounded,
-    first_value: Array  # if it is lower than this there.
-    factorises: Array  # CG has failed.
-    rounds: Array
-    last_value: Array  # That of the KKT point which the last round left, or NaN.
-
-    def to(self, phase: Phase, move: Move | None = None) -> "Interior":
-        return self._replace(phase=jnp.int32(phase), move=self.move if move is None else move)
-
-    def along(self, **changes: Any) -> "Interior":
-        return self._replace(path=self.path._replace(**changes))
-
-    @property
-    def running(self) -> Array:
-        return self.phase < Phase.DONE
-
-
-class Here(NamedTuple):
-    """A trial that has been evaluated."""
-
-    point: Point
-    at: Expansion
-    sides: Sides
-    norm: ScaledNorm
-    free: Array
-    has_grown: Array  # The point is larger than the last, and the objective is lower.
-
-
-def staying(point: Point, step: Array) -> Move:
-    """A move that is no step."""
-    one = jnp.ones((), step.dtype)
-    rest = Point(step, jnp.zeros_like(point.slacks), jnp.zeros_like(point.duals))
-    return Move(point, rest, one, one, jnp.asarray(False))
 
 
 @dataclasses.dataclass(frozen=True)

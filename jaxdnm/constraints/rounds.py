@@ -19,7 +19,8 @@ from jax import Array
 
 from jaxdnm._jax.control import select, unless_few, while_loop
 from jaxdnm.constraints.barrier import length
-from jaxdnm.constraints.interior import Interior, InteriorMethod, Phase
+from jaxdnm.constraints.interior import InteriorMethod
+from jaxdnm.constraints.state import Interior, Phase
 from jaxdnm.inputs.options import Limits, Settings
 from jaxdnm.linalg.basic import nonzero
 from jaxdnm.linear.norms import ScaledNorm
