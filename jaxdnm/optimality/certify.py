@@ -48,9 +48,10 @@ def read_estimate(
     size = jnp.clip(jnp.maximum(last / SLIGHT**2, blur), precision.root, precision.small) / weakest
     if norm.flat.any():
         # `small` has an absolute part, which only a well-conditioned problem may lean on.
-        vectors = precision.small * norm.magnitudes, estimate.step
-        allowed, probe = norms(*(estimate.scaling.columns * v for v in vectors))
+        vectors = last_step, precision.small * norm.magnitudes, estimate.step
+        noise, allowed, probe = norms(*(estimate.scaling.columns * v for v in vectors))
         is_ill = estimate.condition * precision.eps > precision.small
+        is_regular &= ~((record.stage == Stage.NOISY) & is_ill & (noise > allowed))
         size = jnp.where(is_ill, jnp.minimum(size, allowed / probe), size)
 
     # `tol` needs no probes, but a start that meets it at once may sit on a kink.

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm._jax.control import repeat, select, when
+from jaxdnm.linalg.basic import dot
 from jaxdnm.linear.tolerances import SLIGHT
 from jaxdnm.optimality.line_scan import READINGS, SAMPLES, Line, read, scan
 from jaxdnm.optimality.noise import CLEARLY, Noise
@@ -36,11 +37,15 @@ def examine(
     """The arguments are a row of `Suspects`."""
     line, whole_rise = scan(noise, direction)
     rises, falls = jnp.all(line.signs > 0), _falls(noise, line)
-    is_plateau, evaluations = _find_plateau(noise, line, rises, null, settled)
+    is_wall, is_plateau, evaluations = _find_plateau(noise, line, rises, null, settled)
     shoulder = _find_shoulder(noise, line, whole_rise)
     is_stranded = is_plateau | (shoulder != 0)
-    is_unplaced = _is_faint_bowl(noise, line) | _is_sloped(noise, line, rises)
-    is_unplaced &= rises | ~(falls | is_stranded)
+    is_clear = ~falls & ~is_stranded
+    # In a faint bowl, the side on which the bottom lies may show no change.
+    is_bowl = rises | (jnp.any(line.signs > 0) & ~is_wall & is_clear)
+    is_unplaced = (is_bowl & _is_faint_bowl(noise, line)) | (
+        is_clear & _is_sloped(noise, line, rises)
+    )
     cause = jnp.where(falls, Cause.NO_DESCENT, is_stranded * jnp.int32(Cause.PLATEAU))
     cause = jnp.where(is_unplaced & ~settled, Cause.ILL_CONDITIONED, cause).astype(jnp.int32)
 
@@ -66,14 +71,20 @@ def _falls(noise: Noise, line: Line) -> Array:
 
 def _find_plateau(
     noise: Noise, line: Line, rises: Array, null: Array, settled: Array
-) -> tuple[Array, Array]:
-    """Whether the line lies on a plateau, and the readings taken."""
-    # Scaling can make much of a curvature that an exact fit does not have.
-    null |= noise.is_exact_fit
-    # Where the slopes are alike on both sides and lead up, the shape further out does not matter.
+) -> tuple[Array, Array, Array]:
+    """Whether the line meets a wall; whether it lies on a plateau; and the readings taken."""
+    model = noise.analysis.model
+    if noise.analysis.order == 2 and model.norm.flat.any():
+        # Scaling can make much of a curvature that no reading could show.
+        curvature = jnp.abs(dot(line.direction, model.derivative.apply(line.direction)))
+        null |= (curvature < noise.nil) | noise.is_exact_fit
+    # Where the model's curvature shows at once, the shape further out does not matter.
+    is_prompt = line.distances[0, jnp.max(line.onset)] <= model.precision.small
+    is_curved = ~null & settled
+    # Under a constant only the slopes show it: they are alike on both sides, and lead up and away.
     ahead, behind = line.slopes[:, : SAMPLES // 3]
     is_centred = jnp.all(jnp.abs(ahead + behind) < SLIGHT * (ahead - behind))
-    is_confirmed = ~null & settled & is_centred
+    is_confirmed = is_curved & (is_prompt | is_centred)
     is_wall = (_is_lopsided(noise, line) | _is_sudden(noise, line)) & ~(rises & is_confirmed)
     is_wall &= ~_leaves_a_curved_valley(noise, line)
 
@@ -82,7 +93,12 @@ def _find_plateau(
     is_hinge = when(may_be_hinge, lambda: _ends_sharply(noise, line, side), jnp.asarray(False))
     # The merit must rise wherever the model has a curvature. Beside a pole it does not.
     is_plateau = jnp.where(is_wall, ~is_hinge, ~rises & ~null) & ~line.is_boxed_in
-    return is_plateau, may_be_hinge * jnp.int32(SAMPLES + 1)
+    if model.problem.is_fit:
+        # Only an exact fit, or a bound, excuses an unknown that has ceased to matter to a fit.
+        free = model.derivative.free
+        is_excused = noise.is_exact_fit | (free is not None and ~jnp.all(free))
+        is_plateau |= line.is_level & (noise.nil > 0) & ~is_excused
+    return is_wall, is_plateau, may_be_hinge * jnp.int32(SAMPLES + 1)
 
 
 def _leaves_a_curved_valley(noise: Noise, line: Line) -> Array:
@@ -155,10 +171,14 @@ def _find_shoulder(noise: Noise, line: Line, rise: Array) -> Array:
     # The slope of a function that ignores its argument's scale grows toward the origin.
     gradients = line.gradients * ((jnp.arange(SAMPLES + 2) < SAMPLES - 1) | ~line.is_inward)
     next_to_none = precision.rounding * gradients * jnp.minimum(jnp.abs(distances), 1)
-    has_left = jnp.abs(rise) > next_to_none
+    # However steep the slope, it is not worth a climb of more than the merit's own size.
+    has_left = (jnp.abs(rise) > next_to_none) | (rise > jnp.abs(noise.height) + noise.scale)
     steepness = gradients / (1 + jnp.abs(distances) * sizes.mixed(line.direction))
     steepness = jnp.where(jnp.cumsum(has_left, axis=1) == 0, steepness, 0).ravel()
-    is_steep = (jnp.max(steepness) > precision.small * noise.scale) & ~noise.is_exact_fit
+    # Nor is any worth leaving a value that rounding the point could account for.
+    least = noise.analysis.stiff_change(precision.eps * sizes.magnitudes)
+    is_zero = noise.arrived & (jnp.abs(noise.height) <= CLEARLY * least) & jnp.isfinite(least)
+    is_steep = (jnp.max(steepness) > precision.small * noise.scale) & ~noise.is_exact_fit & ~is_zero
     return jnp.where(is_steep, distances.ravel()[jnp.argmax(steepness)], 0)
 
 

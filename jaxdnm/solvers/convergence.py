@@ -141,7 +141,11 @@ def assess(
         last_length=trial.move.size * lengths.mixed, linear_steps=jnp.where(is_linear, count, 0)
     )
     if record.divergence is not None:
-        converges = is_linear | is_quadratic
+        # A leap onto a plateau removes the residual too, but gains nothing.
+        # Toward a manifold's edge, the last steps of a runaway can do the same.
+        is_curved = model.problem.goal == "minimum" and not model.norm.flat.any()
+        is_hollow = ~pace.shrinks & (progress.has_fallen_short | is_curved)
+        converges = is_linear | (is_quadratic & ~is_hollow)
         if model.problem.is_fit:
             # Rounding can hold the gradient up, but no runaway gains just what was predicted.
             is_exact = jnp.abs(progress.gain_ratio - 1) < precision.small

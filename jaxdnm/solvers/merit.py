@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg.basic import nonzero, sums
-from jaxdnm.linear.tolerances import Precision
+from jaxdnm.linear.tolerances import SLIGHT, Precision
 from jaxdnm.linear.trial import Kind, Trial
 from jaxdnm.problem.field import Problem
 
@@ -27,6 +27,7 @@ class Progress(NamedTuple):
     headway: Array  # The trial did more than rounding or creeping could.
     is_futile: Array  # No shorter step along this direction is worth trying.
     at_stake: Array  # The greater of the predicted and the actual fall, in the merit's own units.
+    has_fallen_short: Array  # The merit plainly failed to fall, whatever the residual did.
 
     def is_sufficient(self, sigma: float | Array) -> Array:
         """Armijo's test."""
@@ -56,6 +57,7 @@ def _of_objective(problem: Problem, trial: Trial) -> Progress:
         headway=~is_hidden | (trial.ratio < 1 - LEAST_HEADWAY**0.25),
         is_futile=jnp.asarray(False),
         at_stake=-jnp.minimum(first_order, actual),
+        has_fallen_short=rounding - actual < -SLIGHT * first_order,
     )
 
 
@@ -85,4 +87,5 @@ def _of_residual(problem: Problem, trial: Trial) -> Progress:
         headway=trial.ratio < 1 - LEAST_HEADWAY,
         is_futile=(-2 * slope < precision.eps) | is_bottom,
         at_stake=origin.residual_norm,
+        has_fallen_short=jnp.asarray(False),
     )
