@@ -183,7 +183,9 @@ def _attempt(model: Quadratic, region: Region, estimates: Array, last: Attempt) 
     # Negative curvature is left to Gauss–Newton, for as long as that makes headway.
     drops_second = model.is_optional & has_failed
     # So is a valley of solutions, which S gives a false curvature, but in which J is exactly null.
-    drops_second |= (model.size <= model.noise) & ~is_sound & ~estimates
+    # But an unknown whose own column of J has vanished has only S to move it.
+    has_columns = jnp.min(jnp.sum(model.root**2, axis=0)) > precision.root
+    drops_second |= (model.size <= model.noise) & has_columns & ~is_sound & ~estimates
     anew = last._replace(tries=following.tries, second_norm=jnp.zeros_like(last.nu))
     return select(drops_second & (last.second_norm > 0), anew, following)
 

@@ -23,11 +23,11 @@ def exact_fit_level(analysis: Analysis) -> Array:
     model, precision = analysis.model, analysis.precision
     if not (model.problem.is_fit and model.norm.flat.any()):
         return jnp.zeros_like(model.iterate.value)
-    column_norms = analysis.sensitivity * model.norm.typical
-    least = jnp.min(model.free_part(jnp.where(model.norm.flat, column_norms, jnp.inf), jnp.inf))
-    level = CLEARLY * analysis.stiff_change(precision.eps * model.norm.magnitudes)
+    influence = analysis.sensitivity * model.norm.typical
+    least = jnp.min(model.free_part(jnp.where(model.norm.flat, influence, jnp.inf), jnp.inf))
+    level = CLEARLY * precision.eps**2 * jnp.sum(analysis.sensitivity * model.norm.magnitudes)
     is_exact = (model.iterate.value < level) & (level < jnp.inf)
-    return jnp.where(is_exact & (least <= precision.root * jnp.max(column_norms)), level, 0)
+    return jnp.where(is_exact & (least <= precision.root * jnp.max(influence)), level, 0)
 
 
 @dataclass(frozen=True)
