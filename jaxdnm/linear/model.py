@@ -150,6 +150,6 @@ def faded(model: Model, columns: Array, peak: Array) -> Array:
     if not model.problem.is_fit:
         return is_lost
     # A fit that starts with huge residuals loses most of every column, and no harm is done.
-    column_norms = model.free_part(columns * model.norm.typical)
-    signal = jnp.maximum(jnp.max(column_norms), jnp.sqrt(model.iterate.value))
-    return is_lost & (column_norms < model.precision.short * signal)
+    influence = model.free_part(columns * model.norm.typical)
+    signal = jnp.maximum(jnp.max(influence), jnp.sqrt(model.iterate.value))
+    return is_lost & (influence < model.precision.short * signal)

@@ -37,7 +37,7 @@ class Analysis(abc.ABC):
     """What is known of the derivative at the point. `weakest` is the estimate's direction."""
 
     sensitivity: Array  # How much each entry of the residual feels the point's own length.
-    column_norms: Array  # As in `Matrices`, where there is a matrix.
+    column_norms: Array  # As in `Matrices`. Without a matrix, they are estimated.
     decrement: Any = 0.0  # The fall of an objective that `tol` has left undone, if it is known.
 
     def __init__(self, model: Model, scaling: Scaling, weakest: Array) -> None:
@@ -161,6 +161,7 @@ class FromEstimate(Analysis):
         if not model.problem.coordinates.uniform:
             self.samples = inexact.sample(model, model.norm.typical, jnp.asarray(True))[0]
         size = scaling.operator_norm * scaling.columns**self.order
+        self.column_norms = size ** (1 / self.order)
         terms = inexact.sensitivity(model, self.samples, size)
         self.sensitivity = jnp.broadcast_to(terms, weakest.shape)
         self.is_singular = ~(scaling.estimate.condition * self.precision.noise < 1)

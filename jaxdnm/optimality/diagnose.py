@@ -105,12 +105,12 @@ def _faint_axes(analysis: Analysis) -> tuple[Array, Array]:
 
     A computed direction leans a little up the valley's wall, which hides a plateau.
     """
-    model, column_norms = analysis.model, analysis.sensitivity * analysis.model.norm.typical
-    ranks = model.free_part(jnp.where(model.norm.flat, -column_norms, -jnp.inf), -jnp.inf)
-    least, indices = lax.top_k(ranks, min(FAINT_AXES, len(column_norms)))
-    is_faint = -least <= model.precision.short * jnp.max(column_norms)
-    axes = jax.nn.one_hot(indices, len(column_norms), dtype=column_norms.dtype) * is_faint[:, None]
-    return axes, -least <= model.precision.root * jnp.max(column_norms)
+    model, influence = analysis.model, analysis.sensitivity * analysis.model.norm.typical
+    ranks = model.free_part(jnp.where(model.norm.flat, -influence, -jnp.inf), -jnp.inf)
+    least, indices = lax.top_k(ranks, min(FAINT_AXES, len(influence)))
+    is_faint = -least <= model.precision.short * jnp.max(influence)
+    axes = jax.nn.one_hot(indices, len(influence), dtype=influence.dtype) * is_faint[:, None]
+    return axes, -least <= model.precision.root * jnp.max(influence)
 
 
 def _examine_all(

@@ -25,7 +25,7 @@ def exact_fit_level(analysis: Analysis) -> Array:
         return jnp.zeros_like(model.iterate.value)
     influence = analysis.sensitivity * model.norm.typical
     least = jnp.min(model.free_part(jnp.where(model.norm.flat, influence, jnp.inf), jnp.inf))
-    level = CLEARLY * precision.eps**2 * jnp.sum(analysis.sensitivity * model.norm.magnitudes)
+    level = CLEARLY * norm(precision.eps * analysis.column_norms * model.norm.magnitudes) ** 2
     is_exact = (model.iterate.value < level) & (level < jnp.inf)
     return jnp.where(is_exact & (least <= precision.root * jnp.max(influence)), level, 0)
 
