@@ -17,7 +17,7 @@ import platform
 import threading
 import weakref
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -153,7 +153,9 @@ class _Runtime:
     def _reload(self, text: Any) -> None:
         """For a kernel that the handler cannot find: it is not loaded, or is not yet compiled."""
         packed = ctypes.string_at(text.contents.address, text.contents.length)
-        kernel = load(zlib.decompress(base64.b64decode(packed)).decode(), self.reloaded.append)
+        kernel = load(zlib.decompress(base64.b64decode(packed)).decode())
+        # Its program may be freed before it has run, which would retire it under the handler.
+        self.reloaded.append(kernel)
         kernel.compiling.join()
 
     def install(self, engine: Any) -> _Slot:
@@ -200,11 +202,10 @@ class Kernel:
         return call(*buffers, digest=np.int64(self.digest), source=self.packed)
 
 
-def load(source: str, keep_if_new: Callable[[Kernel], None] = lambda _: None) -> Kernel:
+def load(source: str) -> Kernel:
     digest = int.from_bytes(hashlib.blake2b(source.encode(), digest_size=8).digest(), signed=True)
     with _lock:
         kernels = _runtime().kernels
         if (kernel := kernels.get(digest)) is None:
             kernel = kernels[digest] = Kernel(source, digest)
-            keep_if_new(kernel)
         return kernel

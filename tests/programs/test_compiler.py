@@ -177,6 +177,7 @@ def test_a_kernel_is_freed_with_its_program_and_is_loaded_again_if_one_outlives_
     def count():
         for thread in [kernel.compiling for kernel in cpu._runtime().kernels.values()]:
             thread.join()
+        cpu._runtime().reloaded.clear()  # The last few that the handler had to wait for.
         solves.items.clear()
         jax.clear_caches()
         gc.collect()

@@ -53,7 +53,7 @@ def test_a_method_that_never_ends_is_ended(max_steps):
     dithering, start = loop.Loop(Dithering(), max_steps), jnp.ones(1)
     end = dithering.iterate(dithering.start(start, True, None))
     found = dithering.solution(end, start, True)
-    assert found.evaluations == end.trips == 50 * (max_steps + 1)
+    assert found.evaluations == end.iterations == 50 * (max_steps + 1)
     assert found.status == dnm.Status.MAX_STEPS and "trials" in found.message
 
 
