@@ -88,7 +88,9 @@ class NewtonMethod(Method):
         record = Record(count, zero + jnp.inf, count, divergence, None if is_minimum else zeros)
         if problem.coordinates.has_phase and is_minimum and self.diagnoses and not has_matrix:
             record = record._replace(ignores_phase=no)
-        has_column_norms = problem.is_fit and is_flat and (is_dense or not problem.any_mode)
+        has_column_norms = (
+            problem.is_fit and is_flat and (is_dense or not (problem.any_mode or has_matrix))
+        )
         return Memory(
             self.linear_solver(frame).start(sizes),
             sizes.extent,

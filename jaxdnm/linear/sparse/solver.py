@@ -9,7 +9,7 @@ from jax import Array
 from jaxdnm._jax.control import one_at_a_time, when
 from jaxdnm.linear.dense import Dense, remembered
 from jaxdnm.linear.gauss_newton import has_stalled, is_near_solution, last_gain
-from jaxdnm.linear.model import Model, Request, Scaling, Step, Survey, faded, sampled_column_norms
+from jaxdnm.linear.model import Model, Request, Scaling, Step, Survey, faded
 from jaxdnm.linear.norms import ScaledNorm
 from jaxdnm.linear.sparse.messages import StepAnswer, StepRequest
 from jaxdnm.linear.sparse.served import Served
@@ -42,10 +42,7 @@ class Sparse:
         image = when(
             drifts, lambda: model.derivative.apply(model.last_step), model.trial.move.image
         )
-        found = Survey(image, drifts.astype(jnp.int32), None)
-        if not (self.problem.is_fit and model.norm.flat.any()):
-            return found
-        return found._replace(column_norms=sampled_column_norms(model))
+        return Survey(image, drifts.astype(jnp.int32), None)
 
     def solve(self, model: Model, survey: Survey, scaling: Scaling, request: Request) -> Step:
         zeros, no, count = jnp.zeros_like(scaling.columns), jnp.asarray(False), jnp.int32(0)
