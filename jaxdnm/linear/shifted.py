@@ -185,7 +185,7 @@ def _attempt(model: Quadratic, region: Region, estimates: Array, last: Attempt) 
     # So is a valley of solutions, which S gives a false curvature, but in which J is exactly null.
     # But an unknown whose own column of J has vanished has only S to move it.
     has_columns = jnp.min(jnp.sum(model.root**2, axis=0)) > precision.root
-    drops_second |= (model.size <= model.noise) & has_columns & ~is_sound & ~estimates
+    drops_second |= (model.size <= model.noise) & has_columns & ~(is_sound | estimates)
     anew = last._replace(tries=following.tries, second_norm=jnp.zeros_like(last.nu))
     return select(drops_second & (last.second_norm > 0), anew, following)
 
