@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.control import is_traced, own_settings
@@ -34,7 +33,8 @@ def pairwise_dist(manifold: Manifold, xs: Any, ys: Any = None) -> Array:
         ys = jax.tree.unflatten(jax.tree.structure(xs), leaves)
     if flat.is_flat(manifold):
         return flat.distances(manifold, xs, ys)
-    return jnp.asarray(runs.within(manifold, xs) if ys is None else runs.between(manifold, xs, ys))
+    found = runs.within(manifold, xs) if ys is None else runs.between(manifold, xs, ys)
+    return jax.device_put(found)  # `jnp.asarray` would compile for each shape.
 
 
 def _take_points(name: str, manifold: Any, value: Any) -> tuple[Manifold, Any]:
