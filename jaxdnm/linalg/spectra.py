@@ -68,9 +68,10 @@ def definite_eigh(a: Array) -> tuple[Array, Array, Array]:
         return epsilon(a) * (jnp.linalg.norm(inflations) + loss)
 
     a = lax.stop_gradient(a)
-    values, vectors = jacobi.eigh(a) if suits_a_kernel(a) else eigh(a)
     if suits_a_kernel(a):
+        values, vectors = jacobi.eigh(a)
         return values, vectors, error_of(values, vectors, 0)
+    values, vectors = _library_eigh(a)
     found = values, vectors, error_of(values, vectors, jnp.max(values) / jnp.min(values))
 
     def by_svd() -> tuple[Array, Array, Array]:

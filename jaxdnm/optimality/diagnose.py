@@ -176,11 +176,8 @@ def _refuse_if_coarse(
     noise: Noise, found: Finding, first: Array, last_length: Array, active: Array
 ) -> Finding:
     """A matrix that is nearly singular to rounding makes noise of the readings."""
-    analysis, model, small = (
-        noise.analysis,
-        noise.analysis.model,
-        noise.analysis.precision.small,
-    )
+    analysis = noise.analysis
+    model, small = analysis.model, analysis.precision.small
     bound = model.precision.rounding_at(
         model.problem.coordinates.rounding_error(model.iterate.frame)
     )

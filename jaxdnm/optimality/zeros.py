@@ -65,12 +65,12 @@ def _has_leapt_blindly(
     scrambled = directions * generic_array(Probe.CANCELLATION, position.shape, position.dtype)
     images = lax.map(model.derivative.apply, jnp.vstack([directions, scrambled]))
     # Squares would let one equation that the step hardly touches speak for all.
-    column_norms = jnp.sum(jnp.abs(images) / weights, axis=1)
+    changes = jnp.sum(jnp.abs(images) / weights, axis=1)
     # A fine grid's terms cancel too, so a regular estimate earns the benefit of the doubt.
     lost = jnp.where(
         analysis.scaling.estimate.condition < jnp.inf, precision.eps, precision.rounding
     )
-    step_cancels, point_cancels = precision.small * column_norms[:2] < lost * column_norms[2:]
+    step_cancels, point_cancels = precision.small * changes[:2] < lost * changes[2:]
     step, before, after = norms(last, position - last, position)
     in_several = point_cancels & (start_length < precision.short * after)
     return step_cancels & ((before < precision.short * step) | in_several)

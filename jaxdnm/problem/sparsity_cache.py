@@ -10,9 +10,8 @@ class SparsityCache:
     """Nothing on it is trusted: each matrix is checked against the function as it is now."""
 
     def __init__(self, is_automatic: bool = False) -> None:
-        self.is_automatic = (
-            is_automatic  # A factor that costs more than iterating would is refused.
-        )
+        # If so, a factor that costs more than iterating would is refused.
+        self.is_automatic = is_automatic
         self.items: dict[Hashable, Any] = {}
         self.parts: dict[str, SparsityCache] = {}
         self.indices: Hashable = None

@@ -138,9 +138,8 @@ class Loop:
     verbose: bool = False
     read: Callable[[Iterate], Reading] | None = None
     most_products: Any = None
-    patience: Any = (
-        None  # In a kernel, the iterations after which it may leave a vector that is idle.
-    )
+    # In a kernel, the iterations after which it may leave a vector that is idle.
+    patience: Any = None
 
     @property
     def diagnoses(self) -> bool:
@@ -196,14 +195,9 @@ class Loop:
         accepted, plan = self.method.respond(plan, trial, budget)
 
         stepped, is_first = accepted & ~move.stays, jnp.isnan(state.current.residual_norm)
-        steps, is_new = (
-            state.steps + stepped,
-            state.plan.running & (stepped | (state.iterations == 0)),
-        )
-        current, iterations = (
-            select(accepted | is_first, trial.reached, state.current),
-            state.iterations + 1,
-        )
+        steps, iterations = state.steps + stepped, state.iterations + 1
+        is_new = state.plan.running & (stepped | (state.iterations == 0))
+        current = select(accepted | is_first, trial.reached, state.current)
         plan = self._within_budget(plan, steps, iterations)
         entry = history.entry_of(trial, self.method.problem)
         if self.read is not None:
