@@ -30,7 +30,7 @@ def own_settings(function: Function) -> Function:
     return cast(Function, wrapped)
 
 
-def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: Array | bool, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` with a scalar condition, leaf by leaf."""
     # Most leaves of a state are the same on both sides, and tracing them would take seconds.
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
@@ -71,7 +71,7 @@ def _count_the_batch(
     return running & (jnp.sum(running, dtype=jnp.int32) > few), True
 
 
-def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+def when(condition: Array | bool, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` if `condition` holds, and `otherwise` if not.
 
     Under `vmap` a plain `lax.cond` always runs both branches, and XLA hoists the work out

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdnm.constraints import kkt
-from jaxdnm.constraints.lagrangian import Expansion
 from jaxdnm.constraints.sizes import Sizes
 from jaxdnm.linalg.basic import nonzero
 from jaxdnm.linalg.krylov import Operator
+from jaxdnm.linear.kkt import KKTStep
 from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.problem.box import Box
+from jaxdnm.problem.lagrangian import Lagrangian
 
 # A step may use up this share of a gap or of its multiplier.
 TO_BOUNDARY = 0.995
@@ -115,7 +115,7 @@ def length(scaled: Array) -> Array:
 
 
 def enter(
-    at: Expansion, sides: Sides, sizes: Sizes, restores: Array, boldness: Array
+    at: Lagrangian, sides: Sides, sizes: Sizes, restores: Array, boldness: Array
 ) -> tuple[Point, Barrier]:
     """First slacks and multipliers, on the central path."""
     values, units = at.values, sizes.constraints
@@ -142,7 +142,7 @@ def eased(tilts: Array, sides: Sides, units: Array) -> Array:
     return sides.join(lower, upper, jnp.where(rows * units > OUTGROWN, 1 / units, rows))
 
 
-def merits(at: Expansion, sides: Sides, point: Point, barrier: Barrier) -> tuple[Array, Array]:
+def merits(at: Lagrangian, sides: Sides, point: Point, barrier: Barrier) -> tuple[Array, Array]:
     """The violation and the cost."""
     violation = length((at.values + point.slacks) / barrier.sizes)
     linear = barrier.tilts * sides.join(sides.down, sides.up, -at.values)
@@ -152,29 +152,38 @@ def merits(at: Expansion, sides: Sides, point: Point, barrier: Barrier) -> tuple
 
 
 def error(
-    at: Expansion, sides: Sides, point: Point, barrier: Barrier, metric: Array, pull: Operator
+    at: Lagrangian,
+    sides: Sides,
+    point: Point,
+    barrier: Barrier,
+    metric: Array,
+    transposed: Operator,
 ) -> Array:
     """Roughly what a step would gain if μ stayed, for each side. A μ below that is of no use."""
     lower, upper, y = sides.split(point.duals)
     curvatures = metric + sum(sides.split(point.duals / sides.gaps(point.slacks))[:2])
-    dual = jnp.where(sides.is_open, at.gradient + _tilt(sides, barrier, pull) - lower + upper, 0)
+    dual = jnp.where(
+        sides.is_open, at.gradient + _tilt(sides, barrier, transposed) - lower + upper, 0
+    )
     primal = at.values + point.slacks - barrier.softness * y
     return (jnp.sum(dual * (dual / curvatures)) + jnp.sum(jnp.abs(y * primal))) / sides.count
 
 
-def _tilt(sides: Sides, barrier: Barrier, pull: Operator) -> Array:
+def _tilt(sides: Sides, barrier: Barrier, transposed: Operator) -> Array:
     lower, upper, rows = sides.split(barrier.mu * barrier.tilts)
-    return lower - upper - pull(rows)
+    return lower - upper - transposed(rows)
 
 
 def equation(
-    at: Expansion, sides: Sides, point: Point, barrier: Barrier, pull: Operator
+    at: Lagrangian, sides: Sides, point: Point, barrier: Barrier, transposed: Operator
 ) -> tuple[Array, Array, Array, Array]:
-    """The first four parts of a `kkt.System`."""
+    """The first four parts of a `KKTSystem`."""
     gaps, y = sides.gaps(point.slacks), point.y
     lower, upper, _ = sides.split(jnp.where(sides.is_side, barrier.mu / gaps, 0))
     # The multipliers may be newer than the expansion.
-    gradient = at.weight * at.slope + pull(y) + _tilt(sides, barrier, pull) - lower + upper
+    gradient = (
+        at.weight * at.slope + transposed(y) + _tilt(sides, barrier, transposed) - lower + upper
+    )
     lower, upper, _ = sides.split(point.duals / gaps)
     centred, softness = (jnp.where(sides.is_equality, 0, a / y) for a in (barrier.mu, point.slacks))
     residuals = at.values + centred - barrier.softness * y
@@ -190,11 +199,11 @@ class Direction(NamedTuple):
 
 
 def direction(
-    at: Expansion,
+    at: Lagrangian,
     sides: Sides,
     point: Point,
     barrier: Barrier,
-    found: kkt.Step,
+    found: KKTStep,
     maps: tuple[Operator, Operator],
 ) -> Direction:
     """`maps` are A and its transpose."""

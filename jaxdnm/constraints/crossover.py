@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.control import select
-from jaxdnm.constraints import kkt
 from jaxdnm.constraints.barrier import Barrier, Direction, Point, Sides
-from jaxdnm.constraints.lagrangian import Expansion, Matrices, Operators
 from jaxdnm.constraints.sizes import Sizes
 from jaxdnm.linalg.basic import norm
+from jaxdnm.linear.kkt import KKTMatrix, KKTStep
 from jaxdnm.linear.norms import ScaledNorm
 from jaxdnm.linear.tolerances import SLIGHT, Precision
+from jaxdnm.problem.lagrangian import Lagrangian
 
 # The longest step, relative to the point: from the path, and from a start that may be the solution.
 REACH, REACH_OF_GUESS = 0.2, 0.01
@@ -45,11 +45,11 @@ class Crossover(NamedTuple):
         error = jnp.full((), jnp.inf, zeros.dtype)
         return Crossover(pushed, y != 0, error, error, count, count, count == 0, count > 0)
 
-    def holds(self, at: Expansion, sides: Sides) -> Array:
+    def holds(self, at: Lagrangian, sides: Sides) -> Array:
         lower = (sides.down == 0) & (self.pushed | (at.gradient > 0))
         return lower | ((sides.up == 0) & (self.pushed | (at.gradient < 0)))
 
-    def active(self, at: Expansion, sides: Sides, sizes: Sizes, y: Array) -> Array:
+    def active(self, at: Lagrangian, sides: Sides, sizes: Sizes, y: Array) -> Array:
         precision = Precision(y)
         edge = jnp.where(self.is_guess & (self.steps == 0), -precision.small, precision.rounding)
         return self.rows | sides.is_equality | (at.values > edge * sizes.slopes)
@@ -69,23 +69,21 @@ def begin(
 
 
 def equation(
-    at: Expansion, y: Array, active: Array, barrier: Barrier
+    at: Lagrangian, y: Array, active: Array, barrier: Barrier
 ) -> tuple[Array, Array, Array, Array]:
-    """The first four parts of a `kkt.System`."""
+    """The first four parts of a `KKTSystem`."""
     residuals = jnp.where(active, at.values - barrier.softness * y, 0)
     softness = jnp.where(active, barrier.softness, jnp.inf)
     return at.gradient, jnp.zeros_like(at.gradient), residuals, softness
 
 
-def residual_norm(at: Expansion, sides: Sides, y: Array) -> Array:
+def residual_norm(at: Lagrangian, sides: Sides, y: Array) -> Array:
     """That of the KKT conditions, in the user's units."""
     unmet = jnp.where(sides.is_equality, at.values, jnp.maximum(at.values, -y))
     return norm(jnp.append(jnp.clip(at.gradient, -sides.up, sides.down), unmet))
 
 
-def allowed_gradient(
-    at: Expansion, sides: Sides, linear: Matrices | Operators, sizes: Sizes
-) -> Array:
+def allowed_gradient(at: Lagrangian, sides: Sides, linear: KKTMatrix, sizes: Sizes) -> Array:
     """For each unknown, the most of the Lagrangian's gradient that a solution may have left.
 
     It is a small share of what the objective does, or of the terms that cancel in this entry. The
@@ -98,7 +96,7 @@ def allowed_gradient(
     return Precision(terms).small * terms
 
 
-def is_stationary(at: Expansion, sides: Sides, allowed: Array) -> Array:
+def is_stationary(at: Lagrangian, sides: Sides, allowed: Array) -> Array:
     """A bound takes only a gradient that presses on it, since its multiplier cannot be negative."""
     is_taken = ~sides.is_open | (jnp.where(at.gradient > 0, sides.down, sides.up) == 0)
     return jnp.all(is_taken | (jnp.abs(at.gradient) <= allowed))
@@ -114,9 +112,9 @@ def leaves_singularity(sides: Sides, sizes: Sizes, dx: Array) -> Array:
 
 
 def errors(
-    at: Expansion,
+    at: Lagrangian,
     sides: Sides,
-    linear: Matrices | Operators,
+    linear: KKTMatrix,
     sizes: Sizes,
     scaled: ScaledNorm,
     free: Array,
@@ -147,7 +145,7 @@ def judge(
     free: Array,
     active: Array,
     y: Array,
-    step: kkt.Step,
+    step: KKTStep,
     errors: tuple[Array, Array],
     length: Array,
     climbs: Array,

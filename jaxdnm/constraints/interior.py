@@ -21,20 +21,20 @@ from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.control import all_finite, select, when
 from jaxdnm.constraints import barrier as barriers
 from jaxdnm.constraints import crossover as crossovers
-from jaxdnm.constraints import kkt, lagrangian
 from jaxdnm.constraints.barrier import Barrier, Direction, Point, Sides, length
 from jaxdnm.constraints.crossover import Crossover
 from jaxdnm.constraints.filter import Filter
-from jaxdnm.constraints.lagrangian import Matrices, Operators
 from jaxdnm.constraints.sizes import Sizes, measure
 from jaxdnm.constraints.state import Found, Here, Interior, Move, Path, Phase, staying
 from jaxdnm.linalg.krylov import Operator
+from jaxdnm.linear.choice import linear_solver_for
 from jaxdnm.linear.gauss_newton import is_near_solution
+from jaxdnm.linear.kkt import FIRST_SHIFT, KKTMatrix, KKTStep, KKTSystem
 from jaxdnm.linear.norms import ScaledNorm
-from jaxdnm.linear.operators import wants_dense
 from jaxdnm.linear.tolerances import SLIGHT, Precision, Tolerance
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.problem.field import Problem
+from jaxdnm.problem.lagrangian import expand
 from jaxdnm.problem.statement import Statement
 
 # The crossover is first tried after a step this short, and each failure cuts that by the second.
@@ -125,7 +125,7 @@ class InteriorMethod:
         sides, restores = self.sides_at(frame, state.extent), state.path.barrier.restores
         point = Point(frame, step.slacks, origin.duals + size * dual_size * step.duals)
         weight = jnp.where(restores, 0, jnp.ones_like(size))
-        at = lagrangian.expand(self.statement, self.parameters, frame, point.y, weight)
+        at = expand(self.statement, self.parameters, frame, point.y, weight)
         # A slack that is raised to its constraint's own lowers both merits.
         slacks = jnp.maximum(origin.slacks + size * step.slacks, -at.values)
         point = point._replace(slacks=jnp.where(sides.is_equality, 0, slacks))
@@ -146,33 +146,26 @@ class InteriorMethod:
         (point, at, sides, scaled, free, _), crosses_over = here, state.phase == Phase.CROSSOVER
         gain = state.found.value - at.value
         is_exact = crosses_over | (state.move.counts & is_near_solution(jnp.abs(gain), at.value))
-        linear: Matrices | Operators
-        if wants_dense(dataclasses.replace(self.problem, prefers_dense=True), at.frame):
-            linear = Matrices.of(at, free, is_exact)
-        else:
-            linear = Operators.of(at, free, sides.typical)
+        solver = linear_solver_for(dataclasses.replace(self.problem, prefers_dense=True), at.frame)
+        linear = solver.kkt_matrix(at, free, sides.typical, is_exact)
         is_near_bound = sides.is_near_bound if sides.has_box else None
         sizes = measure(at, linear, free, is_near_bound, scaled, point.y, state.found.sizes)
-        path = self._arrive(state, here, sizes, linear.pull)
+        path = self._arrive(state, here, sizes, linear.transposed)
         active = state.crossover.active(at, sides, sizes, point.y)
-        system = kkt.System(
+        system = KKTSystem(
             *select(
                 crosses_over,
                 crossovers.equation(at, point.y, active, path.barrier),
-                barriers.equation(at, sides, path.point, path.barrier, linear.pull),
+                barriers.equation(at, sides, path.point, path.barrier, linear.transposed),
             ),
             free=free,
             metric=sizes.metric,
             damping=jnp.where(crosses_over, 0, path.damping),
             last_shift=path.shift,
             is_hard=crosses_over & ~path.barrier.restores,
+            factorises=state.factorises,
         )
-        if isinstance(linear, Matrices):
-            step = kkt.factorise(at, linear, system)
-        elif self.problem.is_sparse:
-            step = kkt.factorise_on_host(linear, system, sides.typical, is_exact)
-        else:
-            step = kkt.iterate(linear, system, self.statement.equalities, state.factorises)
+        step = linear.solve(system)
 
         y = jnp.where(crosses_over, point.y, path.point.y)
         size = crossovers.residual_norm(at, sides, y)
@@ -191,7 +184,7 @@ class InteriorMethod:
 
     # On the path
 
-    def _arrive(self, state: Interior, here: Here, sizes: Sizes, pull: Operator) -> Path:
+    def _arrive(self, state: Interior, here: Here, sizes: Sizes, transposed: Operator) -> Path:
         """The path at the trial, with a lower μ if the last has served."""
         (point, at, sides, *_), path, move = here, state.path, state.move
         barrier, has_stepped = path.barrier, state.phase == Phase.SEARCH
@@ -200,7 +193,7 @@ class InteriorMethod:
         target = jnp.maximum((1 - share) ** 2, LEAST_CENTRING) * mean
         target = jnp.minimum(target, barriers.FIRST_BARRIER * sizes.objective)
         target = jnp.maximum(
-            target, SLIGHT * barriers.error(at, sides, point, barrier, sizes.metric, pull)
+            target, SLIGHT * barriers.error(at, sides, point, barrier, sizes.metric, transposed)
         )
         # With less, the gaps of active sides would be rounding, and would not show that they close.
         target = jnp.maximum(target, Precision(mean).rounding * sizes.objective)
@@ -214,8 +207,8 @@ class InteriorMethod:
         point = point._replace(duals=jnp.minimum(point.duals, most))
 
         was_cut = move.size < path.first_size
-        damping = jnp.where(path.damping > kkt.FIRST_SHIFT, SLIGHT**2 * path.damping, 0)
-        more = jnp.maximum(path.damping, kkt.FIRST_SHIFT) * path.first_size / move.size
+        damping = jnp.where(path.damping > FIRST_SHIFT, SLIGHT**2 * path.damping, 0)
+        more = jnp.maximum(path.damping, FIRST_SHIFT) * path.first_size / move.size
         is_short = move.size < SLIGHT / 2
         stepped = path._replace(
             damping=jnp.where(was_cut, jnp.minimum(more, MOST_DAMPING), damping),
@@ -243,13 +236,13 @@ class InteriorMethod:
         known = path.filter.moved_to(*merits, move.size, renews | ~has_stepped)
         return path._replace(filter=known._replace(scale=sizes.objective))
 
-    def _follow(
-        self, state: Interior, here: Here, linear: Matrices | Operators, step: kkt.Step
-    ) -> Interior:
+    def _follow(self, state: Interior, here: Here, linear: KKTMatrix, step: KKTStep) -> Interior:
         (_, at, sides, scaled, *_), path, sizes = here, state.path, state.found.sizes
         point, barrier, precision = path.point, path.barrier, Precision(step.x)
         step = step._replace(y=_tamed(step.y, point.y, sides, sizes))
-        direction = barriers.direction(at, sides, point, barrier, step, (linear.push, linear.pull))
+        direction = barriers.direction(
+            at, sides, point, barrier, step, (linear.jacobian, linear.transposed)
+        )
         excess = self.problem.coordinates.overreach(at.frame, step.x)
         size = jnp.minimum(direction.primal_size, 1 / excess)
         dual_size = (
@@ -305,7 +298,7 @@ class InteriorMethod:
         # A wildly long step is brought back by halving its exponent.
         size = move.size / jnp.maximum(2, jnp.sqrt(excess))
         is_astray = (size < DEEPEST_CUT * path.first_size) & ~(excess > 1)
-        damping = jnp.maximum(path.damping, kkt.FIRST_SHIFT) / DEEPEST_CUT
+        damping = jnp.maximum(path.damping, FIRST_SHIFT) / DEEPEST_CUT
         again = self._return(state.along(damping=damping, short_steps=path.short_steps + 2))
         again = select(damping > MOST_DAMPING, state.to(Phase.DONE), again)
         back = select(is_astray, again, state.to(Phase.SEARCH, move._replace(size=size)))
@@ -333,9 +326,9 @@ class InteriorMethod:
         self,
         state: Interior,
         here: Here,
-        linear: Matrices | Operators,
+        linear: KKTMatrix,
         active: Array,
-        step: kkt.Step,
+        step: KKTStep,
     ) -> Interior:
         (point, at, sides, scaled, free, _), found = here, state.found
         step = step._replace(y=_tamed(step.y, point.y, sides, found.sizes, active))

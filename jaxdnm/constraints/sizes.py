@@ -11,10 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.constraints.lagrangian import Expansion, Matrices, Operators
 from jaxdnm.linalg.basic import nonzero
+from jaxdnm.linear.kkt import KKTMatrix
 from jaxdnm.linear.norms import ScaledNorm
 from jaxdnm.linear.tolerances import Precision
+from jaxdnm.problem.lagrangian import Lagrangian
 
 # Until it has a multiplier, a constraint is taken to weigh this share of the objective.
 LEAST_WEIGHT = 1e-2
@@ -51,8 +52,8 @@ class Sizes(NamedTuple):
 
 
 def measure(
-    at: Expansion,
-    linear: Matrices | Operators,
+    at: Lagrangian,
+    linear: KKTMatrix,
     free: Array,
     is_near_bound: Array | None,
     scaled: ScaledNorm,
@@ -60,9 +61,9 @@ def measure(
     last: Sizes,
 ) -> Sizes:
     """`is_near_bound` is None if there are no bounds."""
-    typical, pull = scaled.typical, jnp.where(free, jnp.abs(at.weight * at.slope), 0)
+    typical, forces = scaled.typical, jnp.where(free, jnp.abs(at.weight * at.slope), 0)
 
-    stiffness = linear.curvatures + pull / typical
+    stiffness = linear.curvatures + forces / typical
     trust, slopes = jnp.ones_like(typical), linear.row_norms(typical)
     if is_near_bound is not None:
         is_singular = is_near_bound & (stiffness >= SINGULAR_GROWTH * last.inner_metric)
@@ -81,11 +82,11 @@ def measure(
         FASTEST_FALL * last.objective, jnp.where(at.weight > 0, last.first, jnp.inf)
     )
     objective = nonzero(jnp.maximum(objective, floor))
-    alone = jnp.max((pull + linear.objective_curvatures * typical) * (trust * typical))
+    alone = jnp.max((forces + linear.objective_curvatures * typical) * (trust * typical))
 
-    pull += linear.column_norms(jnp.abs(y) + LEAST_WEIGHT * objective / constraints)
+    forces += linear.column_norms(jnp.abs(y) + LEAST_WEIGHT * objective / constraints)
     least = Precision(typical).root * objective / typical / typical
-    metric = inner = at.pool(jnp.maximum(linear.curvatures + pull / typical, least))
+    metric = inner = at.pool(jnp.maximum(linear.curvatures + forces / typical, least))
     if is_near_bound is not None:
         inner = jnp.where(is_near_bound, last.inner_metric, metric)
     return Sizes(

@@ -9,10 +9,10 @@ from jax import Array
 from jaxdnm.constraints.barrier import Barrier, Point, Sides
 from jaxdnm.constraints.crossover import Crossover
 from jaxdnm.constraints.filter import Filter
-from jaxdnm.constraints.lagrangian import Expansion
 from jaxdnm.constraints.sizes import Sizes
 from jaxdnm.linear.norms import ScaledNorm
 from jaxdnm.manifolds.coordinates import Frame
+from jaxdnm.problem.lagrangian import Lagrangian
 
 
 class Phase(enum.IntEnum):
@@ -90,7 +90,7 @@ class Here(NamedTuple):
     """A trial that has been evaluated."""
 
     point: Point
-    at: Expansion
+    at: Lagrangian
     sides: Sides
     norm: ScaledNorm
     free: Array

@@ -1,1 +1,1 @@
-"""Tolerances, norms and scaling; local models, and the linear solvers that step by them."""
+"""The linear solvers. `interface.py` says what is asked of one, and `choice.py` picks it."""

@@ -1,6 +1,7 @@
 """An orthonormal basis of the tangent space, in which the derivative is a square matrix."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +11,18 @@ from jaxdnm._jax.meshes import vary_like
 from jaxdnm.linalg.basic import hermitian_part, matvec
 from jaxdnm.manifolds.coordinates import Coordinates, Frame
 from jaxdnm.problem.field import images_of
+
+
+class AnyBasis(Protocol):
+    """Takes vectors, and sizes of their entries, from local coordinates to a basis and back."""
+
+    def components(self, s: Array) -> Array: ...
+
+    def vector(self, components: Array) -> Array: ...
+
+    def gather(self, sizes: Array) -> Array: ...
+
+    def spread(self, sizes: Array) -> Array: ...
 
 
 class Basis:

@@ -18,7 +18,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg.basic import norms, sums
-from jaxdnm.linear.model import Model, Step
+from jaxdnm.linear.interface import Step
+from jaxdnm.linear.model import Model
 from jaxdnm.linear.tolerances import SLIGHT, Tolerance
 from jaxdnm.linear.trial import Kind, Move
 from jaxdnm.optimality.record import LINEAR_STEPS, Record, Stage

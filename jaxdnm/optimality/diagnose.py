@@ -16,11 +16,10 @@ from jax import Array, lax
 from jaxdnm._jax.control import when, while_loop
 from jaxdnm.linalg.basic import dot, norms, sums
 from jaxdnm.linalg.probes import Probe, generic_array
-from jaxdnm.linear.model import Model, Scaling
+from jaxdnm.linear.analysis import Analysis, Suspects
+from jaxdnm.linear.model import Model
 from jaxdnm.linear.tolerances import SLIGHT, Tolerance
 from jaxdnm.optimality import shapes, zeros
-from jaxdnm.optimality.analysis import Analysis, FromEstimate, FromSpectrum, Suspects
-from jaxdnm.optimality.from_factor import FromFactor
 from jaxdnm.optimality.noise import Noise, exact_fit_level
 from jaxdnm.optimality.record import Divergence, Record
 from jaxdnm.optimality.shapes import Finding
@@ -34,16 +33,9 @@ BOUND_MARGIN = 4
 READING_MARGIN = 2
 
 
-def diagnose(
-    model: Model, scaling: Scaling, record: Record, weakest: Array, tol: Tolerance, active: Array
-) -> Finding:
+def diagnose(analysis: Analysis, record: Record, tol: Tolerance, active: Array) -> Finding:
     """The cause to end with, unless there is a `fall` to go on to."""
-    analysis: Analysis
-    if model.problem.is_sparse:
-        analysis = FromFactor(model, scaling, record.divergence.last, tol, active)
-    else:
-        kind = FromSpectrum if scaling.estimate is None else FromEstimate
-        analysis = kind(model, scaling, weakest)
+    model = analysis.model
     ignores_scale = _has_ray(model) and _ignores_scale(analysis)
     arrived = record.has_arrived | (_is_rounding(analysis, ignores_scale) & ~tol.given)
     noise, suspects = Noise.at(analysis, arrived, ignores_scale), _suspects(analysis)
@@ -59,8 +51,7 @@ def diagnose(
 
     cause = jnp.where(found.cause == Cause.CONVERGED, record.success(False), found.cause)
     cause = jnp.where(arrived | (found.cause == Cause.RUNAWAY), cause, Cause.NO_DESCENT)
-    if isinstance(analysis, FromFactor):
-        cause = jnp.where(analysis.refusal > 0, analysis.refusal, cause)
+    cause = jnp.where(analysis.refusal > 0, analysis.refusal, cause)
     return found._replace(cause=cause.astype(jnp.int32))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg.basic import dot, nonzero, norm, norms, reduce_together
-from jaxdnm.optimality.analysis import Analysis
+from jaxdnm.linear.analysis import Analysis
 from jaxdnm.problem.field import Iterate
 
 # How far a size must exceed a rough estimate, such as the noise in a few samples, to be beyond it.

@@ -183,16 +183,21 @@ def _find_shoulder(noise: Noise, line: Line, rise: Array) -> Array:
 
 
 def _is_faint_bowl(noise: Noise, line: Line) -> Array:
-    """Whether the rise is that of a regular solution, but shows too far out to place one."""
-    order, start = noise.analysis.order, jnp.minimum(jnp.max(line.onset), SAMPLES - 3)
-    bowl, distances = line.second_difference, line.distances[0]
+    """Whether the rise is that of a regular solution, but shows too far out to place one.
+
+    That is the lot of an ill-conditioned regression. The merit then rises as t², or a residual as
+    t, and the slope is neither zero nor sudden. A sudden slope belongs to a line that is level
+    until it nears a pole, as when the scene of a bundle adjustment shrinks to a point.
+    """
+    order, precision = noise.analysis.order, noise.analysis.precision
+    onset = jnp.minimum(jnp.max(line.onset), SAMPLES - 1)
+    start, bowl = jnp.minimum(onset, SAMPLES - 3), line.second_difference
+    distances, steepness = line.distances[0], jnp.max(jnp.abs(line.slopes), axis=0)
     power = jnp.log(bowl[start + 2] / bowl[start]) / jnp.log(distances[2] / distances[0])
-    is_far = distances[start] > noise.analysis.precision.small
-    if (estimate := noise.analysis.scaling.estimate) is not None:
-        is_far |= estimate.is_unplaced
-    return (
-        ~(jnp.abs(power - order) > order / 2) & jnp.all(line.slopes[:, SAMPLES // 3] != 0) & is_far
-    )
+    is_other_power = jnp.abs(power - order) > order / 2
+    is_sudden = precision.small * steepness[onset] > steepness[jnp.maximum(onset - 1, 0)]
+    is_far = (distances[start] > precision.small) | noise.analysis.is_unplaced
+    return is_far & jnp.all(line.slopes[:, SAMPLES // 3] != 0) & ~is_other_power & ~is_sudden
 
 
 def _is_sloped(noise: Noise, line: Line, rises: Array) -> Array:

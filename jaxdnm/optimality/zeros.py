@@ -5,8 +5,8 @@ from jax import Array, lax
 
 from jaxdnm.linalg.basic import nonzero, norm, norms
 from jaxdnm.linalg.probes import Probe, generic_array
+from jaxdnm.linear.analysis import Analysis
 from jaxdnm.linear.model import Model
-from jaxdnm.optimality.analysis import Analysis
 from jaxdnm.optimality.record import Divergence
 from jaxdnm.status import Cause
 
@@ -67,9 +67,7 @@ def _has_leapt_blindly(
     # Squares would let one equation that the step hardly touches speak for all.
     changes = jnp.sum(jnp.abs(images) / weights, axis=1)
     # A fine grid's terms cancel too, so a regular estimate earns the benefit of the doubt.
-    lost = jnp.where(
-        analysis.scaling.estimate.condition < jnp.inf, precision.eps, precision.rounding
-    )
+    lost = jnp.where(analysis.is_regular, precision.eps, precision.rounding)
     step_cancels, point_cancels = precision.small * changes[:2] < lost * changes[2:]
     step, before, after = norms(last, position - last, position)
     in_several = point_cancels & (start_length < precision.short * after)

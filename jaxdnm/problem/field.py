@@ -129,10 +129,6 @@ class Problem:
         return self.preconditioner is not None or self.coordinates.preconditioned
 
     @property
-    def is_sparse(self) -> bool:
-        return self.linear_solver == "sparse"
-
-    @property
     def is_gradient(self) -> bool:
         return self.goal != "zero"
 

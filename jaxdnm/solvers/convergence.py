@@ -19,8 +19,10 @@ from jax import Array
 
 from jaxdnm._jax.control import select
 from jaxdnm.linalg.basic import epsilon, norms
-from jaxdnm.linear.model import Model, Scaling, Step, Survey
+from jaxdnm.linear.interface import Step, Survey
+from jaxdnm.linear.model import Model
 from jaxdnm.linear.norms import ScaledNorm
+from jaxdnm.linear.scaling import Scaling
 from jaxdnm.linear.tolerances import SLIGHT, Tolerance
 from jaxdnm.linear.trial import Kind
 from jaxdnm.optimality.record import LINEAR_STEPS, Divergence, Record, Stage
@@ -182,7 +184,7 @@ def _extended(
         is_blind = precision.small * progress.at_stake < precision.eps * stiff
         longer = longer._replace(has_leapt=run.has_leapt | is_blind)
     # Noise ends a runaway before its gains are small, so those near the noise count too.
-    share = jnp.maximum(precision.small, 0 if scaling.noise is None else scaling.noise / SLIGHT)
+    share = jnp.maximum(precision.small, scaling.relative_noise() / SLIGHT)
     return select(progress.at_stake <= share * stiff, longer, run)
 
 

@@ -9,7 +9,8 @@ trial in place of their finite difference.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.linear.model import Model, Request, Step
+from jaxdnm.linear.interface import Step, StepRequest
+from jaxdnm.linear.model import Model
 from jaxdnm.linear.trial import Kind
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.merit import GOOD, Progress
@@ -31,7 +32,7 @@ def is_wanted(
     return model.trial.finite & is_first & is_long & is_poor
 
 
-def requested(request: Request, model: Model, lengths: Lengths, wanted: Array) -> Request:
+def requested(request: StepRequest, model: Model, lengths: Lengths, wanted: Array) -> StepRequest:
     """If it is `wanted`, the correction takes the place of the step."""
     origin, move = model.trial.origin, model.trial.move
     predicted = origin.residual + move.size * move.image

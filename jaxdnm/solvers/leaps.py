@@ -1,6 +1,6 @@
 """A hazard of fits, whose unknowns differ in effect by many powers of ten.
 
-A step can throw an unknown that is hardly felt far onto a plateau, while the gain that the others
+A step can throw an unknown of little effect far onto a plateau, while the gain that the others
 make hides that. So an unknown may leap by more than its own size only if its column of J stays the
 same.
 """
@@ -8,9 +8,10 @@ same.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.linear.iterative import Krylov
-from jaxdnm.linear.model import LinearSolver, Model
+from jaxdnm.linear.interface import LinearSolver
+from jaxdnm.linear.model import Model
 from jaxdnm.linear.norms import ScaledNorm
+from jaxdnm.linear.scaling import Scaling
 from jaxdnm.linear.trial import Kind, Move
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.trust_region import Region, within
@@ -21,7 +22,7 @@ FEW_UNKNOWNS = 16
 
 def damping_bounds_steps(solver: LinearSolver, like: Array) -> bool:
     """A Krylov step is only truncated, and is not damped."""
-    return not isinstance(solver, Krylov) and len(like) <= FEW_UNKNOWNS
+    return solver.has_matrix and len(like) <= FEW_UNKNOWNS
 
 
 def is_leap(region: Region, model: Model, lengths: Lengths, is_bounded: bool) -> Array:
@@ -31,8 +32,11 @@ def is_leap(region: Region, model: Model, lengths: Lengths, is_bounded: bool) ->
     return is_step & (move.size == region.first_size) & (move.size * lengths.from_origin > 1)
 
 
-def is_wild(model: Model, before: Array, after: Array) -> Array:
-    """Whether the effect of some unknown that leapt has changed by more than half."""
+def is_wild(model: Model, last: Scaling, scaling: Scaling) -> Array | bool:
+    """Whether the column of some unknown that leapt has changed by more than half."""
+    before, after = last.column_sizes, scaling.column_sizes
+    if before is None or after is None:
+        return False
     sizes = ScaledNorm.at(model.problem.coordinates, model.trial.origin.frame)
     has_leapt = sizes.flat & (jnp.abs(model.trial.step) > sizes.coarse)
     is_same = jnp.abs(after - before) <= jnp.abs(before) / 2

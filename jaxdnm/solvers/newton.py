@@ -16,12 +16,13 @@ from jax import Array
 
 from jaxdnm._jax.control import select, when
 from jaxdnm.linalg.basic import norm
-from jaxdnm.linear.dense import Dense
-from jaxdnm.linear.iterative import Krylov
-from jaxdnm.linear.model import LinearSolver, Model, Request, Scaling, Step, Survey
+from jaxdnm.linear.analysis import Doubt
+from jaxdnm.linear.choice import linear_solver_for
+from jaxdnm.linear.dense.solver import Dense
+from jaxdnm.linear.interface import LinearSolver, Step, StepRequest, Survey
+from jaxdnm.linear.model import Model
 from jaxdnm.linear.norms import ScaledNorm
-from jaxdnm.linear.operators import may_factorise, wants_dense
-from jaxdnm.linear.sparse.solver import Sparse
+from jaxdnm.linear.scaling import Scaling
 from jaxdnm.linear.tolerances import Tolerance
 from jaxdnm.linear.trial import Kind, Move, Trial
 from jaxdnm.manifolds.coordinates import Frame, Point
@@ -44,14 +45,13 @@ class Memory(NamedTuple):
     extent: Any  # That of the scaled norm.
     search: Any
     record: Record
-    column_norms: Any = None  # For a fit in flat space, those of the last `Survey`.
     correction: Any = None  # For a minimum in flat space with a matrix, that of the present move.
 
 
 class Judgement(NamedTuple):
     accepted: Array
     corrects: Array  # The move is to be tried again, with a second-order correction.
-    is_wild: Array  # It was a leap onto a plateau.
+    is_leap: Array  # It moved some unknown by more than its own size.
     progress: Progress
     lengths: Lengths
     survey: Survey
@@ -67,20 +67,15 @@ class NewtonMethod(Method):
     has_fallbacks: bool  # As for `Krylov`.
     diagnoses: bool
 
-    def linear_solver(self, frame: Frame) -> LinearSolver:
-        if self.problem.is_sparse:
-            return Sparse(self.problem)
-        if wants_dense(self.problem, frame):
-            return Dense(self.problem)
-        factorises = self.search.escapes and may_factorise(self.problem, frame)
-        return Krylov(self.problem, factorises, self.has_fallbacks)
+    def linear_solver(self, frame: Frame) -> LinearSolver[Any]:
+        return linear_solver_for(self.problem, frame, self.search.escapes, self.has_fallbacks)
 
     def start(self, frame: Frame) -> Memory:
         """What a problem has no use for is None, and so is never compiled."""
-        problem, is_dense = self.problem, wants_dense(self.problem, frame)
+        problem, solver = self.problem, self.linear_solver(frame)
         sizes, is_minimum = ScaledNorm.at(problem.coordinates, frame), problem.goal == "minimum"
         zeros, count, no = jnp.zeros_like(sizes.magnitudes), jnp.int32(0), jnp.asarray(False)
-        has_matrix = is_dense or problem.is_sparse
+        has_matrix = solver.has_matrix
         is_flat, zero = sizes.flat.any(), jnp.zeros((), zeros.dtype)
         divergence = None if problem.convex else Divergence(zero, zeros)
         if divergence is not None and is_flat and not (has_matrix or is_minimum):
@@ -88,15 +83,11 @@ class NewtonMethod(Method):
         record = Record(count, zero + jnp.inf, count, divergence, None if is_minimum else zeros)
         if problem.coordinates.has_phase and is_minimum and self.diagnoses and not has_matrix:
             record = record._replace(ignores_phase=no)
-        has_column_norms = (
-            problem.is_fit and is_flat and (is_dense or not (problem.any_mode or has_matrix))
-        )
         return Memory(
-            self.linear_solver(frame).start(sizes),
+            solver.start(sizes),
             sizes.extent,
             self.search.start(zeros),
             record,
-            column_norms=zeros if has_column_norms else None,
             correction=zeros if has_matrix and is_minimum and is_flat else None,
         )
 
@@ -104,13 +95,13 @@ class NewtonMethod(Method):
         problem = self.problem
         if isinstance(problem, SquaresProblem) and problem.any_mode and problem.box is None:
             sizes = ScaledNorm.at(problem.coordinates, frame, memory.extent)
-            if sizes.flat.all() and wants_dense(problem, frame):
+            if sizes.flat.all() and isinstance(self.linear_solver(frame), Dense):
                 return problem.linearize_by_differences(frame, sizes.typical)
         return problem.linearize(frame)
 
     def displacement(self, plan: Plan) -> Array:
-        straight, bend = super().displacement(plan), plan.memory.correction
-        return straight if bend is None else straight + plan.move.size**2 * bend
+        straight, term = super().displacement(plan), plan.memory.correction
+        return straight if term is None else straight + plan.move.size**2 * term
 
     def respond(self, plan: Plan, trial: Trial, budget: Budget) -> tuple[Array, Plan]:
         memory, solver = plan.memory, self.linear_solver(trial.origin.frame)
@@ -125,12 +116,13 @@ class NewtonMethod(Method):
             onward.remember(scaling=found.scaling), model, found, request, budget
         )
 
+        is_wild = judged.is_leap & leaps.is_wild(model, memory.scaling, found.scaling)
         # A point where no derivative can be had is as bad as one outside the domain.
         is_rough = judged.accepted & request.active & ~request.estimates & ~found.finite
         model = model._replace(trial=trial._replace(finite=trial.finite & ~is_rough))
-        back = self._retreat(plan, model, judged, found, solver)
+        back = self._retreat(plan, model, judged, found, is_wild)
         failure = jnp.where(is_rough, Cause.NONFINITE_DERIVATIVE, Cause.NONFINITE_START)
-        accepted = judged.accepted & ~is_rough
+        accepted = judged.accepted & ~is_rough & ~is_wild
         following = select(accepted, onward, back.end(trial.move.stays, failure))
         if found.refusal is not None:
             following = following.end(found.refusal > 0, found.refusal)
@@ -147,12 +139,12 @@ class NewtonMethod(Method):
         lengths = convergence.lengths_of(model, memory.record, memory.scaling)
         is_sufficient = self.search.accepts(model, progress, lengths)
         pace = convergence.pace_of(model, memory.record, lengths, is_sufficient)
-        corrects = is_leap = is_wild = jnp.asarray(False)
+        corrects = is_leap = jnp.asarray(False)
         if memory.correction is not None:
             corrects = correction.is_wanted(
                 memory.correction, memory.search, model, progress, lengths
             )
-        if memory.column_norms is not None:
+        if memory.scaling.column_sizes is not None:
             is_bounded = leaps.damping_bounds_steps(solver, move.step)
             is_leap = leaps.is_leap(memory.search, model, lengths, is_bounded)
 
@@ -174,10 +166,8 @@ class NewtonMethod(Method):
         record = convergence.note_residual(
             select(move.stays, memory.record, record), model, self.tol
         )
-        if memory.column_norms is not None:
-            is_wild = is_leap & leaps.is_wild(model, memory.column_norms, survey.column_norms)
-        accepted = is_open & (move.stays | ((is_sufficient | converges) & ~corrects & ~is_wild))
-        return Judgement(accepted, corrects & ~is_wild, is_wild, progress, lengths, survey, record)
+        accepted = is_open & (move.stays | ((is_sufficient | converges) & ~corrects))
+        return Judgement(accepted, corrects, is_leap, progress, lengths, survey, record)
 
     def _arrive(self, plan: Plan, model: Model, judged: Judgement) -> tuple[Model, Plan]:
         """The model and the plan at the trial's point, should that be accepted."""
@@ -190,7 +180,6 @@ class NewtonMethod(Method):
             extent=model.norm.extent,
             search=select(trial.move.stays, search, learnt),
             record=judged.record,
-            column_norms=judged.survey.column_norms,
             correction=None if plan.memory.correction is None else jnp.zeros_like(trial.step),
         )
         return model, self._end_on_arrival(plan, model)
@@ -208,16 +197,16 @@ class NewtonMethod(Method):
 
     # 2. Solve
 
-    def _request(self, plan: Plan, model: Model, judged: Judgement) -> tuple[Plan, Request]:
+    def _request(self, plan: Plan, model: Model, judged: Judgement) -> tuple[Plan, StepRequest]:
         record, active = plan.memory.record, judged.accepted & plan.running
         estimates = active & (record.stage != Stage.SEARCHING) & (not self.problem.convex)
         region = self.search.region(plan.memory.search, model)
-        request = Request(active, estimates, *region, self.tol.value)
+        request = StepRequest(active, estimates, *region, self.tol.value)
         if plan.memory.correction is not None:
             request = correction.requested(request, model, judged.lengths, judged.corrects)
         if record.ignores_phase is None:
             return plan, request
-        size, no = plan.memory.scaling.operator_norm, jnp.asarray(False)
+        size, no = plan.memory.scaling.derivative_norm(), jnp.asarray(False)
         ignores = when(
             estimates, lambda: phase.ignores_phase(self.problem, model.iterate, size), no
         )
@@ -229,22 +218,23 @@ class NewtonMethod(Method):
     # 3. Advance or retreat
 
     def _advance(
-        self, plan: Plan, model: Model, found: Step, request: Request, budget: Budget
+        self, plan: Plan, model: Model, found: Step, request: StepRequest, budget: Budget
     ) -> Plan:
-        steps = request.active & ~request.estimates & ~found.retry
+        steps = request.active & ~request.estimates
+        steps = steps if found.retry is None else steps & ~found.retry
         following = self._step(plan, model, found, steps, budget)
         if not self.problem.convex:
             certified = self._certify(plan, model, found, budget)
             following = select(request.estimates, certified, following)
-        if found.scaling.effort is not None:
+        if found.retry is not None:
             # In new units the search may find more to do.
             record = plan.memory.record.at(model.norm.flat.any(), Stage.SEARCHING)
-            again = self._anew(plan, found.scaling.effort > 0).remember(record=record)
+            again = self._anew(plan, found.scaling.has_fallen_back()).remember(record=record)
             again = again.end(jnp.asarray(not self.has_fallbacks), Cause.PAUSED)
             following = select(found.retry & ~self._is_met(plan.memory.record), again, following)
         return select(plan.running, following, plan)
 
-    def _anew(self, plan: Plan, forgets: Array) -> Plan:
+    def _anew(self, plan: Plan, forgets: Array | bool) -> Plan:
         """Solve again at the same point. The radius was in another solver's units."""
         search = select(forgets, self.search.restart(plan.memory.search), plan.memory.search)
         return plan.remember(search=search)._replace(move=plan.move.staying())
@@ -261,19 +251,21 @@ class NewtonMethod(Method):
         return _obey(plan, certify.read_estimate(record, model, found, self.tol, budget.has_moved))
 
     def _retreat(
-        self, plan: Plan, model: Model, judged: Judgement, found: Step, solver: LinearSolver
+        self, plan: Plan, model: Model, judged: Judgement, found: Step, is_wild: Array
     ) -> Plan:
         """A probe is never accepted, so it is read here too."""
         memory, move = plan.memory, model.trial.move
         choice = self.search.retreat(memory.search, model, judged.progress, judged.lengths)
-        if memory.column_norms is not None:
+        if memory.scaling.column_sizes is not None:
+            solver = self.linear_solver(model.trial.origin.frame)
             is_bounded = leaps.damping_bounds_steps(solver, move.step)
             tamed = leaps.tamed(memory.search, move, judged.lengths, is_bounded)
-            choice = select(judged.is_wild, Choice(*tamed, jnp.int32(Cause.RUNNING)), choice)
+            choice = select(is_wild, Choice(*tamed, jnp.int32(Cause.RUNNING)), choice)
         back = self._follow(plan, choice)
         if memory.correction is not None:
-            bend, is_usable = correction.from_step(model, found)
-            back = select(judged.corrects & is_usable, plan.remember(correction=bend), back)
+            term, is_usable = correction.from_step(model, found)
+            corrects = judged.corrects & is_usable & ~is_wild
+            back = select(corrects, plan.remember(correction=term), back)
         if self.problem.convex:
             return back
         probed = _obey(plan, certify.read_probe(memory.record, model, self.tol))
@@ -303,7 +295,11 @@ class NewtonMethod(Method):
             problem, trial, ScaledNorm.at(problem.coordinates, current.frame, memory.extent)
         )
         # The certificate has left the weakest direction in the move.
-        found = diagnose(model, memory.scaling, memory.record, move.step, self.tol, active)
+        meets_tol = self.tol.given & (iterate.residual_norm <= self.tol.value)
+        doubt = Doubt(active, move.step, memory.record.divergence.last, meets_tol)
+        solver = self.linear_solver(current.frame)
+        analysis = solver.analyse(model, memory.scaling, doubt)
+        found = diagnose(analysis, memory.record, self.tol, active)
         cause = blame_edge(found.cause, problem.coordinates, x0, current.frame)
         is_at_edge = cause != found.cause
         # Along an edge there is always some slight fall, and a search has crept that way before.
@@ -317,10 +313,9 @@ class NewtonMethod(Method):
             cause=jnp.where(escapes, Cause.RUNNING, cause).astype(jnp.int32),
             evaluations=plan.evaluations + found.evaluations,
         )
-        solver = self.linear_solver(current.frame)
-        if not (isinstance(solver, Krylov) and self.search.escapes):
+        if not (self.search.escapes and (fallback := solver.last_fallback(memory.scaling))):
             return plan
-        has_fallback, scaling = solver.last_fallback(memory.scaling)
+        has_fallback, scaling = fallback
         has_fallback &= (plan.cause == Cause.ILL_CONDITIONED) | (plan.cause == Cause.NO_DESCENT)
         again = plan.remember(scaling=scaling, record=memory.record.at(True, Stage.SEARCHING))
         return select(

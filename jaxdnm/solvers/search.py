@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxdnm._jax.control import when
 from jaxdnm.linalg.basic import norm
-from jaxdnm.linear.model import Model, Step
+from jaxdnm.linear.interface import Step
+from jaxdnm.linear.model import Model
 from jaxdnm.linear.trial import Kind, Move
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.merit import Progress
@@ -39,7 +40,7 @@ class Search(abc.ABC):
         return state
 
     def region(self, state: Any, model: Model) -> tuple[Array, float, Array | None]:
-        """The radius, the slack and the reach of a `Request`."""
+        """The radius, the slack and the reach of a `StepRequest`."""
         return jnp.full_like(model.trial.ratio, jnp.inf), 1, None
 
     @abc.abstractmethod

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.control import select
-from jaxdnm.linear.model import Model, Step
+from jaxdnm.linear.interface import Step
+from jaxdnm.linear.model import Model
 from jaxdnm.linear.trial import Kind, Move
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.merit import GOOD, Progress

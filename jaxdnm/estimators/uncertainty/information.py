@@ -17,7 +17,7 @@ from jaxdnm.estimators.uncertainty.redundancy import (
 from jaxdnm.linalg import basic, spectra
 from jaxdnm.linalg.basic import identity_like, matvec, nonzero, norm
 from jaxdnm.linalg.triangular import row_norms, triangularise
-from jaxdnm.linear.scaling import diagonal_scales
+from jaxdnm.linear.equilibration import diagonal_scales
 from jaxdnm.linear.tolerances import SLIGHT
 from jaxdnm.problem.modes import NoDerivativeError
 

@@ -19,7 +19,7 @@ from jaxdnm.inputs.fits import take_function, take_quantities, take_residuals
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
 from jaxdnm.inputs.options import DEFAULT_SOLVER, Settings, take_flag
 from jaxdnm.inputs.points import take_point, take_value
-from jaxdnm.linear.operators import DENSE_LIMIT
+from jaxdnm.linear.dense.matrices import DENSE_LIMIT
 from jaxdnm.manifolds import Manifold
 from jaxdnm.problem.modes import in_whichever_mode
 from jaxdnm.programs.task import Parameters, Task, statement_of

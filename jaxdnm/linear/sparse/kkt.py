@@ -1,51 +1,56 @@
-"""One attempt at the KKT equation. The Jacobian that is served has a fit's rows, and then A."""
+"""The KKT equation by a sparse factor on the host."""
 
-import numpy as np
-from numpy.linalg import norm
+import jax.numpy as jnp
+from jax import Array
 
-from jaxdnm._jax.hosting import Routine
+from jaxdnm._jax.control import one_at_a_time
+from jaxdnm.linalg.basic import nonzero
+from jaxdnm.linalg.krylov import Operator
+from jaxdnm.linear.kkt import DENSE_POWER, Condensed, KKTAttempt, KKTStep, KKTSystem, SampledKKT
 from jaxdnm.linear.sparse.messages import KKTAnswer, KKTRequest
-from jaxdnm.linear.sparse.reading import Source
-from jaxdnm.linear.sparse.scaled import FLOOR
-from jaxdnm.linear.sparse.symmetric import Hessian
-
-# In the factor no constraint is stiffer than this, or it would swamp H in rounding.
-STIFFEST = 1e9
-# The rest of its stiffness comes from refining the solution.
-MOST_REFINEMENTS = 12
+from jaxdnm.linear.sparse.served import BlockBasis, Served
 
 
-def attempt(source: Source, request: KKTRequest) -> Routine[KKTAnswer]:
-    scales, diagonal, gradient, residuals, weights, row_norms = request
-    first, count = (yield from source.first()), len(residuals)
-    eased, own = np.minimum(weights, STIFFEST / row_norms**2), np.zeros_like(scales)
-    if first is not None:
-        is_own = np.arange(first.layout.shape[0]) < first.layout.shape[0] - count
-        own = first.scaled(is_own, np.ones_like(scales)).column_norms
-    second = (yield from source.second(first, own)).scaled(scales, scales)
-    roots = np.sqrt(eased)
-    if first is not None:
-        first = first.scaled(np.append(is_own[is_own], roots), scales)
-    hessian = Hessian(source, first, second)
-    inverse = hessian.inverse(diagonal)
-    if inverse is None and first is not None and count:
-        # The rounding of stiff rows can make a Hessian that is zero look indefinite.
-        rounding = FLOOR / 16 * first.column_norms**2
-        inverse = hessian.inverse(diagonal + rounding) if np.any(rounding > diagonal) else None
-    if inverse is None:
-        return KKTAnswer(0.0, 0.0, False)
-    if first is None or not count:
-        return KKTAnswer(-inverse(gradient), 0.0, True)
+class SparseKKT(SampledKKT):
+    def solve(self, system: KKTSystem) -> KKTStep:
+        from jaxdnm.linear.sparse.host import kkt
 
-    # With u = `roots` · y, a constraint's row is scaled as a fit's is, and y is its residual.
-    targets = np.append(np.zeros(len(is_own) - count), roots * residuals)
-    softness = np.append(is_own[is_own], np.where(weights > 0, eased / weights, 1))
-    x, y, last = np.zeros_like(scales), np.zeros_like(targets), np.inf
-    for _ in range(1 + MOST_REFINEMENTS):
-        unmet = first.apply(x) + targets - softness * y
-        dx = -inverse(gradient + second.apply(x) + diagonal * x + first.adjoint(y + unmet))
-        x, y = x + dx, y + first.apply(dx) + unmet
-        if not source.precision.noise * norm(x) < norm(dx) < last:
-            break
-        last = float(norm(dx))
-    return KKTAnswer(x, roots * y[~is_own], True)
+        condensed, no = Condensed(self, system, DENSE_POWER), jnp.asarray(False)
+        served, scales, weights = self._served(system), condensed.scales, condensed.weights
+        basis = served.basis
+
+        def attempt(shift: Array) -> KKTAttempt:
+            request = KKTRequest(
+                scales=basis.gather(scales),
+                diagonal=basis.gather(condensed.diagonal(shift)),
+                gradient=basis.components(jnp.where(system.free, scales * system.gradient, 0)),
+                residuals=system.residuals,
+                weights=weights,
+                row_norms=condensed.rows,
+            )
+            like = KKTAnswer(request.scales, weights, no)
+            products, refusal, found = served.run(kkt.attempt, request, like)
+            # Without a step the path ends, and the ordinary solver names the cause.
+            step = jnp.where(refusal > 0, jnp.nan, basis.vector(found.x))
+            is_final = found.is_definite | (refusal > 0)
+            return KKTAttempt(step, found.u / nonzero(weights), is_final, is_final, products)
+
+        blank = KKTStep(scales, weights, weights, weights, system.damping, jnp.int32(0), no)
+        # The condition always holds, but a constant one would leave no branch.
+        step = one_at_a_time(system.damping >= 0, lambda: condensed.solve(attempt)[0], blank)
+        return step._replace(has_factorised=~no)
+
+    def _served(self, system: KKTSystem) -> Served:
+        """The Jacobian has a fit's rows, and then A. The symmetric part is the rest of H."""
+        at, (jacobian, own) = self.at, self.at.objective.parts
+        weight = at.weight if jacobian is None else at.weight * self.is_exact
+        rows: list[Operator] = [] if jacobian is None else [lambda s: at.weight * jacobian(s)]
+        rows += [at.jacobian] if len(system.residuals) else []
+        return Served(
+            sparsity_cache=at.problem.sparsity_cache.part("KKT"),
+            basis=BlockBasis(at.problem.coordinates, at.frame),
+            typical=self.typical,
+            free=system.free,
+            first=(lambda s: jnp.concatenate([part(s) for part in rows])) if rows else None,
+            second=lambda s: weight * own(s) + at.constraint_hessian(s),
+        )

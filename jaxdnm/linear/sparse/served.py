@@ -13,10 +13,9 @@ from jaxdnm._jax.hosting import Map, Routine, hosted
 from jaxdnm._jax.meshes import vary_like
 from jaxdnm.linalg.basic import nonzero
 from jaxdnm.linalg.krylov import Operator
-from jaxdnm.linear.sparse.messages import Point
 from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Coordinates, Frame
-from jaxdnm.problem.field import Derivative, Iterate, Problem
+from jaxdnm.problem.field import Derivative, Problem
 from jaxdnm.problem.sparsity_cache import Refusal, SparsityCache
 from jaxdnm.status import Cause
 
@@ -92,13 +91,11 @@ class Served(NamedTuple):
             problem.sparsity_cache, basis, typical, derivative.free, first, second, problem.is_fit
         )
 
-    def point(self, iterate: Iterate) -> Point:
-        return Point(self.basis.components(iterate.residual), iterate.value)
-
     def run(self, routine: Callable[..., Routine[Any]], given: Any, like: Any) -> Reply:
         """`routine(source, given)`, whose result is shaped `like` this. Not for `vmap` to map."""
         # SciPy's sparse matrices are slow to import, and most programs never need them.
-        from jaxdnm.linear.sparse.reading import Operator, Source
+        from jaxdnm.linear.sparse.host.probing import ServedMap
+        from jaxdnm.linear.sparse.host.reading import Source
 
         basis, typical = self.basis, self.basis.gather(self.typical)
         free = jnp.ones_like(typical) if self.free is None else basis.gather(1.0 * self.free)
@@ -107,7 +104,7 @@ class Served(NamedTuple):
         for name, (apply, left, right) in self._splits(typical).items():
             rows, low_rank[name] = left.shape[1], (left, right)
             is_square, index = name == "second" or self.second is None, len(maps)
-            operators[name] = Operator(index, index + (name == "first"), rows, is_square)
+            operators[name] = ServedMap(index, index + (name == "first"), rows, is_square)
             maps.append((apply, size))
             if name == "first":
                 maps.append((_transposed(apply, typical), rows))

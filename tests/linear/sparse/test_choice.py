@@ -8,7 +8,7 @@ import pytest
 import jaxdnm as dnm
 from benchmarks.problems import sparse
 from jaxdnm._jax.dependence import looks_sparse
-from jaxdnm.linear.sparse import fill, steps
+from jaxdnm.linear.sparse.host import fill, steps
 from tests.helpers import assert_close, assert_solved, random_matrix
 from tests.linear.sparse.test_solves import LINE, SPARSE, WALK, ZEROS, N, fit_city, solve_bratu
 

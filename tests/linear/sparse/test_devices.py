@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxdnm as dnm
-from jaxdnm.linear.sparse import steps
+from jaxdnm.linear.sparse.host import steps
 from tests.helpers import assert_close, assert_solved, random_matrix
 
 SPARSE, AXIS = dnm.DampedNewton(linear_solver="sparse"), jax.sharding.AxisType

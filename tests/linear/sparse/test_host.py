@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxdnm._jax.hosting import WIDTH
-from jaxdnm.linear.sparse import factors, fill, general
-from jaxdnm.linear.sparse.probing import Operator
-from jaxdnm.linear.sparse.reading import Source
-from jaxdnm.linear.sparse.symmetric import Hessian
+from jaxdnm.linear.sparse.host import factors, fill, general
+from jaxdnm.linear.sparse.host.probing import ServedMap
+from jaxdnm.linear.sparse.host.reading import Source
+from jaxdnm.linear.sparse.host.symmetric import Hessian
 from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Partition
 from jaxdnm.problem.sparsity_cache import Refusal, SparsityCache
@@ -28,7 +28,7 @@ class Program:
         for name, index, matrix in (("first", 0, first), ("second", 2, second)):
             if matrix is not None:
                 is_square = index == 2 or second is None
-                operators[name] = Operator(index, max(index, 1), matrix.shape[0], is_square)
+                operators[name] = ServedMap(index, max(index, 1), matrix.shape[0], is_square)
                 parts[name] = np.zeros((0, matrix.shape[0])), np.zeros((0, size))
         ones = np.ones(size, int)
         partition = Partition(np.full(size // block, block), ones)

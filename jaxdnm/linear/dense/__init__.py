@@ -1,0 +1,1 @@
+"""The dense linear solver, which forms the derivative as a matrix."""

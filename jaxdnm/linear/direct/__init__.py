@@ -1,0 +1,1 @@
+"""The step by a factorisation, which the dense and the sparse solver share."""

@@ -1,0 +1,1 @@
+"""The Krylov linear solver, which uses only products with the derivative."""
