@@ -15,7 +15,6 @@ from jaxdnm.estimators import (
     student_t_scatter,
     tyler_scatter,
 )
-from jaxdnm.estimators.uncertainty import covariance, hessian_eigenvalues, standard_errors
 from jaxdnm.manifolds import (
     HPD,
     SPD,
@@ -44,6 +43,7 @@ from jaxdnm.solution import Solution
 from jaxdnm.solve import find_stationary, find_zero, least_squares, minimize
 from jaxdnm.solvers import DampedNewton, FirstOrder, Newton
 from jaxdnm.status import Status
+from jaxdnm.uncertainty import covariance, hessian_eigenvalues, standard_errors
 
 __version__ = "0.1.0"
 

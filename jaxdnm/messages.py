@@ -2,6 +2,8 @@
 
 import enum
 
+import numpy as np
+
 from jaxdnm.status import Cause, Status
 
 
@@ -219,3 +221,14 @@ def explain(cause: Cause, context: Context | int = 0) -> str:
 
     explanation = [*matching(_REPLACEMENTS), _EXPLANATIONS[cause]][0]
     return " ".join([explanation, *matching(_ADDITIONS)])
+
+
+def summary(causes: np.ndarray, context: Context) -> str:
+    """One line for each kind of ending. For a batch it says how many ended so, and where."""
+    lines = []
+    for cause in map(Cause, np.unique(causes)):
+        status, text = Status(cause % 100 // 10), explain(cause, context)
+        where = np.argwhere(causes == cause)
+        share = f" ({len(where)} of {causes.size}, first at {where[0].tolist()})"
+        lines.append(f"{status.name}{share if causes.ndim else ''}: {text}")
+    return "\n".join(lines)

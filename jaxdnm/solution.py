@@ -12,8 +12,8 @@ from jax import Array
 from jaxdnm import _migrations
 from jaxdnm._jax.control import is_traced
 from jaxdnm._jax.meshes import placed_by_compiler
-from jaxdnm.messages import Context, explain
-from jaxdnm.status import Cause, Status, status_of
+from jaxdnm.messages import Context, summary
+from jaxdnm.status import Cause, Status
 
 
 class History(NamedTuple):
@@ -110,13 +110,7 @@ class Solution:
             context |= Context.FIELD
         if self.residual_norm.dtype == np.float32:
             context |= Context.FLOAT32
-        lines = []
-        for cause in map(Cause, np.unique(causes)):
-            status, text = Status(cause % 100 // 10), explain(cause, context)
-            where = np.argwhere(causes == cause)
-            share = f" ({len(where)} of {causes.size}, first at {where[0].tolist()})"
-            lines.append(f"{status.name}{share if causes.ndim else ''}: {text}")
-        return "\n".join(lines)
+        return summary(causes, context)
 
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
@@ -142,39 +136,6 @@ def _first_in_rank(success: Any, merit: Any) -> Any:
     xp: Any = jnp if isinstance(merit, Array) or is_traced(success) else np
     competes = (success | ~xp.any(success, axis=0)) & ~xp.isnan(merit)
     return xp.argmin(xp.where(competes, xp.nan_to_num(merit), xp.inf), axis=0)
-
-
-def solution_of(
-    cause: Array, point: Any, size: Array, value: Any, steps: Any, evaluations: Any, products: Any
-) -> Solution:
-    """A result with no history. `size` is the residual's norm."""
-    cause, *counts = (jnp.asarray(a, jnp.int32) for a in (cause, steps, evaluations, products))
-    status = status_of(cause)
-    return Solution(
-        point,
-        status,
-        status == Status.CONVERGED,
-        size,
-        value,
-        counts[0],
-        counts[1],
-        counts[2],
-        None,
-        cause,
-    )
-
-
-def read_cause(found: Solution) -> int:
-    """That of one solve, once it has run. `int` alone would hang if its memory was refused."""
-    try:
-        return int(jax.block_until_ready(found._cause))
-    except jax.errors.JaxRuntimeError as error:
-        if found.history is not None and "memory" in str(error).lower():
-            error.add_note(
-                "The history holds max_steps + 1 entries, however few steps are taken. Lower "
-                'max_steps, or leave out history="points".'
-            )
-        raise
 
 
 def __getattr__(name: str) -> Any:

@@ -27,7 +27,7 @@ from jaxdnm.inputs.points import split_aux, take_field, take_point, take_value
 from jaxdnm.manifolds import Manifold
 from jaxdnm.problem.field import Goal
 from jaxdnm.programs.compiler import kernels_as_chosen
-from jaxdnm.programs.sparsity import Call
+from jaxdnm.programs.sparsity import SolveCall
 from jaxdnm.programs.task import Parameters, Task, run_task
 from jaxdnm.programs.tracing import checked_constraints, trace_functions
 from jaxdnm.solution import Solution
@@ -240,7 +240,7 @@ def _solve(
         )
 
     with kernels_as_chosen(solver):
-        return Call(run, task, key, given, x0, limits).solve()
+        return SolveCall(run, task, key, given, x0, limits).solve()
 
 
 def _check_solver(solver: Any, goal: Goal, constraints: _Constraints) -> None:

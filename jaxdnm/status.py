@@ -32,7 +32,8 @@ class Status(enum.IntEnum):
 class Cause(enum.IntEnum):
     """The reason behind a status. Its tens digit is that status. Pickles hold these numbers."""
 
-    PAUSED = -2  # For a fallback that another program has.
+    IN_INTERIOR = -3  # The interior-point method is running.
+    NEEDS_FALLBACK = -2  # The solve is to go on in another program, which has more methods.
     RUNNING = -1
     CONVERGED = 0
     DEGENERATE = 1

@@ -226,6 +226,7 @@ def test_a_bad_preconditioner_is_named():
 
 
 def test_a_line_far_from_the_origin_is_no_runaway_though_its_long_steps_gain_little():
+    solved = 0
     for index in (63, 246, 322, 333):
         rng = np.random.default_rng([0, index])
         start, (design, y), _ = families.line_with_offset(rng, np.finfo(float).eps)
@@ -235,6 +236,8 @@ def test_a_line_far_from_the_origin_is_no_runaway_though_its_long_steps_gain_lit
         # At a condition number near 1e12, the last digits of the residuals decide which it is.
         assert found.success or "too ill conditioned" in found.message
         np.testing.assert_allclose(found.point, [level - slope * t[0], slope], rtol=1e-5)
+        solved += found.success
+    assert solved
 
 
 def test_no_correction_leaps_from_the_foot_of_a_peak():

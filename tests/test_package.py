@@ -12,7 +12,17 @@ from tests.helpers import ROOT, code_blocks, run_python
 
 # A module may import from its own entry and from those after it.
 LAYERS = [
-    *("plot", "diagnostics", "optimizers", "distances", "estimators", "solve", "programs", "batch"),
+    *(
+        "plot",
+        "diagnostics",
+        "optimizers",
+        "distances",
+        "estimators",
+        "uncertainty",
+        "solve",
+        "programs",
+        "batch",
+    ),
     *("derivatives", "constraints", "inputs", "solvers", "optimality", "linear", "problem"),
     *("solution", "messages", "status", "manifolds", "linalg", "_kernel", "_jax", "_migrations"),
 ]

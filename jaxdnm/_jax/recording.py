@@ -17,7 +17,7 @@ from jaxdnm._jax import replay, rules
 from jaxdnm._jax.keys import JAX_SOURCE, OWN_SOURCE, Identity, Key, key_of, source_file
 from jaxdnm._jax.meshes import varying_axes
 from jaxdnm._jax.primitives import scan_sizes
-from jaxdnm._jax.replay import Body, Step
+from jaxdnm._jax.replay import Body, Operation
 from jaxdnm._jax.rewriting import cheaper_equivalent
 
 # A solution's second derivative is the function's third.
@@ -71,7 +71,7 @@ class _Recorder:
             operands = read(equation.invars)
             action, inner, key = self.interpret(equation)
             bodies = tuple((r.body, tuple(map(self.lift, r.values))) for r in inner)
-            steps.append(Step(action, operands, bodies, equation.ctx, equation.source_info))
+            steps.append(Operation(action, operands, bodies, equation.ctx, equation.source_info))
             reads = tuple((r.key, body[1]) for r, body in zip(inner, bodies, strict=True))
             keys.append((key, operands, reads, equation.ctx))
             slots.update((variable, count + i) for i, variable in enumerate(equation.outvars))

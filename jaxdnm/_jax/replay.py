@@ -13,7 +13,7 @@ from jaxdnm._jax.retyping import bind, retyped
 Run = Callable[..., Sequence[Any]]
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     """One operation. It is called as `action(bodies, *operands)` and returns a list.
 
     An index from zero up names an input or an earlier result. A negative one, ~i, names value i.
@@ -29,7 +29,7 @@ class Step(NamedTuple):
 class Body(NamedTuple):
     """A function that holds none of the numbers that it reads."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[Operation, ...]
     outputs: tuple[int, ...]
 
     def run(self, values: Sequence[Any], manner: "Manner", *inputs: Any) -> list[Any]:

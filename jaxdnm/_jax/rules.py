@@ -61,8 +61,8 @@ def trace_rule(equation: Any) -> Any:
 
 
 def _pull_back(function: Callable[..., Any], at: tuple[Any, ...]) -> Any:
-    results, pull = jax.vjp(function, *at)
-    return results, pull(results)
+    results, pullback = jax.vjp(function, *at)
+    return results, pullback(results)
 
 
 _TRANSFORMS: dict[str, Callable[[Callable[..., Any], tuple[Any, ...]], Any]] = {

@@ -4,7 +4,7 @@
 """
 
 from jaxdnm._kernel.calls import Request, in_one_kernel
-from jaxdnm._kernel.compiler import Limits
+from jaxdnm._kernel.compiler import SizeLimits
 from jaxdnm._kernel.mapping import Mapped
 
-__all__ = ["Limits", "Mapped", "Request", "in_one_kernel"]
+__all__ = ["Mapped", "Request", "SizeLimits", "in_one_kernel"]

@@ -10,7 +10,7 @@ from jax import Array
 from jaxdnm._jax import backend
 from jaxdnm._jax.late import Batch, compiled_late
 from jaxdnm._jax.meshes import Tree
-from jaxdnm._kernel.compiler import Limits
+from jaxdnm._kernel.compiler import SizeLimits
 from jaxdnm._kernel.graph import Unsupported
 from jaxdnm._kernel.mapping import Mapped
 
@@ -20,12 +20,12 @@ Arrays = list[Array]
 class Request(NamedTuple):
     """For a kernel within some limits."""
 
-    limits: Limits
+    limits: SizeLimits
     # It is told why there can be no kernel. If it returns, XLA takes over.
     refuse: Callable[[object], None] = lambda reason: None
     is_solve: bool = True  # If not, it may become part of another kernel.
 
-    def attempt(self, kernel: Callable[[Limits], Arrays], xla: Callable[[], Arrays]) -> Arrays:
+    def attempt(self, kernel: Callable[[SizeLimits], Arrays], xla: Callable[[], Arrays]) -> Arrays:
         try:
             return kernel(self.limits)
         except Unsupported as reason:

@@ -19,7 +19,7 @@ from jaxdnm._kernel.interpreter import check_type, run
 from jaxdnm._kernel.writer import Writer
 
 
-class Limits(NamedTuple):
+class SizeLimits(NamedTuple):
     """Beyond the first two a function is refused, since it would be slow to compile or to run."""
 
     operations: int
@@ -27,7 +27,7 @@ class Limits(NamedTuple):
     longest_unrolled: int = 12  # An axis of the data that is longer becomes a loop.
 
 
-class Program(NamedTuple):
+class KernelProgram(NamedTuple):
     jaxpr: Any  # Of one instance, from real arrays to real arrays.
     lists: Sequence[int | None]  # For each operand, the list of its rows; None if all share it.
 
@@ -44,7 +44,9 @@ class Program(NamedTuple):
         return self.first_result + len(self.jaxpr.out_avals)
 
 
-def write(program: Program, platform: str, target: Target, limits: Limits) -> Instructions:
+def write(
+    program: KernelProgram, platform: str, target: Target, limits: SizeLimits
+) -> Instructions:
     """Code for the instances from %first on, out of %count. Buffer k is at %buffer<k>.
 
     Lanes beyond the count repeat the last instance.
@@ -85,7 +87,7 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _build(program: Program, platform: str, limits: Limits) -> list[Node | None]:
+def _build(program: KernelProgram, platform: str, limits: SizeLimits) -> list[Node | None]:
     """The table of each result, or None if it is empty."""
     kinds = program.jaxpr.in_avals
     data = [np.shape(kind) for kind in (*kinds, *program.jaxpr.consts)]

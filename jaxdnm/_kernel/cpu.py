@@ -24,7 +24,7 @@ import jax
 import llvmlite.binding as llvm
 import numpy as np
 
-from jaxdnm._kernel.compiler import Limits, Program, write
+from jaxdnm._kernel.compiler import KernelProgram, SizeLimits, write
 from jaxdnm._kernel.graph import Unsupported
 from jaxdnm._kernel.instructions import Target
 
@@ -82,7 +82,7 @@ def function_name(op: str, dtype: np.dtype, lanes: int) -> str | None:
     return name if hasattr(_vector_library(), name) else None
 
 
-def source_of(program: Program, target: Target, limits: Limits) -> str:
+def source_of(program: KernelProgram, target: Target, limits: SizeLimits) -> str:
     """Its first line holds the kernel's scratch bytes and its lanes."""
     code = write(program, "cpu", target, limits)
     if code.scratch_bytes > MOST_SCRATCH_BYTES:
@@ -138,8 +138,8 @@ class _Runtime:
     def __init__(self) -> None:
         self.engine = _machine_code(runtime_source(), level=0)
         self.engines: list[tuple[_Slot, Any]] = []
-        self.kernels: weakref.WeakValueDictionary[int, Kernel] = weakref.WeakValueDictionary()
-        self.reloaded: collections.deque[Kernel] = collections.deque(maxlen=16)
+        self.kernels: weakref.WeakValueDictionary[int, CpuKernel] = weakref.WeakValueDictionary()
+        self.reloaded: collections.deque[CpuKernel] = collections.deque(maxlen=16)
         self.reload = ctypes.CFUNCTYPE(None, ctypes.POINTER(_Text))(self._reload)
         self._global("reload").value = ctypes.cast(self.reload, ctypes.c_void_p).value
         handler = ctypes.CFUNCTYPE(None)(self.engine.get_function_address("handler"))
@@ -175,7 +175,7 @@ class _Runtime:
 _runtime, _lock = functools.cache(_Runtime), threading.RLock()
 
 
-class Kernel:
+class CpuKernel:
     """It must be kept alive by whatever calls it, or else it is compiled again."""
 
     def __init__(self, source: str, digest: int) -> None:
@@ -202,10 +202,10 @@ class Kernel:
         return call(*buffers, digest=np.int64(self.digest), source=self.packed)
 
 
-def load(source: str) -> Kernel:
+def load(source: str) -> CpuKernel:
     digest = int.from_bytes(hashlib.blake2b(source.encode(), digest_size=8).digest(), signed=True)
     with _lock:
         kernels = _runtime().kernels
         if (kernel := kernels.get(digest)) is None:
-            kernel = kernels[digest] = Kernel(source, digest)
+            kernel = kernels[digest] = CpuKernel(source, digest)
         return kernel

@@ -16,7 +16,7 @@ import jax
 import llvmlite.binding as llvm
 import numpy as np
 
-from jaxdnm._kernel.compiler import Limits, Program, write
+from jaxdnm._kernel.compiler import KernelProgram, SizeLimits, write
 from jaxdnm._kernel.graph import Unsupported
 from jaxdnm._kernel.instructions import Target
 
@@ -44,7 +44,7 @@ def _libdevice() -> bytes:
     raise Unsupported("CUDA's libdevice was not found; set CUDA_ROOT to the toolkit's folder")
 
 
-def source_of(program: Program, limits: Limits) -> str:
+def source_of(program: KernelProgram, limits: SizeLimits) -> str:
     code = write(program, "cuda", TARGET, limits)
     if code.scratch_bytes > MOST_LOCAL_BYTES:
         raise Unsupported(f"it needs over {MOST_LOCAL_BYTES:,} bytes for each thread")
@@ -96,7 +96,7 @@ def ptx_of(source: str) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Kernel:
+class GpuKernel:
     ptx: str
 
     def __call__(self, buffers: Sequence[Any], results: Sequence[Any]) -> Any:

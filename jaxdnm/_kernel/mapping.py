@@ -16,7 +16,7 @@ from jaxdnm._jax import backend
 from jaxdnm._jax.late import Batch
 from jaxdnm._jax.meshes import outside_transformations
 from jaxdnm._kernel import cpu, gpu
-from jaxdnm._kernel.compiler import Limits, Program
+from jaxdnm._kernel.compiler import KernelProgram, SizeLimits
 from jaxdnm._kernel.graph import Unsupported
 from jaxdnm._kernel.instructions import Target
 
@@ -32,7 +32,7 @@ class Mapped:
         function: Callable[[list[Array]], list[Array]],
         batch: Batch,
         operands: Sequence[Array],
-        limits: Limits,
+        limits: SizeLimits,
     ) -> None:
         _check_platform(batch)
         self.batch, self.size = batch, math.prod(batch.sizes)
@@ -53,7 +53,7 @@ class Mapped:
             for own, varies in zip(parts, batch.varies, strict=True)
             for _ in own
         ]
-        self.kernel = _compiled(Program(jaxpr, lists), batch.platform_name, limits)
+        self.kernel = _compiled(KernelProgram(jaxpr, lists), batch.platform_name, limits)
         batch.keep_alive(self.kernel)
 
     def __call__(
@@ -95,9 +95,9 @@ def _check_platform(batch: Batch) -> None:
         raise Unsupported("a test kernel failed on this card")
 
 
-def _compiled(program: Program, platform: str | None, limits: Limits) -> Any:
+def _compiled(program: KernelProgram, platform: str | None, limits: SizeLimits) -> Any:
     if platform == "cuda":
-        return gpu.Kernel(gpu.ptx_of(gpu.source_of(program, limits)))
+        return gpu.GpuKernel(gpu.ptx_of(gpu.source_of(program, limits)))
     # A vector has as many lanes as the results' widest floats fill. One instance needs no vector,
     # and on a GPU's path the CPU runs the same single lane that a thread would.
     widths = [kind.dtype.itemsize for kind in program.jaxpr.out_avals if kind.dtype.kind == "f"]
@@ -113,7 +113,7 @@ def _card_runs_kernels() -> bool:
     with outside_transformations():
         try:
             jaxpr = jax.make_jaxpr(lambda a: [jnp.exp(a), a > 0.5])(x[0])
-            kernel = _compiled(Program(jaxpr, [0]), "cuda", Limits(100, 100))
+            kernel = _compiled(KernelProgram(jaxpr, [0]), "cuda", SizeLimits(100, 100))
             buffers = [np.int32(len(x)), np.arange(len(x), dtype=np.int32), x]
             kinds = [jax.ShapeDtypeStruct(x.shape, dtype) for dtype in (np.float32, bool)]
             values, flags = jax.block_until_ready(jax.jit(lambda b: kernel(b, kinds))(buffers))

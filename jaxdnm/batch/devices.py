@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 from jaxdnm._jax.traced import Traced
 from jaxdnm.batch import chunks, hosts
 from jaxdnm.batch.instance import Instance
-from jaxdnm.batch.program import Program, bits_type, compiled, placement
+from jaxdnm.batch.program import ChunkProgram, bits_type, compiled, placement
 from jaxdnm.batch.storage import Store, store_for
 
 # Work that ends sooner than this shows no bar unless asked to.
@@ -57,7 +57,7 @@ def map_locally(
 
 
 def _advance(
-    program: Program,
+    program: ChunkProgram,
     values: list[Any],
     store: Store,
     left: np.ndarray,

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdnm._jax.late import Batch
-from jaxdnm._kernel import Limits, Mapped
+from jaxdnm._kernel import Mapped, SizeLimits
 from jaxdnm.solution import Solution
 from jaxdnm.status import Cause
 
@@ -29,7 +29,7 @@ def solve_in_kernel(
     causes_in: Callable[[list[Array]], Array],
     batch: Batch,
     operands: list[Array],
-    limits: Limits,
+    limits: SizeLimits,
 ) -> list[Array]:
     """The leaves of the solutions, or `Unsupported`. The first operand is the patience."""
     mapped = Mapped(lambda row: jax.tree.leaves(solve(row)), batch, operands, limits)

@@ -18,7 +18,7 @@ from jaxdnm.batch.instance import Instance
 _BATCHED_SVD = re.compile(r"= \(\w+\[\d+,\d+,\d.*gesdd")
 
 
-class Program(NamedTuple):
+class ChunkProgram(NamedTuple):
     """A block holds one chunk for each device."""
 
     executable: Any  # What `Instance` gives, from the shared values and a block with its flags.
@@ -38,10 +38,10 @@ def compiled(
     kinds: list[Any],
     most: int,
     may_shrink: bool,
-) -> Program:
+) -> ChunkProgram:
     devices, x64 = jax.local_devices(), jax.dtypes.canonicalize_dtype(float) == np.float64
 
-    def prepare() -> Program:
+    def prepare() -> ChunkProgram:
         bits = [bits_type(kind) for kind in kinds]
         row = bits, jax.ShapeDtypeStruct((), bool)
 
@@ -73,7 +73,7 @@ def compiled(
             chunks.fit_in_memory(compile_for, most) if may_shrink else (most, compile_for(most))
         )
         width, workers = chunk * len(devices), _count_workers(executable, devices)
-        return Program(executable, width, workers, x64)
+        return ChunkProgram(executable, width, workers, x64)
 
     key = "batch_map", function.key, most, may_shrink, tuple(devices), x64
     return solves.get(key, prepare)

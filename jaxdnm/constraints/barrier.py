@@ -10,30 +10,30 @@ has a positive multiplier z. Newton's method is applied with gap · z = μ. The 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxdnm.constraints.sizes import Sizes
 from jaxdnm.linalg.basic import nonzero
 from jaxdnm.linalg.krylov import Operator
-from jaxdnm.linear.kkt import KKTStep
+from jaxdnm.linear.kkt import KKTMatrix, KKTStep
 from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Frame
+from jaxdnm.problem.active_set import ConstraintKinds
 from jaxdnm.problem.box import Box
 from jaxdnm.problem.lagrangian import Lagrangian
 
 # A step may use up this share of a gap or of its multiplier.
 TO_BOUNDARY = 0.995
 # A first point keeps this share of its size from each bound.
-MARGIN = 1e-2
+BOUND_CLEARANCE = 1e-2
 # The first μ and the least first slack, as shares of the objective's and the constraint's size.
 FIRST_BARRIER, FIRST_SLACK = 0.1, 0.1
 # A span is renewed when its constraint's size is this many times as large.
 OUTGROWN = 30
 
 
-class Point(NamedTuple):
-    """Or a step between two."""
+class PrimalDual(NamedTuple):
+    """A point with its slacks and multipliers, or a step between two such."""
 
     frame: Frame
     slacks: Array  # One for each constraint; zero for an equality.
@@ -58,10 +58,10 @@ class Barrier(NamedTuple):
 
 
 class Sides:
-    """The bounds and constraints as one frame sees them, in vectors laid out like `Point.duals`."""
+    """The bounds and constraints at one frame, in vectors laid out like `PrimalDual.duals`."""
 
-    def __init__(self, box: Box | None, frame: Frame, typical: Array, count: int, equalities: int):
-        self.typical, self.is_equality = typical, np.arange(count) < equalities
+    def __init__(self, box: Box | None, frame: Frame, typical: Array, kinds: ConstraintKinds):
+        self.typical, self.kinds, self.is_equality = typical, kinds, kinds.is_equality
         self.down = self.up = typical + jnp.inf
         self.has_box = box is not None
         if box is not None:
@@ -90,9 +90,6 @@ class Sides:
     def total(self, terms: Array) -> Array:
         return jnp.sum(jnp.where(self.is_side, terms, 0))
 
-    def violations(self, values: Array) -> Array:
-        return jnp.where(self.is_equality, values, jnp.maximum(values, 0))
-
     @property
     def clearance(self) -> Array:
         """Each unknown's distance to its nearer bound."""
@@ -101,12 +98,12 @@ class Sides:
     @property
     def is_near_bound(self) -> Array:
         """Whether each unknown is well within the margin that a first point keeps."""
-        margin = MARGIN * jnp.minimum(self.typical, self.down + self.up)
+        margin = BOUND_CLEARANCE * jnp.minimum(self.typical, self.down + self.up)
         return self.clearance < margin / 2
 
-    def inward(self, boldness: Array) -> Array:
+    def inward(self, entry_scale: Array) -> Array:
         """The move that takes a point inside the bounds."""
-        margin = MARGIN * boldness * jnp.minimum(self.typical, self.down + self.up)
+        margin = BOUND_CLEARANCE * entry_scale * jnp.minimum(self.typical, self.down + self.up)
         return jnp.clip(0, margin - self.down, self.up - margin)
 
 
@@ -115,14 +112,18 @@ def length(scaled: Array) -> Array:
 
 
 def enter(
-    at: Lagrangian, sides: Sides, sizes: Sizes, restores: Array, boldness: Array
-) -> tuple[Point, Barrier]:
+    at: Lagrangian, sides: Sides, sizes: Sizes, restores: Array, entry_scale: Array
+) -> tuple[PrimalDual, Barrier]:
     """First slacks and multipliers, on the central path."""
     values, units = at.values, sizes.constraints
-    violation = length(sides.violations(values) / units)
-    mu = FIRST_BARRIER * boldness * jnp.where(restores, violation**2 / sides.count, sizes.objective)
+    violation = length(sides.kinds.violations(values) / units)
+    mu = (
+        FIRST_BARRIER
+        * entry_scale
+        * jnp.where(restores, violation**2 / sides.count, sizes.objective)
+    )
     slacks = jnp.where(values < 0, -values, jnp.minimum(values, sizes.slopes))
-    slacks = jnp.maximum(slacks, FIRST_SLACK * boldness * nonzero(sizes.slopes))
+    slacks = jnp.maximum(slacks, FIRST_SLACK * entry_scale * nonzero(sizes.slopes))
     # The restoration's merit is least at these.
     root = jnp.hypot(values, 2 * jnp.sqrt(mu) * units) + jnp.abs(values)
     best = jnp.where(values < 0, root / 2, 2 * mu * units * (units / root))
@@ -133,7 +134,7 @@ def enter(
     # Where the objective is level, the logarithm alone would push a point out for ever.
     spans = jnp.maximum(gaps, sides.join(sides.typical, sides.typical, units))
     tilts = jnp.where(sides.is_side, 1 / spans, 0)
-    return Point(at.frame, slacks, duals), Barrier(mu, tilts, units, restores)
+    return PrimalDual(at.frame, slacks, duals), Barrier(mu, tilts, units, restores)
 
 
 def eased(tilts: Array, sides: Sides, units: Array) -> Array:
@@ -142,7 +143,9 @@ def eased(tilts: Array, sides: Sides, units: Array) -> Array:
     return sides.join(lower, upper, jnp.where(rows * units > OUTGROWN, 1 / units, rows))
 
 
-def merits(at: Lagrangian, sides: Sides, point: Point, barrier: Barrier) -> tuple[Array, Array]:
+def merits(
+    at: Lagrangian, sides: Sides, point: PrimalDual, barrier: Barrier
+) -> tuple[Array, Array]:
     """The violation and the cost."""
     violation = length((at.values + point.slacks) / barrier.sizes)
     linear = barrier.tilts * sides.join(sides.down, sides.up, -at.values)
@@ -154,7 +157,7 @@ def merits(at: Lagrangian, sides: Sides, point: Point, barrier: Barrier) -> tupl
 def error(
     at: Lagrangian,
     sides: Sides,
-    point: Point,
+    point: PrimalDual,
     barrier: Barrier,
     metric: Array,
     transposed: Operator,
@@ -175,7 +178,7 @@ def _tilt(sides: Sides, barrier: Barrier, transposed: Operator) -> Array:
 
 
 def equation(
-    at: Lagrangian, sides: Sides, point: Point, barrier: Barrier, transposed: Operator
+    at: Lagrangian, sides: Sides, point: PrimalDual, barrier: Barrier, transposed: Operator
 ) -> tuple[Array, Array, Array, Array]:
     """The first four parts of a `KKTSystem`."""
     gaps, y = sides.gaps(point.slacks), point.y
@@ -191,7 +194,7 @@ def equation(
 
 
 class Direction(NamedTuple):
-    step: Point
+    step: PrimalDual
     primal_size: Array  # The longest shares that keep the gaps and the multipliers positive.
     dual_size: Array
     slope: Array  # That of the cost.
@@ -201,12 +204,12 @@ class Direction(NamedTuple):
 def direction(
     at: Lagrangian,
     sides: Sides,
-    point: Point,
+    point: PrimalDual,
     barrier: Barrier,
     found: KKTStep,
-    maps: tuple[Operator, Operator],
+    linear: KKTMatrix,
 ) -> Direction:
-    """`maps` are A and its transpose."""
+    """The whole step, from its part in x and y (Nocedal and Wright, section 19.3)."""
     (dx, dy, *_), mu, y = found, barrier.mu, point.y
     gaps, duals = sides.gaps(point.slacks), point.duals
     ds = jnp.where(sides.is_equality, 0, mu / y - point.slacks * (1 + dy / y))
@@ -216,12 +219,12 @@ def direction(
     growth = jnp.where(sides.is_side, changes / nonzero(duals), 0)
     primal, dual = (1 / jnp.max(-share / TO_BOUNDARY, initial=1) for share in (widening, growth))
 
-    change = (maps[0](dx) + ds) / barrier.sizes
+    change = (linear.jacobian(dx) + ds) / barrier.sizes
     own = jnp.where(
         barrier.restores,
         jnp.sum((at.values + point.slacks) / barrier.sizes * change),
         jnp.sum(jnp.where(sides.is_open, at.slope * dx, 0)),
     )
-    slope = own + jnp.sum(_tilt(sides, barrier, maps[1]) * dx) - mu * jnp.sum(widening)
+    slope = own + jnp.sum(_tilt(sides, barrier, linear.transposed) * dx) - mu * jnp.sum(widening)
     closes = widening < jnp.minimum(growth, -1 / 4)
-    return Direction(Point(dx, ds, changes), primal, dual, slope, closes)
+    return Direction(PrimalDual(dx, ds, changes), primal, dual, slope, closes)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.control import select
-from jaxdnm.constraints.barrier import Barrier, Direction, Point, Sides
+from jaxdnm.constraints.barrier import Barrier, Direction, PrimalDual, Sides
 from jaxdnm.constraints.sizes import Sizes
 from jaxdnm.linalg.basic import norm
 from jaxdnm.linear.kkt import KKTMatrix, KKTStep
@@ -19,13 +19,13 @@ from jaxdnm.linear.tolerances import SLIGHT, Precision
 from jaxdnm.problem.lagrangian import Lagrangian
 
 # The longest step, relative to the point: from the path, and from a start that may be the solution.
-REACH, REACH_OF_GUESS = 0.2, 0.01
+REACH_FROM_PATH, REACH_OF_GUESS = 0.2, 0.01
 # After so many steps, convergence is linear, and is left to the ordinary solver.
-MOST_STEPS = 8
+MOST_CROSSOVER_STEPS = 8
 # The set may change so many times without a fall of the error.
 MOST_CHANGES = 2
 # With bounds alone, a step this short leaves the rest to the ordinary solver.
-NEAR = 2e-3
+HANDOVER_LENGTH = 2e-3
 
 
 class Crossover(NamedTuple):
@@ -43,7 +43,16 @@ class Crossover(NamedTuple):
         """Without multipliers the gradient does not tell which bounds hold, so all are tried."""
         pushed, count = jnp.full(zeros.shape, len(y) > 0), jnp.int32(0)
         error = jnp.full((), jnp.inf, zeros.dtype)
-        return Crossover(pushed, y != 0, error, error, count, count, count == 0, count > 0)
+        return Crossover(
+            pushed=pushed,
+            rows=y != 0,
+            error=error,
+            length=error,
+            steps=count,
+            changes=count,
+            is_guess=jnp.asarray(True),
+            is_last=jnp.asarray(False),
+        )
 
     def holds(self, at: Lagrangian, sides: Sides) -> Array:
         lower = (sides.down == 0) & (self.pushed | (at.gradient > 0))
@@ -51,12 +60,14 @@ class Crossover(NamedTuple):
 
     def active(self, at: Lagrangian, sides: Sides, sizes: Sizes, y: Array) -> Array:
         precision = Precision(y)
-        edge = jnp.where(self.is_guess & (self.steps == 0), -precision.small, precision.rounding)
-        return self.rows | sides.is_equality | (at.values > edge * sizes.slopes)
+        share = jnp.where(self.is_guess & (self.steps == 0), precision.small, -precision.rounding)
+        # A constraint with no slope at all is not held merely because it is zero.
+        margin = jnp.where(sizes.slopes > 0, share * sizes.slopes, -jnp.finfo(y.dtype).tiny)
+        return self.rows | sides.kinds.active(at.values, margin)
 
 
 def begin(
-    sides: Sides, point: Point, direction: Direction, size: Array
+    sides: Sides, point: PrimalDual, direction: Direction, size: Array
 ) -> tuple[Crossover, Array, Array]:
     """With the first step, and the multipliers at its end."""
     (lower, upper, rows), dx = sides.split(direction.closes), size * direction.step.frame
@@ -158,7 +169,7 @@ def judge(
     (dual, primal), precision = errors, Precision(length)
     error = jnp.maximum(dual, primal)
     y = jnp.where(active, y + step.y, 0)
-    rows = active & (sides.is_equality | (y > 0))
+    rows = active & sides.kinds.binding(y)
     stagnates = ~(error < last.error * 3 / 4)
     is_exact = (error <= precision.rounding) & (stagnates | (length <= precision.rounding))
     is_noise = stagnates & (length <= precision.small) & (primal <= precision.noise)
@@ -166,15 +177,15 @@ def judge(
 
     # A saddle is left by way of the path, which keeps to the constraints.
     may_stop = (step.shift == 0) | ~last.is_guess
-    is_astray = ~(length <= jnp.where(last.is_guess, REACH_OF_GUESS, REACH)) | ~may_stop
+    is_astray = ~(length <= jnp.where(last.is_guess, REACH_OF_GUESS, REACH_FROM_PATH)) | ~may_stop
     # Curved constraints would make a narrow valley for the ordinary solver.
-    is_spent = (last.steps >= MOST_STEPS) & (stagnates | (len(y) == 0))
+    is_spent = (last.steps >= MOST_CROSSOVER_STEPS) & (stagnates | (len(y) == 0))
     is_stuck = stagnates & ~(length < last.length * 7 / 8)
     changes = last.changes + is_stuck
     has_failed = is_astray | (is_stuck & (is_spent | (changes > MOST_CHANGES)))
     hands_over = is_spent & ~has_failed
     if not len(y):
-        hands_over |= ~is_astray & (length <= NEAR)
+        hands_over |= ~is_astray & (length <= HANDOVER_LENGTH)
     pushed = free & (step.x != 0)
     following = last._replace(
         pushed=pushed, rows=rows, error=error, length=length, steps=last.steps + 1, changes=changes

@@ -1,17 +1,12 @@
 """A constrained solve: the interior-point method, then the ordinary solver's optimality check.
 
-With bounds alone that check is final. Constraints are first folded into the objective:
-
-    φ = f + Σ (yᵢ cᵢ + ½ ρᵢ cᵢ²)    over the active ones
-
-A KKT point is a stationary point of φ, and for a large ρ it is a minimum of φ just if it is one
-along the constraints. So a check of φ is a check of the point. If the ordinary solver moves away,
-as from a saddle, another round starts where it stopped. Without f, φ is the violation.
+With bounds alone that check is final. Constraints are first folded into the objective φ of
+`penalty.py`, so that a check of φ is a check of the point. If the ordinary solver moves away, as
+from a saddle, another *round* of both starts where it stopped.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,39 +15,32 @@ from jax import Array
 from jaxdnm._jax.control import select, unless_few, while_loop
 from jaxdnm.constraints.barrier import length
 from jaxdnm.constraints.interior import InteriorMethod
+from jaxdnm.constraints.penalty import penalised, penalty_at
 from jaxdnm.constraints.state import Interior, Phase
 from jaxdnm.inputs.options import Limits, Settings
-from jaxdnm.linalg.basic import nonzero
 from jaxdnm.linear.norms import ScaledNorm
 from jaxdnm.linear.tolerances import SLIGHT, Precision
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.optimality.edges import refuse_edge
 from jaxdnm.problem.field import Iterate
-from jaxdnm.problem.losses import Residuals
 from jaxdnm.problem.statement import Statement
 from jaxdnm.solution import History, Solution
 from jaxdnm.solvers import history
-from jaxdnm.solvers.history import Recording
+from jaxdnm.solvers.history import HistoryRequest
 from jaxdnm.solvers.loop import NONE, Loop, Reading, State
 from jaxdnm.status import Cause, Status, status_of
 
 MOST_ROUNDS = 6
 RUNAWAYS = (Cause.RUNAWAY, Cause.EDGE_OF_CONE, Cause.EDGE_OF_SIMPLEX)
-NO_VERDICTS = (Cause.INVALID_INPUT, Cause.UNBOUNDED, Cause.DEFERRED)
-
-
-class Penalty(NamedTuple):
-    weight: Array  # That of f.
-    multipliers: Array
-    stiffness: Array  # ρ; zero for a constraint that is left out.
+UNCHECKED_CAUSES = (Cause.INVALID_INPUT, Cause.UNBOUNDED, Cause.DEFERRED)
 
 
 @dataclasses.dataclass(frozen=True)
 class Rounds:
-    """It is used as a `Loop` is. The plan is `PAUSED` while the interior-point method runs."""
+    """It is used as a `Loop` is. While the interior-point method runs, it is `IN_INTERIOR`."""
 
     statement: Statement
-    parameters: list[Any]
+    parameters: list[Array]
     settings: Settings
     limits: Limits
     has_fallbacks: bool
@@ -63,13 +51,13 @@ class Rounds:
         geodesic = not getattr(solver, "retraction", True)
         return InteriorMethod(self.statement, self.parameters, problem, self.limits.tol, geodesic)
 
-    def start(self, x0: Any, valid: Array, asked: Recording | None) -> State:
+    def start(self, x0: Any, valid: Array, asked: HistoryRequest | None) -> State:
         box = self.method.problem.box
         inside = x0 if box is None else select(valid, box.clip(x0), x0)
         interior = self.method.start(inside, x0)
         state = self._loop(interior).start(inside, valid, asked)
         interior = select(valid, interior, interior.to(Phase.DONE))
-        return state._replace(plan=state.plan.end(valid, Cause.PAUSED), interior=interior)
+        return state._replace(plan=state.plan.end(valid, Cause.IN_INTERIOR), interior=interior)
 
     def iterate(self, state: State, few: Any = NONE) -> State:
         # Of more than `few`, more than half that many are in one of the two loops.
@@ -89,8 +77,7 @@ class Rounds:
         return self._judge(self._loop(state.interior).diagnose(state, x0))
 
     def resume(self, state: State) -> State:
-        is_waiting = (state.plan.cause == Cause.PAUSED) & ~state.interior.running
-        return state._replace(plan=state.plan.end(is_waiting, Cause.RUNNING))
+        return self._loop(state.interior).resume(state)
 
     def solution(self, state: State, x0: Any, valid: Array) -> Solution:
         """The multipliers are one vector."""
@@ -149,9 +136,9 @@ class Rounds:
             )
             is_spent = (steps >= self.limits.max_steps) & ~jnp.isnan(found.value)
             plan = plan.end(interior.running & is_spent, Cause.MAX_STEPS)
-            is_running = interior.running & (plan.cause == Cause.PAUSED)
+            is_running = interior.running & (plan.cause == Cause.IN_INTERIOR)
             plan = plan.end(is_running & loop.holds_up_others(iterations), Cause.DEFERRED)
-            interior = select(plan.cause == Cause.PAUSED, interior, interior.to(Phase.DONE))
+            interior = select(plan.cause == Cause.IN_INTERIOR, interior, interior.to(Phase.DONE))
             return state._replace(
                 plan=plan, steps=steps, iterations=iterations, history=course, interior=interior
             )
@@ -160,7 +147,7 @@ class Rounds:
         bare = state._replace(current=None, plan=state.plan._replace(move=None, memory=None))  # type: ignore[arg-type]
         ended = while_loop(goes_on, iteration, bare)
         interior, plan = ended.interior, ended.plan
-        begins = was_running & ~interior.running & (plan.cause == Cause.PAUSED)
+        begins = was_running & ~interior.running & (plan.cause == Cause.IN_INTERIOR)
         fresh = self._loop(interior).start_at(interior.found.frame, jnp.asarray(True), None)
         memory = fresh.plan.memory._replace(extent=interior.extent)
         current = select(begins, fresh.current, _iterate_of(interior))
@@ -178,11 +165,13 @@ class Rounds:
             method = solver._method(self.method.problem, limits.tol, self.has_fallbacks)
             return Loop(method, limits.max_steps, verbose, None, limits.products, limits.patience)
         found, restores = interior.found, interior.path.barrier.restores
-        problem = _penalised(statement).pose([*self.parameters, *self._penalty(interior)])
+        problem = penalised(statement).pose(
+            [*self.parameters, *penalty_at(interior, statement.constraint_kinds)]
+        )
 
         def read(at: Iterate) -> Reading:
             x = problem.coordinates.point(at.frame)
-            unmet = self._violations(constraints(x, self.parameters))
+            unmet = self.statement.constraint_kinds.violations(constraints(x, self.parameters))
             worst = jnp.max(jnp.abs(unmet) / found.sizes.constraints)
             value = jnp.asarray(statement.function(x, self.parameters), worst.dtype)
             # A KKT point is left only for good, and a path follows constraints better than φ.
@@ -201,33 +190,6 @@ class Rounds:
         ends = (coordinates.to_local(origin, coordinates.point(end)) for end in (frame, origin))
         return ScaledNorm.at(coordinates, origin, interior.extent).relative(jnp.subtract(*ends))
 
-    def _violations(self, values: Array) -> Array:
-        is_equality = jnp.arange(len(values)) < self.statement.equalities
-        return jnp.where(is_equality, values, jnp.maximum(values, 0))
-
-    def _penalty(self, interior: Interior) -> Penalty:
-        found, barrier, rounds = interior.found, interior.path.barrier, interior.rounds
-        y, sizes, precision = found.multipliers, found.sizes, Precision(found.value)
-        # A constraint that bears no force may be left to one side, unless that has led out of it.
-        binds = jnp.arange(len(y)) < self.statement.equalities
-        binds |= jnp.where(
-            rounds > 1,
-            found.values >= -precision.small * sizes.slopes,
-            (y * sizes.constraints > precision.noise * sizes.objective)
-            & (found.values >= -precision.short * sizes.slopes),
-        )
-        natural = sizes.constraints / sizes.objective * sizes.constraints
-        compliance = jnp.where(found.compliance > 0, found.compliance, natural)
-        power = jnp.minimum(2 + rounds, 4).astype(y.dtype) / 8
-        stiffness = precision.eps**-power / compliance
-        # What rounding has left of a constraint is not to be magnified.
-        y -= jnp.where(found.is_solved, stiffness * found.values, 0)
-        return Penalty(
-            jnp.where(barrier.restores, 0, jnp.ones_like(found.value)),
-            jnp.where(binds & ~barrier.restores, y, 0),
-            jnp.where(binds, jnp.where(barrier.restores, 1 / barrier.sizes**2, stiffness), 0),
-        )
-
     def _judge(self, state: State) -> State:
         """Take the result for φ as that of the problem, or start another round."""
         if self.statement.constraints is None:
@@ -238,7 +200,9 @@ class Rounds:
         stays = moved <= jnp.where(interior.rounds == 0, precision.root, precision.small)
 
         succeeds = status_of(cause) == Status.CONVERGED
-        violation = length(self._violations(found.values) / found.sizes.constraints)
+        violation = length(
+            self.statement.constraint_kinds.violations(found.values) / found.sizes.constraints
+        )
         is_infeasible = restores & (violation > precision.root)
         misses_tol = tol.given & ~(found.residual_norm <= tol.value)
         ending = jnp.where(misses_tol, Cause.ROUNDING, cause)
@@ -267,74 +231,24 @@ class Rounds:
         ending, is_final = jnp.where(is_level, Cause.IRREGULAR, ending), is_final | is_level
 
         has_ended = (cause >= 0) & ((cause != Cause.DOUBTFUL) | (not self.diagnoses))
-        has_ended &= ~jnp.isin(cause, np.array(NO_VERDICTS))
+        has_ended &= ~jnp.isin(cause, np.array(UNCHECKED_CAUSES))
         again = self.method.restart(interior, state.current.frame)
         has_left = found.is_solved & ~restores & (moved > precision.short)
         last_value = jnp.where(has_left, found.value, jnp.nan)
         again = again._replace(rounds=interior.rounds + 1, last_value=last_value)
-        again = again.along(boldness=interior.path.boldness / 10)
+        again = again.along(entry_scale=interior.path.entry_scale / 10)
         return state._replace(
-            plan=state.plan.end(has_ended, jnp.where(is_final, ending, Cause.PAUSED)),
+            plan=state.plan.end(has_ended, jnp.where(is_final, ending, Cause.IN_INTERIOR)),
             interior=select(has_ended & ~is_final, again, interior),
         )
 
 
 def _approaches(state: State) -> Array:
-    return state.interior.running & (state.plan.cause == Cause.PAUSED)
+    return state.interior.running & (state.plan.cause == Cause.IN_INTERIOR)
 
 
 def _iterate_of(interior: Interior) -> Iterate:
     found = interior.found
     return Iterate(
         found.frame, found.value, jnp.zeros_like(found.sizes.metric), found.residual_norm
-    )
-
-
-def _penalised(statement: Statement) -> Statement:
-    """φ. Its last parameters are a `Penalty`. For a fit it is a sum of squares too."""
-    constraints, residuals, count = statement.constraints, statement.residuals, len(Penalty._fields)
-    assert constraints is not None
-
-    def split(every: list[Any]) -> tuple[list[Any], Penalty]:
-        return every[:-count], Penalty(*every[-count:])
-
-    def added(x: Any, every: list[Any]) -> Array:
-        parameters, (_, multipliers, stiffness) = split(every)
-        root = jnp.sqrt(stiffness)
-        return multipliers / nonzero(root) + root * constraints(x, parameters)
-
-    def objective(x: Any, every: list[Any]) -> Array:
-        parameters, penalty = split(every)
-        own = penalty.weight * statement.function(x, parameters)
-        return own + jnp.sum(added(x, every) ** 2) / 2
-
-    def all_residuals(x: Any, every: list[Any]) -> Residuals:
-        assert residuals is not None
-        (parameters, penalty), more = split(every), added(x, every)
-        values, weights, cost, _ = residuals(x, parameters)
-        if weights.ndim:
-            weights = jnp.concatenate([weights, jnp.ones_like(more)])
-        cost = penalty.weight * cost + jnp.sum(more**2) / 2
-        return Residuals(jnp.concatenate([penalty.weight * values, more]), weights, cost)
-
-    def with_rest(x: Any, every: list[Any]) -> Residuals:
-        (parameters, penalty), more = split(every), added(x, every)
-        own = penalty.weight * statement.function(x, parameters)
-        return Residuals(more, jnp.ones((), more.dtype), own + jnp.sum(more**2) / 2, own)
-
-    def on_own_parameters(function: Callable[..., Any] | None) -> Any:
-        return function and (lambda *arguments: function(*arguments[:-1], split(arguments[-1])[0]))
-
-    is_split = residuals is None and statement.linear_solver == "sparse"
-    return dataclasses.replace(
-        statement,
-        function=objective,
-        of_definite=None,
-        prefers_dense=True,
-        residuals=with_rest if is_split else residuals and all_residuals,
-        is_penalised=is_split,
-        sparsity_cache=statement.sparsity_cache.part("penalised"),
-        constraints=None,
-        bounds=on_own_parameters(statement.bounds),
-        preconditioner=on_own_parameters(statement.preconditioner),
     )

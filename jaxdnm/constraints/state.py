@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.constraints.barrier import Barrier, Point, Sides
+from jaxdnm.constraints.barrier import Barrier, PrimalDual, Sides
 from jaxdnm.constraints.crossover import Crossover
 from jaxdnm.constraints.filter import Filter
 from jaxdnm.constraints.sizes import Sizes
@@ -24,9 +24,9 @@ class Phase(enum.IntEnum):
     UNBOUNDED = 5
 
 
-class Move(NamedTuple):
-    origin: Point
-    step: Point
+class PrimalDualMove(NamedTuple):
+    origin: PrimalDual
+    step: PrimalDual
     size: Array
     dual_size: Array  # As a share of `size`.
     counts: Array  # It is a step, not a return or a change of start.
@@ -35,20 +35,20 @@ class Move(NamedTuple):
 class Path(NamedTuple):
     """What the barrier's steps remember."""
 
-    point: Point  # The last that was accepted.
+    point: PrimalDual  # The last that was accepted.
     barrier: Barrier
     filter: Filter
     first_size: Array  # That of the present step.
-    damping: Array
-    shift: Array
-    threshold: Array
+    damping: Array  # The least τ, which grows when steps are cut.
+    shift: Array  # The τ that the last step needed.
+    threshold: Array  # After a step this short, the crossover is tried.
     steps: Array
     short_steps: Array
     goal: Array  # The violation at which a restoration ends.
-    boldness: Array  # Each entry starts nearer to the boundary than the last.
+    entry_scale: Array  # It scales the first μ and gaps, and shrinks each time a path is begun.
 
 
-class Found(NamedTuple):
+class Accepted(NamedTuple):
     """The last point that was accepted in any phase."""
 
     frame: Frame
@@ -64,18 +64,18 @@ class Found(NamedTuple):
 
 class Interior(NamedTuple):
     phase: Array
-    move: Move
+    move: PrimalDualMove
     path: Path
     crossover: Crossover
-    found: Found
-    extent: Any
+    found: Accepted
+    extent: Array | None  # That of the scaled norm.
     horizon: Array  # A feasible point that is larger shows the objective to be unbounded,
     first_value: Array  # if it is lower than this there.
     factorises: Array  # CG has failed.
     rounds: Array
     last_value: Array  # That of the KKT point which the last round left, or NaN.
 
-    def to(self, phase: Phase, move: Move | None = None) -> "Interior":
+    def to(self, phase: Phase, move: PrimalDualMove | None = None) -> "Interior":
         return self._replace(phase=jnp.int32(phase), move=self.move if move is None else move)
 
     def along(self, **changes: Any) -> "Interior":
@@ -86,10 +86,10 @@ class Interior(NamedTuple):
         return self.phase < Phase.DONE
 
 
-class Here(NamedTuple):
+class Evaluated(NamedTuple):
     """A trial that has been evaluated."""
 
-    point: Point
+    point: PrimalDual
     at: Lagrangian
     sides: Sides
     norm: ScaledNorm
@@ -97,8 +97,8 @@ class Here(NamedTuple):
     has_grown: Array  # The point is larger than the last, and the objective is lower.
 
 
-def staying(point: Point, step: Array) -> Move:
+def staying(point: PrimalDual, step: Array) -> PrimalDualMove:
     """A move that is no step."""
     one = jnp.ones((), step.dtype)
-    rest = Point(step, jnp.zeros_like(point.slacks), jnp.zeros_like(point.duals))
-    return Move(point, rest, one, one, jnp.asarray(False))
+    rest = PrimalDual(step, jnp.zeros_like(point.slacks), jnp.zeros_like(point.duals))
+    return PrimalDualMove(point, rest, one, one, jnp.asarray(False))

@@ -15,11 +15,11 @@ from jax import Array, lax
 from jaxdnm._jax.arrays import flatten
 from jaxdnm.derivatives import implicit
 from jaxdnm.derivatives import sizes as natural
-from jaxdnm.linalg.basic import matvec, nonzero, norm
+from jaxdnm.linalg.basic import nonzero, norm
 from jaxdnm.linear.norms import ScaledNorm
-from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds import Euclidean, Product
-from jaxdnm.manifolds.coordinates import Coordinates, Frame
+from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point
+from jaxdnm.problem.active_set import independent_rows
 from jaxdnm.problem.field import Problem, images_of
 from jaxdnm.problem.statement import Statement
 from jaxdnm.solution import Solution
@@ -32,8 +32,8 @@ LARGEST_SORTED = 2000
 class _Held(NamedTuple):
     """What stays as it is while the parameters move."""
 
-    point: Any
-    sides: Any  # For each entry: −1 on its lower bound, 1 on its upper one, and otherwise 0.
+    point: Point
+    sides: Point  # For each entry: −1 on its lower bound, 1 on its upper one, and otherwise 0.
     stiffness: Array  # The objective's size, which the rows that hold things are given too.
     weights: Array  # The units of the multipliers.
     multipliers: Array  # In those units.
@@ -79,10 +79,10 @@ def _find_held(statement: Statement, parameters: list[Array], found: Solution) -
     multipliers, binds = weights, jnp.zeros(0, bool)
     if statement.constraints is not None:
         multipliers = found.multipliers / weights
-        binds = (jnp.arange(len(weights)) < statement.equalities) | (found.multipliers > 0)
+        binds = statement.constraint_kinds.binding(found.multipliers)
         if max(len(binds), coordinates.size(frame)) <= LARGEST_SORTED:
             normals = _normals(statement, parameters, frame) * binds[:, None]
-            binds = _independent(_equilibrated(normals, coordinates, frame))
+            binds = independent_rows(_equilibrated(normals, coordinates, frame)).is_chosen
     return _Held(found.point, sides, sizes.objective[0], weights, multipliers, binds)
 
 
@@ -97,27 +97,15 @@ def _normals(statement: Statement, parameters: list[Array], frame: Frame) -> Arr
     units = jnp.ones_like(coordinates.magnitudes(frame))
     if box is not None:
         units *= jnp.logical_and(*(gap != 0 for gap in box.gaps(frame)))
-    _, push = statement.linearized(statement.constraints, parameters)(coordinates.point(frame))
-    return images_of(lambda s: push(coordinates.from_local(frame, s)), jnp.diag(units)).T
+    _, jvp = statement.linearized(statement.constraints, parameters)(coordinates.point(frame))
+    return images_of(lambda s: jvp(coordinates.from_local(frame, s)), jnp.diag(units)).T
 
 
 def _equilibrated(rows: Array, coordinates: Coordinates, frame: Frame) -> Array:
     """Without the units of constraints and unknowns. The point is no guide: an entry may be 0."""
     rows /= nonzero(jnp.max(jnp.abs(rows), axis=1, keepdims=True))
-    return rows / nonzero(coordinates.pool(frame, jnp.max(jnp.abs(rows), axis=0)))
-
-
-def _independent(rows: Array) -> Array:
-    """Whether each row adds a direction to those before it, by Gram–Schmidt."""
-    rows /= nonzero(jax.vmap(norm)(rows))[:, None]
-
-    def remove(rest: Array, index: Array) -> tuple[Array, Array]:
-        length = norm(rest[index])
-        is_new = length > Precision(rows).root
-        unit = jnp.where(is_new, rest[index] / length, 0)
-        return rest - matvec(rest, unit)[:, None] * unit, is_new
-
-    return lax.scan(remove, rows, jnp.arange(len(rows)))[1]
+    rows /= nonzero(coordinates.pool(frame, jnp.max(jnp.abs(rows), axis=0)))
+    return rows / nonzero(jax.vmap(norm)(rows))[:, None]
 
 
 def _placed(statement: Statement, x: Any, parameters: list[Array], held: _Held) -> Any:

@@ -18,14 +18,16 @@ from jaxdnm.problem.statement import Statement
 MOVES = 4
 
 
-class Sizes(NamedTuple):
+class NaturalSizes(NamedTuple):
     """How much each changes when the point moves by its units."""
 
     objective: Array
     constraints: Array
 
 
-def measure(statement: Statement, parameters: list[Any], frame: Frame, units: Array) -> Sizes:
+def measure(
+    statement: Statement, parameters: list[Any], frame: Frame, units: Array
+) -> NaturalSizes:
     problem = statement.pose(parameters)
     moves = generic_array(Probe.CONSTRAINT_SIZES, (MOVES, len(units)), units.dtype)
     moves = jax.vmap(lambda s: problem.coordinates.tangent_part(frame, s))(moves)
@@ -38,7 +40,7 @@ def measure(statement: Statement, parameters: list[Any], frame: Frame, units: Ar
     curvature = norm(units * derivative.apply(units * move)) / norm(move)
     # The constraints share the slope between them.
     slope = norm(units * iterate.residual) / max(1, min(len(slopes), len(units))) ** 0.5
-    return Sizes(nonzero(_or_zero(curvature) + _or_zero(slope)), slopes)
+    return NaturalSizes(nonzero(_or_zero(curvature) + _or_zero(slope)), slopes)
 
 
 def _slopes(problem: Problem, constraints: Any, frame: Frame, moves: Array) -> Array:

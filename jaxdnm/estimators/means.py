@@ -31,7 +31,8 @@ from jaxdnm.inputs.options import DEFAULT_SOLVER
 from jaxdnm.manifolds import Manifold
 from jaxdnm.manifolds.positive_definite import Metric
 from jaxdnm.programs.task import solve_own
-from jaxdnm.solution import Solution, read_cause
+from jaxdnm.solution import Solution
+from jaxdnm.solvers.results import read_cause
 from jaxdnm.status import Cause
 
 

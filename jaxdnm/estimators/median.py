@@ -94,8 +94,8 @@ def _proximal_gradient(
     load = jnp.sum((strain.conj() * strain).real)
     slips = load > hold**2
     slip = jnp.where(slips, 1 - hold * lax.rsqrt(jnp.where(slips, load, 1)), 0)
-    pull = stiffness * anchor + slip * strain
+    force = stiffness * anchor + slip * strain
     # Where the median is not unique the pulls cancel, and their rounding has no zero nearby.
-    balanced = jnp.max(jnp.abs(pull)) < 8 * jnp.finfo(p.dtype).eps
-    pull -= lax.stop_gradient(jnp.where(balanced, pull, 0))
-    return -factor @ pull @ factor.conj().T, stiffness
+    balanced = jnp.max(jnp.abs(force)) < 8 * jnp.finfo(p.dtype).eps
+    force -= lax.stop_gradient(jnp.where(balanced, force, 0))
+    return -factor @ force @ factor.conj().T, stiffness

@@ -25,7 +25,8 @@ from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.hermitian_coordinates import MATRIX_AXES
 from jaxdnm.manifolds.log_euclidean import logarithm_and_error
 from jaxdnm.programs.task import solve_own
-from jaxdnm.solution import Solution, solution_of
+from jaxdnm.solution import Solution
+from jaxdnm.solvers.results import solution_of
 from jaxdnm.status import Cause
 
 
@@ -81,7 +82,7 @@ def bures_wasserstein_mean(call: Call, mats: Array, weights: Array) -> Solution:
     def fast_then_general(start: Array, mats: Array, shares: Array) -> Solution:
         solve = functools.partial(bures.solve, mats, shares, call.unpadded, start, call.limits)
         found = compiled_whole(call, mats, solve)
-        is_unsure = found._cause == Cause.PAUSED
+        is_unsure = found._cause == Cause.NEEDS_FALLBACK
         if call.settings.part != Part.WHOLE:
             return found
         return when(is_unsure, lambda: _solve(call, start, mats, shares), found)

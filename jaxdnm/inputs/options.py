@@ -12,7 +12,7 @@ from jaxdnm._jax.arrays import as_count
 from jaxdnm._jax.control import is_traced, own_settings
 from jaxdnm.linear.tolerances import Tolerance
 from jaxdnm.solvers import DampedNewton
-from jaxdnm.solvers.history import Recording
+from jaxdnm.solvers.history import HistoryRequest
 from jaxdnm.solvers.loop import Solver
 from jaxdnm.solvers.published import is_usable_sigma
 
@@ -35,7 +35,7 @@ class Settings(NamedTuple):
     """The options that shape the compiled program."""
 
     solver: Solver
-    history: Recording | None
+    history: HistoryRequest | None
     verbose: bool
     part: Part = Part.WHOLE
 
@@ -74,11 +74,11 @@ def take_options(
     return Settings(solver, asked, take_flag("verbose", verbose)), limits
 
 
-def _take_history(history: Any, length: int) -> Recording | None:
+def _take_history(history: Any, length: int) -> HistoryRequest | None:
     has_points = isinstance(history, str) and history == "points"
     if not (has_points or isinstance(history, bool | np.bool_)):
         raise TypeError(f'history must be True or False, or "points", not {history!r}.')
-    return Recording(length, has_points) if history else None
+    return HistoryRequest(length, has_points) if history else None
 
 
 @own_settings

@@ -66,7 +66,7 @@ class Exponential(_Elementary):
 
 
 @dataclass(frozen=True)
-class Power(_Elementary):
+class MatrixPower(_Elementary):
     """x ↦ xᵖ for p = `degree`. Degree zero stands for the logarithm."""
 
     degree: float
@@ -113,8 +113,8 @@ class Power(_Elementary):
         return x ** (p - order), coefficients
 
 
-ScalarFunction = Exponential | Power
-LOGARITHM = Power(0.0)
+ScalarFunction = Exponential | MatrixPower
+LOGARITHM = MatrixPower(0.0)
 
 
 def _ordered_pairs(values: Array) -> tuple[Array, Array]:

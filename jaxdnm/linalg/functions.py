@@ -18,7 +18,7 @@ from jaxdnm._jax.meshes import placed_by_compiler, vary_like, varying_axes
 from jaxdnm._jax.traced import Traced, trace
 from jaxdnm.linalg import basic, spectra
 from jaxdnm.linalg.basic import adjoint, hermitian_part, matmul
-from jaxdnm.linalg.divided_differences import LOGARITHM, Exponential, Power, ScalarFunction
+from jaxdnm.linalg.divided_differences import LOGARITHM, Exponential, MatrixPower, ScalarFunction
 from jaxdnm.linalg.eigenvalues import ascending_eigenvalues
 from jaxdnm.linalg.frechet import matrix_function, user_matrix_function
 from jaxdnm.linalg.user_function import UserFunction
@@ -68,13 +68,13 @@ def logm(a: ArrayLike) -> Array:
 @own_settings
 def sqrtm(a: ArrayLike) -> Array:
     """The positive square root of a positive semidefinite matrix."""
-    return _apply(Power(0.5), _as_square("a", a))
+    return _apply(MatrixPower(0.5), _as_square("a", a))
 
 
 @own_settings
 def invsqrtm(a: ArrayLike) -> Array:
     """The inverse of the positive square root of a positive definite matrix."""
-    return _apply(Power(-0.5), _as_square("a", a))
+    return _apply(MatrixPower(-0.5), _as_square("a", a))
 
 
 @own_settings
@@ -90,7 +90,7 @@ def powm(a: ArrayLike, p: ArrayLike) -> Array:
         return expm(jnp.asarray(p, matrix.real.dtype) * logm(matrix))
     power = float(p if isinstance(p, numbers.Real) else np.asarray(p))
     if not power.is_integer():
-        return _apply(Power(power), matrix)
+        return _apply(MatrixPower(power), matrix)
     base = inv(matrix) if power < 0 else hermitian_part(matrix)
     return hermitian_part(jnp.linalg.matrix_power(base, abs(int(power))))
 

@@ -1,7 +1,7 @@
 """CG, MINRES and GMRES on flat real vectors, each reporting how far it got.
 
 All take the operator, the right-hand side `b`, a preconditioner that approximates the
-operator's inverse, and `Limits`. They work on b/‖b‖, so that no scale can overflow them.
+operator's inverse, and `Stopping`. They work on b/‖b‖, so that no scale can overflow them.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ Operator = Callable[[Array], Array]
 STAGNATION = 0.9
 
 
-class Limits(NamedTuple):
+class Stopping(NamedTuple):
     """When to stop. An inactive solve does no work, which spares a batch its idle lanes."""
 
     tolerance: Array | float  # On ‖b − Ax‖/‖b‖.
@@ -46,13 +46,13 @@ class _Progress(NamedTuple):
     halted: Array
 
     @classmethod
-    def start(cls, b: Array, limits: Limits) -> "_Progress":
+    def start(cls, b: Array, limits: Stopping) -> "_Progress":
         size = norm(b)
         halted = jnp.logical_not(limits.active) | ~jnp.isfinite(size)
         zero = jnp.zeros((), b.dtype)
         return cls(jnp.zeros_like(b), b / nonzero(size), size == 0, jnp.int32(0), zero, halted)
 
-    def goes_on(self, limits: Limits) -> Array:
+    def goes_on(self, limits: Stopping) -> Array:
         return ~self.solved & ~self.halted & (self.products < limits.max_products)
 
     def note_product(self, stretch: Array) -> "_Progress":
@@ -63,7 +63,7 @@ class _Progress(NamedTuple):
             halted=self.halted | ~jnp.isfinite(operator_norm),
         )
 
-    def move(self, step: Array, image: Array, allowed: Array, limits: Limits) -> "_Progress":
+    def move(self, step: Array, image: Array, allowed: Array, limits: Stopping) -> "_Progress":
         residual = jnp.where(allowed, self.residual - image, self.residual)
         return self._replace(
             solution=jnp.where(allowed, self.solution + step, self.solution),
@@ -103,7 +103,7 @@ class _CgState(NamedTuple):
 
 
 def cg(
-    apply: Operator, b: Array, precondition: Operator, limits: Limits, radius: Array | float
+    apply: Operator, b: Array, precondition: Operator, limits: Stopping, radius: Array | float
 ) -> tuple[Result, Exit]:
     """Conjugate gradients for a symmetric operator.
 
@@ -145,7 +145,7 @@ class _MinresState(NamedTuple):
     remainder: Array  # The residual's signed length in the preconditioner's norm.
 
 
-def minres(apply: Operator, b: Array, precondition: Operator, limits: Limits) -> Result:
+def minres(apply: Operator, b: Array, precondition: Operator, limits: Stopping) -> Result:
     """The minimum residual method for a symmetric operator and a positive preconditioner."""
 
     def length(vector: Array, preconditioned: Array) -> Array:
@@ -211,7 +211,7 @@ class _ArnoldiState(NamedTuple):
 
 
 def gmres(
-    apply: Operator, b: Array, precondition: Operator, limits: Limits, restart: int
+    apply: Operator, b: Array, precondition: Operator, limits: Stopping, restart: int
 ) -> Result:
     """Restarted GMRES, preconditioned on the right so that it minimises the true residual."""
     index = jnp.arange(restart + 1)

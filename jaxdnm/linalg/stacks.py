@@ -14,12 +14,14 @@ from jax import Array, lax
 
 from jaxdnm._jax import backend
 from jaxdnm._jax.control import own_settings
-from jaxdnm._kernel import Limits, Request, in_one_kernel
+from jaxdnm._kernel import Request, SizeLimits, in_one_kernel
 from jaxdnm.linalg.basic import SMALL, matmul
 
 # Above these sizes the platform's library is as fast, or the kernel is slow to compile.
 LARGEST_ON_CPU, LARGEST_ON_ACCELERATOR = 16, 12
-_REQUEST = Request(Limits(1_000_000, 1_000_000, longest_unrolled=LARGEST_ON_CPU), is_solve=False)
+_REQUEST = Request(
+    SizeLimits(1_000_000, 1_000_000, longest_unrolled=LARGEST_ON_CPU), is_solve=False
+)
 
 
 def suits_a_kernel(a: Array) -> bool:

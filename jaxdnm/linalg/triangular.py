@@ -18,15 +18,15 @@ FEW_COLUMNS = 12
 # Up to this many, the entries of a factor fit in the registers of a GPU's thread.
 UNROLLED_COLUMNS = 7
 
-Kernel = Callable[[Array], Array]
+Factoriser = Callable[[Array], Array]
 
 
-def _either(a: Array, lapack: Kernel, batched: Kernel) -> Array:
+def _either(a: Array, lapack: Factoriser, batched: Factoriser) -> Array:
     """The batching rule picks the kernel, since our own are slower to compile."""
     return alone_or_batched(lapack, batched)(a) if len(a) <= FEW_COLUMNS + 1 else lapack(a)
 
 
-def _in_lanes(kernel: Kernel) -> Kernel:
+def _in_lanes(kernel: Factoriser) -> Factoriser:
     return lambda batch: jnp.moveaxis(kernel(jnp.moveaxis(batch, 0, -1)), -1, 0)
 
 

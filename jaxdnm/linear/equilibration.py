@@ -16,8 +16,8 @@ Pool = Callable[[Array], Array]
 # Each of Ruiz's sweeps halves the exponent of what is left of the imbalance.
 SWEEPS = 6
 # One product can miss a row's size by cancellation; this many hardly do.
-SAMPLES = 3
-PRODUCTS = SWEEPS * SAMPLES
+NORM_SAMPLES = 3
+PRODUCTS = SWEEPS * NORM_SAMPLES
 
 
 def row_and_column_scales(matrix: Array, pool: Pool = jnp.asarray) -> tuple[Array, Array]:
@@ -49,8 +49,8 @@ def symmetric_scales(matrix: Array, pool: Pool) -> Array:
 
 
 def sampled_scales(apply: Callable[[Array], Array], like: Array, pool: Pool) -> Array:
-    """Roughly the `symmetric_scales` of an operator, from `SWEEPS` × `SAMPLES` products."""
-    samples = generic_array(Probe.SCALING, (SAMPLES, len(like)), like.dtype)
+    """Roughly the `symmetric_scales` of an operator, from `SWEEPS` × `NORM_SAMPLES` products."""
+    samples = generic_array(Probe.SCALING, (NORM_SAMPLES, len(like)), like.dtype)
 
     def sweep(scales: Array) -> Array:
         rows = pool(jnp.max(jnp.abs(jax.vmap(apply)(samples / scales) / scales), axis=0))
@@ -63,7 +63,7 @@ def sampled_row_and_column_scales(
     apply: Callable[[Array], Array], adjoint: Callable[[Array], Array], like: Array
 ) -> tuple[Array, Array]:
     """Scales that leave all rows and columns of about one size, from twice as many products."""
-    samples = generic_array(Probe.SCALING, (SAMPLES, len(like)), like.dtype)
+    samples = generic_array(Probe.SCALING, (NORM_SAMPLES, len(like)), like.dtype)
 
     def sizes(operator: Callable[[Array], Array], scales: Array) -> Array:
         return nonzero(jnp.max(jnp.abs(jax.vmap(operator)(samples / scales)), axis=0))

@@ -22,7 +22,7 @@ from jaxdnm.linalg import triangular
 from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.linear.direct import shifted
 from jaxdnm.linear.direct.backend import TRACED
-from jaxdnm.linear.equilibration import SAMPLES
+from jaxdnm.linear.equilibration import NORM_SAMPLES
 from jaxdnm.linear.tolerances import Precision
 from jaxdnm.problem.lagrangian import Lagrangian
 
@@ -101,7 +101,7 @@ class KKTMatrix(abc.ABC):
 class SampledKKT(KKTMatrix):
     """For a solver that sees only products. Norms are estimated from a few of them."""
 
-    products = SAMPLES
+    products = NORM_SAMPLES
 
     def __init__(self, at: Lagrangian, free: Array, typical: Array, is_exact: Array) -> None:
         self.at, self.free, self.typical, self.is_exact = at, free, typical, is_exact
@@ -184,7 +184,7 @@ class Condensed:
 
 def _sampled(apply: Callable[[Array], Array], sizes: Array) -> Array:
     """Roughly the norms of the rows of a map, and exactly those with one entry."""
-    generic = generic_array(Probe.KKT_SIZES, (SAMPLES, len(sizes)), sizes.dtype)
+    generic = generic_array(Probe.KKT_SIZES, (NORM_SAMPLES, len(sizes)), sizes.dtype)
     generic *= 1 / jnp.sqrt(jnp.sum(generic**2, axis=0))
     return row_lengths(jax.vmap(apply)(generic * sizes).T)
 

@@ -25,6 +25,7 @@ class Model(NamedTuple):
 
     @property
     def derivative(self) -> Derivative:
+        assert self.trial.derivative is not None
         return self.trial.derivative
 
     @property

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.problem.field import Iterate
+from jaxdnm.problem.field import Derivative, Iterate
 
 
 class Kind(enum.IntEnum):
@@ -52,7 +52,7 @@ class Trial(NamedTuple):
     move: Move
     origin: Iterate
     reached: Iterate
-    derivative: Any  # The `Derivative` at `reached`, if the method asks for one.
+    derivative: Derivative | None  # That at `reached`, if the method asks for one.
     finite: Array
     step: Array  # The move, or what bounds have left of it.
     ratio: Array  # The share of the residual that is left.

@@ -40,19 +40,18 @@ def read_estimate(
     """The first probe, if the estimate leaves any need for one."""
     precision, norm, last_step = model.precision, model.norm, model.trial.move.step
     is_regular = estimate.exact & record.has_arrived
-    # Where rounding has cut a runaway short, it can leave a solution of its own making.
-    blur = estimate.condition * precision.rounding
-    is_regular &= ~((blur > precision.small) & record.divergence.may_end_in_rounding(norm))
+    is_regular &= ~_may_be_made_by_rounding(record, model, estimate)
 
     # The probes go far beyond rounding, but no further than the error that we allow.
     last, weakest = norm.lengths(last_step / norm.coarse, estimate.step / norm.coarse)
+    blur = estimate.condition * precision.rounding
     size = jnp.clip(jnp.maximum(last / SLIGHT**2, blur), precision.root, precision.small) / weakest
     if norm.flat.any():
         # `small` has an absolute part, which only a well-conditioned problem may lean on.
         vectors = last_step, precision.small * norm.magnitudes, estimate.step
         noise, allowed, probe = norms(*(estimate.scaling.columns * v for v in vectors))
         is_ill = estimate.condition * precision.eps > precision.small
-        is_regular &= ~((record.stage == Stage.NOISY) & is_ill & (noise > allowed))
+        is_regular &= ~(is_ill & _is_too_noisy(record, noise, allowed))
         size = jnp.where(is_ill, jnp.minimum(size, allowed / probe), size)
 
     # `tol` needs no probes, but a start that meets it at once may sit on a kink.
@@ -69,10 +68,22 @@ def read_estimate(
     return Ruling(cause, move, record._replace(last_length=last))
 
 
+def _may_be_made_by_rounding(record: Record, model: Model, estimate: Step) -> Array:
+    """Whether an ill-conditioned point ends a runaway, which rounding may have cut short there."""
+    is_blurred = estimate.condition * model.precision.rounding > model.precision.small
+    return is_blurred & record.divergence.may_end_in_rounding(model.norm)
+
+
+def _is_too_noisy(record: Record, last_step: Array, allowed: Array) -> Array:
+    """Whether the last step was rounding, and longer in the scaled norm than the error allowed."""
+    return (record.stage == Stage.NOISY) & (last_step > allowed)
+
+
 def read_probe(record: Record, model: Model, tol: Tolerance) -> Ruling:
     """It agrees if the residual's part along the left vector is the model's, within a half."""
     trial, move, is_minimum = model.trial, model.trial.move, model.problem.goal == "minimum"
     left = move.step if is_minimum else record.left
+    assert left is not None
     carried = model.problem.coordinates.carry(trial.origin.frame, trial.reached.frame, left, False)
     seen, before, predicted = sums(
         carried * trial.reached.residual, left * trial.origin.residual, left * move.image

@@ -46,7 +46,7 @@ def diagnose(analysis: Analysis, record: Record, tol: Tolerance, active: Array) 
         passes = active & arrived & (found.cause == Cause.CONVERGED)
         cause = when(passes, lambda: zeros.objection(analysis, record.divergence), found.cause)
         found = found._replace(
-            cause=cause, evaluations=found.evaluations + passes * jnp.int32(zeros.SAMPLES)
+            cause=cause, evaluations=found.evaluations + passes * jnp.int32(zeros.ROUNDING_SAMPLES)
         )
 
     cause = jnp.where(found.cause == Cause.CONVERGED, record.success(False), found.cause)
@@ -118,11 +118,8 @@ def _examine_all(
 
     def examine_next(state: tuple[Array, Finding]) -> tuple[Array, Finding]:
         index, known = state
-        direction, null, settled = (
-            suspects.directions[index],
-            suspects.null[index],
-            suspects.settled[index],
-        )
+        direction = suspects.directions[index]
+        null, settled = suspects.null[index], suspects.settled[index]
         span = None if suspects.spans is None else suspects.spans[index]
         is_real = active & (model.norm.mixed(direction) > 0) & ~only_rescales(known, direction)
         found = when(
@@ -130,20 +127,29 @@ def _examine_all(
         )
         return index + 1, Finding(
             # The causes are numbered from the least telling to the most.
-            jnp.maximum(known.cause, found.cause),
-            jnp.maximum(known.fall, found.fall),
-            jnp.where(found.fall > known.fall, found.escape, known.escape),
-            known.evaluations + found.evaluations,
-            jnp.where(index == 0, found.is_level, known.is_level),
+            cause=jnp.maximum(known.cause, found.cause),
+            fall=jnp.maximum(known.fall, found.fall),
+            escape=jnp.where(found.fall > known.fall, found.escape, known.escape),
+            evaluations=known.evaluations + found.evaluations,
+            is_level=jnp.where(index == 0, found.is_level, known.is_level),
         )
 
     zero, count = jnp.zeros((), ray.dtype), jnp.int32(0)
     nothing = Finding(jnp.int32(Cause.CONVERGED), zero, jnp.zeros_like(ray), count, count > 0)
     _, found = while_loop(lambda s: active & (s[0] < suspects.used), examine_next, (count, nothing))
-    ran_away = run.is_long & analysis.is_null(run.last) & ~only_rescales(found, run.last)
-    # So far out, squares overflow or curvatures underflow, for an objective of any usual size.
-    ran_away |= model.norm.largest > jnp.finfo(ray.dtype).max ** 0.45
+    ran_away = _has_run_along_null_space(analysis, run) & ~only_rescales(found, run.last)
+    ran_away |= _is_beyond_range(model)
     return found._replace(cause=jnp.maximum(found.cause, ran_away * jnp.int32(Cause.RUNAWAY)))
+
+
+def _has_run_along_null_space(analysis: Analysis, run: Divergence) -> Array:
+    """Whether the steps that gained next to nothing went far, and the last has no curvature."""
+    return run.is_long & analysis.is_null(run.last)
+
+
+def _is_beyond_range(model: Model) -> Array:
+    """Whether the point is so large that squares overflow, or curvatures underflow."""
+    return model.norm.largest > jnp.finfo(model.iterate.residual.dtype).max ** 0.45
 
 
 def _ignores_scale(analysis: Analysis) -> Array:

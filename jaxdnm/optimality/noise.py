@@ -1,7 +1,6 @@
 """Noise levels at a doubtful point: how large a change of the merit must be, to be real."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,18 +35,18 @@ class Noise:
 
     analysis: Analysis
     arrived: Array  # The point claims to be a solution, and does not only seek a way on.
-    ignores_scale: Any  # An objective does, so the origin is a pole however near the point is.
-    weights: Any  # For a zero, the merit is the norm of the residual over these.
+    ignores_scale: Array | bool  # The objective does, so the origin is a pole.
+    weights: Array | None  # For a zero, the merit is the norm of the residual over these.
     height: Array  # The merit at the point.
     scale: Array  # How much the model lets it rise when the point moves by its own length.
     # When a·sin(ωt) is fitted to zeros, ω stops mattering as a goes to zero. The last error in a
     # still gives ω a faint effect, which is no reason to refuse the point. So once an unknown has
     # faded, a value far below what any unknown was ever worth counts as `nil`,
-    nil: Any = 0.0
-    remainder: Any = 0.0  # and changes are ignored below the fall that the gradient says is left.
+    nil: Array | float = 0.0
+    remainder: Array | float = 0.0  # and changes are ignored below the fall that is left.
 
     @staticmethod
-    def at(analysis: Analysis, arrived: Array, ignores_scale: Any) -> "Noise":
+    def at(analysis: Analysis, arrived: Array, ignores_scale: Array | bool) -> "Noise":
         model, terms = analysis.model, analysis.sensitivity
         if analysis.order == 1:
             # At a zero, the rounding in one equation must not hide another in smaller units.

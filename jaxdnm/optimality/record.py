@@ -29,8 +29,8 @@ class Divergence(NamedTuple):
     distance: Array  # The total length of those that were not converging, relative to the point.
     last: Array
     # Only for a zero in flat space, where a Krylov step can run along a null direction:
-    start_length: Any = None  # That of the solve's first point.
-    has_leapt: Any = None  # A step's own rounding was more than a small part of its gain.
+    start_length: Array | None = None  # That of the solve's first point.
+    has_leapt: Array | None = None  # A step's own rounding was more than a small part of its gain.
 
     @property
     def is_long(self) -> Array:
@@ -47,8 +47,8 @@ class Record(NamedTuple):
     last_length: Array
     linear_steps: Array
     divergence: Any  # None for a problem that is known to be convex.
-    left: Any  # That of the estimate, for a zero.
-    ignores_phase: Any = None  # For a complex point, once it has arrived.
+    left: Array | None  # That of the estimate, for a zero.
+    ignores_phase: Array | None = None  # For a complex point, once it has arrived.
 
     def at(self, condition: Array, stage: Stage | Array) -> "Record":
         return self._replace(stage=jnp.where(condition, stage, self.stage).astype(jnp.int32))

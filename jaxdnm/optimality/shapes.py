@@ -72,33 +72,56 @@ def _falls(noise: Noise, line: Line) -> Array:
 def _find_plateau(
     noise: Noise, line: Line, rises: Array, null: Array, settled: Array
 ) -> tuple[Array, Array, Array]:
-    """Whether the line meets a wall; whether it lies on a plateau; and the readings taken."""
-    model = noise.analysis.model
-    if noise.analysis.order == 2 and model.norm.flat.any():
-        # Scaling can make much of a curvature that no reading could show.
-        curvature = jnp.abs(dot(line.direction, model.derivative.apply(line.direction)))
-        null |= (curvature < noise.nil) | noise.is_exact_fit
-    # Where the model's curvature shows at once, the shape further out does not matter.
-    is_prompt = line.distances[0, jnp.max(line.onset)] <= model.precision.small
-    is_curved = ~null & settled
-    # Under a constant only the slopes show it: they are alike on both sides, and lead up and away.
-    ahead, behind = line.slopes[:, : SAMPLES // 3]
-    is_centred = jnp.all(jnp.abs(ahead + behind) < SLIGHT * (ahead - behind))
-    is_confirmed = is_curved & (is_prompt | is_centred)
-    is_wall = (_is_lopsided(noise, line) | _is_sudden(noise, line)) & ~(rises & is_confirmed)
-    is_wall &= ~_leaves_a_curved_valley(noise, line)
+    """Whether the line meets a wall; whether it lies on a plateau; and the readings taken.
+
+    A *wall* is a rise that no smooth minimum has. Level ground beside one is a plateau, as where a
+    sigmoid has saturated, unless the two meet in a hinge.
+    """
+    null |= _has_no_visible_curvature(noise, line)
+    is_bowl = rises & ~null & settled & _confirms_curvature(noise, line)
+    is_wall = _is_lopsided(noise, line) | _is_sudden(noise, line)
+    is_wall &= ~is_bowl & ~_leaves_a_curved_valley(noise, line)
 
     side = jnp.argmax(jnp.max(line.rise, axis=1))
     may_be_hinge = noise.arrived & is_wall & jnp.all(line.slopes[1 - side, : SAMPLES // 2] == 0)
     is_hinge = when(may_be_hinge, lambda: _ends_sharply(noise, line, side), jnp.asarray(False))
-    # The merit must rise wherever the model has a curvature. Beside a pole it does not.
-    is_plateau = jnp.where(is_wall, ~is_hinge, ~rises & ~null) & ~line.is_boxed_in
-    if model.problem.is_fit:
-        # Only an exact fit, or a bound, excuses an unknown that has ceased to matter to a fit.
-        free = model.derivative.free
-        is_excused = noise.is_exact_fit | (free is not None and ~jnp.all(free))
-        is_plateau |= line.is_level & (noise.nil > 0) & ~is_excused
+    is_plateau = jnp.where(is_wall, ~is_hinge, _contradicts_model(rises, null))
+    is_plateau = (is_plateau & ~line.is_boxed_in) | _has_lost_an_unknown(noise, line)
     return is_wall, is_plateau, may_be_hinge * jnp.int32(SAMPLES + 1)
+
+
+def _has_no_visible_curvature(noise: Noise, line: Line) -> Array | bool:
+    """Whether the curvature is too small for a reading to show, though scaling enlarged it."""
+    model = noise.analysis.model
+    if noise.analysis.order == 1 or not model.norm.flat.any():
+        return False
+    curvature = jnp.abs(dot(line.direction, model.derivative.apply(line.direction)))
+    return (curvature < noise.nil) | noise.is_exact_fit
+
+
+def _confirms_curvature(noise: Noise, line: Line) -> Array:
+    """Whether the model's curvature shows at once, so that the shape further out does not matter.
+
+    Under a large constant only the slopes show it: they are alike on both sides, and lead up.
+    """
+    is_prompt = line.distances[0, jnp.max(line.onset)] <= noise.analysis.precision.small
+    ahead, behind = line.slopes[:, : SAMPLES // 3]
+    return is_prompt | jnp.all(jnp.abs(ahead + behind) < SLIGHT * (ahead - behind))
+
+
+def _contradicts_model(rises: Array, null: Array) -> Array:
+    """Whether the merit fails to rise on both sides, though the model has a curvature."""
+    return ~rises & ~null
+
+
+def _has_lost_an_unknown(noise: Noise, line: Line) -> Array | bool:
+    """Whether a fit is level along an unknown that once mattered, and is not exact or bounded."""
+    model = noise.analysis.model
+    if not model.problem.is_fit:
+        return False
+    free = model.derivative.free
+    is_excused = noise.is_exact_fit | (free is not None and ~jnp.all(free))
+    return line.is_level & (noise.nil > 0) & ~is_excused
 
 
 def _leaves_a_curved_valley(noise: Noise, line: Line) -> Array:
@@ -157,9 +180,9 @@ def _ends_sharply(noise: Noise, line: Line, side: Array) -> Array:
     # Over the last bracket a hinge gains that bracket's share of its slope, a tail next to none.
     least = min(2.0 ** -(SAMPLES + 2), noise.analysis.precision.root)
     steepness = slope * jnp.abs(far) if noise.analysis.order == 2 else slope
-    # Underflow gives a tail a sharp edge too, but one that the merit hardly feels.
-    is_felt = rise > noise.analysis.precision.rounding * jnp.abs(noise.height)
-    return is_felt & (steepness > least * rise)
+    # Underflow gives a tail a sharp edge too, but one that the merit hardly shows.
+    is_visible = rise > noise.analysis.precision.rounding * jnp.abs(noise.height)
+    return is_visible & (steepness > least * rise)
 
 
 def _find_shoulder(noise: Noise, line: Line, rise: Array) -> Array:

@@ -11,13 +11,13 @@ from jaxdnm.optimality.record import Divergence
 from jaxdnm.status import Cause
 
 # A residual may be this many times the rounding that a few samples show.
-MARGIN = 4
+ROUNDING_MARGIN = 4
 # Random moves whose surprises measure a residual's rounding.
-SAMPLES = 12
+ROUNDING_SAMPLES = 12
 
 
 def objection(analysis: Analysis, run: Divergence) -> Array:
-    """A `Cause`, which is `CONVERGED` if there is none. It reads the function `SAMPLES` times.
+    """A `Cause`, which is `CONVERGED` if there is none. It takes `ROUNDING_SAMPLES` readings.
 
     A typical size far above its coordinate lets a real residual pass for rounding, so that is
     measured. A negligible step must leave no more.
@@ -27,12 +27,12 @@ def objection(analysis: Analysis, run: Divergence) -> Array:
     # The model's few samples can miss an equation's size, which would then outweigh the rest.
     weights = nonzero(jnp.maximum(analysis.sensitivity, responses / negligible))
     # The polish weighs all equations alike, so it must do as well as the weakest needs.
-    step = analysis.polish(rounding * jnp.minimum(MARGIN * jnp.min(weights) / weights, 1))
+    step = analysis.polish(rounding * jnp.minimum(ROUNDING_MARGIN * jnp.min(weights) / weights, 1))
     step = jnp.where(model.norm.mixed(step) <= negligible, step, 0)
     left = model.iterate.residual + model.derivative.apply(step)
-    is_real = norm(left / weights) > MARGIN * norm(rounding / weights)
+    is_real = norm(left / weights) > ROUNDING_MARGIN * norm(rounding / weights)
     cause = jnp.where(is_real, Cause.ILL_CONDITIONED, jnp.int32(Cause.CONVERGED))
-    if run.has_leapt is None:
+    if run.start_length is None:
         return cause
     has_leapt = _has_leapt_blindly(analysis, weights, run.last, run.start_length)
     return jnp.where(has_leapt, Cause.RUNAWAY, cause)
@@ -48,7 +48,9 @@ def _sample_responses(model: Model) -> tuple[Array, Array]:
         predicted = model.derivative.apply(move)
         return jnp.abs(predicted), jnp.abs(change - predicted)
 
-    moves = generic_array(Probe.ROUNDING, (SAMPLES, len(origin.residual)), origin.residual.dtype)
+    moves = generic_array(
+        Probe.ROUNDING, (ROUNDING_SAMPLES, len(origin.residual)), origin.residual.dtype
+    )
     responses, rounding = lax.map(respond, moves * model.precision.negligible * model.norm.typical)
     return jnp.max(responses, axis=0), jnp.max(rounding, axis=0)
 

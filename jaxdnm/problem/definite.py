@@ -67,12 +67,12 @@ class DefiniteProblem(Problem):
         gradients, identity = self._expand(frame)
         parts, second, value = jax.linearize(gradients, _rest(frame), has_aux=True)
         # Both exponentials have the second derivative S².
-        bend = hermitian_part(parts.by_matrix + parts.by_inverse)
+        connection_term = hermitian_part(parts.by_matrix + parts.by_inverse)
 
         def apply(flat: Array) -> Array:
             s = vary_like(hermitian_part(unflatten(flat, frame)), frame)
             change = second(_Local.along(s)).total(identity_like(s))
-            return flatten(hermitian_part(change + matmul(s, bend)))
+            return flatten(hermitian_part(change + matmul(s, connection_term)))
 
         gradient = flatten(parts.total(identity))
         return self._iterate(frame, gradient, value), Derivative(apply, symmetric=True)

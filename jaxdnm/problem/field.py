@@ -1,5 +1,6 @@
 """A vector field in local coordinates: its value, its covariant derivative and the adjoint."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -14,6 +15,7 @@ from jaxdnm._jax.meshes import vary_like
 from jaxdnm.linalg.basic import norm
 from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point, Tangent
 from jaxdnm.problem.box import Box
+from jaxdnm.problem.sparsity_cache import SparsityCache
 
 Goal = Literal["zero", "stationary", "minimum"]
 
@@ -77,17 +79,17 @@ class Derivative:
     symmetric: bool
     free: Array | None = None  # Within bounds, the coordinates that it reads and writes.
     unrestricted: "Derivative | None" = None  # Within bounds, that of them all.
-    squares: Any = None
+    squares: Squares | None = None
 
     def restricted(self, free: Array) -> "Derivative":
         def within(apply: Callable[[Array], Array]) -> Callable[[Array], Array]:
             return lambda s: jnp.where(free, apply(jnp.where(free, s, 0)), 0)
 
-        squares = self.squares and Squares(
-            self.squares.residuals,
-            lambda s: self.squares.jacobian(jnp.where(free, s, 0)),
-            self.squares.second and within(self.squares.second),
-        )
+        squares = None
+        if self.squares is not None:
+            residuals, jacobian, second = self.squares
+            second = second and within(second)
+            squares = Squares(residuals, lambda s: jacobian(jnp.where(free, s, 0)), second)
         return Derivative(within(self.apply), self.symmetric, free, self, squares)
 
     @property
@@ -121,7 +123,9 @@ class Problem:
     prefers_dense: bool = False  # It is likely to be ill conditioned.
     box: Box | None = None
     preconditioner: Callable[[Point, Tangent], Tangent] | None = None  # The user's.
-    sparsity_cache: Any = None  # For the sparse solver.
+    sparsity_cache: SparsityCache = dataclasses.field(
+        default_factory=SparsityCache
+    )  # For the sparse solver.
     is_fit: ClassVar[bool] = False  # The objective is a sum of squares.
 
     @property
@@ -187,9 +191,9 @@ class Problem:
 
         def apply(s: Array) -> Array:
             change = second(vary_like(coordinates.from_local(frame, s), frame))
-            bend = coordinates.connection(frame, iterate.residual, s)
+            connection_term = coordinates.connection(frame, iterate.residual, s)
             return coordinates.tangent_part(
-                frame, gradient_of(self.coordinates, frame, change) + bend
+                frame, gradient_of(self.coordinates, frame, change) + connection_term
             )
 
         return iterate, Derivative(apply, symmetric=True)

@@ -124,8 +124,8 @@ def _along_parameters(
         moved = unflatten(vector, like)
         return flatten(evaluate(x, [moved.get(i, p) for i, p in enumerate(parameters)]))
 
-    ways = [_forward, _reverse, _forward_without_reverse_rules]
-    return _push(ways, flat, flatten(like), flatten(moving), "no derivative in its parameters")
+    methods = [_forward, _reverse, _forward_without_reverse_rules]
+    return _jvp_by(methods, flat, flatten(like), flatten(moving), "no derivative in its parameters")
 
 
 def _along_point(
@@ -137,39 +137,41 @@ def _along_point(
         return flatten(evaluate(unflatten(vector, x), parameters))
 
     if is_field:
-        return push(flat, flatten(x), dx)
+        return jvp(flat, flatten(x), dx)
 
     def conjugate(vector: Array) -> Array:
         return flatten(jax.tree.map(jnp.conj, unflatten(vector, x)))
 
-    ways = [_forward, _by_symmetry, _forward_without_reverse_rules]
+    methods = [_forward, _by_symmetry, _forward_without_reverse_rules]
     slope = jnp.sum(conjugate(flatten(result[1])) * dx)
-    image = _push(ways, lambda v: conjugate(flat(v)[1:]), flatten(x), dx, "no second derivative")
+    image = _jvp_by(
+        methods, lambda v: conjugate(flat(v)[1:]), flatten(x), dx, "no second derivative"
+    )
     return jnp.concatenate([slope[None], conjugate(image)])
 
 
-def push(function: Callable[[Array], Array], at: Array, along: Array) -> Array:
+def jvp(function: Callable[[Array], Array], at: Array, along: Array) -> Array:
     """The derivative of a vector function of a vector, in whichever mode it has."""
-    return _push([_forward, _by_transposition, _by_rows], function, at, along, "no derivative")
+    return _jvp_by([_forward, _by_transposition, _by_rows], function, at, along, "no derivative")
 
 
 def jacobian(function: Callable[[Array], tuple[Array, Any]], at: Array) -> tuple[Array, Any]:
     """The matrix of a function that also gives a second result, from one copy of it if possible."""
 
     def by_rows(at: Array) -> tuple[Array, Any]:
-        result, pull, aux = jax.vjp(function, at, has_aux=True)
-        return _for_each_axis(functools.partial(_only, pull), result), aux
+        result, pullback, aux = jax.vjp(function, at, has_aux=True)
+        return _for_each_axis(functools.partial(_only, pullback), result), aux
 
     def by_columns(at: Array) -> tuple[Array, Any]:
-        columns = _for_each_axis(lambda axis: push(lambda v: function(v)[0], at, axis), at)
+        columns = _for_each_axis(lambda axis: jvp(lambda v: function(v)[0], at, axis), at)
         return columns.T, function(at)[1]
 
     is_short = jax.eval_shape(function, at)[0].size <= FEW_ROWS
-    ways = [by_rows, by_columns] if is_short else [by_columns]
-    return _first_that_works(ways, (jax.typeof(at),), "no derivative")(at)
+    methods = [by_rows, by_columns] if is_short else [by_columns]
+    return _first_that_works(methods, (jax.typeof(at),), "no derivative")(at)
 
 
-def pull(
+def vjp(
     function: Callable[[Array], tuple[Array, Any]], at: Array, forces: Callable[[Any], Array]
 ) -> Array:
     """Jᵀ `forces(aux)`, for a function as in `jacobian`."""
@@ -185,11 +187,11 @@ def pull(
     return _first_that_works([in_reverse, by_matrix], (jax.typeof(at),), "no derivative")(at)
 
 
-def _push(
-    ways: list[Any], function: Callable[[Array], Array], at: Array, along: Array, lack: str
+def _jvp_by(
+    methods: list[Any], function: Callable[[Array], Array], at: Array, along: Array, lack: str
 ) -> Array:
-    """The derivative of `function` at `at` along `along`, by the first of `ways` that works."""
-    bound = [functools.partial(way, function) for way in ways]
+    """The derivative of `function` at `at` along `along`, by the first of `methods` that works."""
+    bound = [functools.partial(method, function) for method in methods]
     return _first_that_works(bound, (jax.typeof(at), jax.typeof(along)), lack)(at, along)
 
 
@@ -209,8 +211,8 @@ def _forward_without_reverse_rules(
 
 
 def _reverse(function: Callable[[Array], Array], at: Array, along: Array) -> Array:
-    result, pull = jax.vjp(function, at)
-    fixed = (jax.tree_util.Partial(_only, pull), result)
+    result, pullback = jax.vjp(function, at)
+    fixed = (jax.tree_util.Partial(_only, pullback), result)
     return linear_map(_transposed_product, lambda f, v: f[0](v), fixed, along)
 
 
@@ -219,17 +221,17 @@ def _by_symmetry(function: Callable[[Array], Array], at: Array, along: Array) ->
 
 
 def _by_transposition(function: Callable[[Array], Array], at: Array, along: Array) -> Array:
-    result, pull = jax.vjp(function, at)
-    return jax.linear_transpose(pull, result)((along,))[0]
+    result, pullback = jax.vjp(function, at)
+    return jax.linear_transpose(pullback, result)((along,))[0]
 
 
 def _by_rows(function: Callable[[Array], Array], at: Array, along: Array) -> Array:
-    result, pull = jax.vjp(function, at)
-    return _for_each_axis(functools.partial(_only, pull), result) @ along
+    result, pullback = jax.vjp(function, at)
+    return _for_each_axis(functools.partial(_only, pullback), result) @ along
 
 
-def _only(pull: Any, cotangent: Array) -> Array:
-    return pull(cotangent)[0]
+def _only(pullback: Any, cotangent: Array) -> Array:
+    return pullback(cotangent)[0]
 
 
 def _transposed_product(fixed: tuple[Any, Array], vector: Array) -> Array:

@@ -34,10 +34,10 @@ class SquaresProblem(Problem):
 
         def expand(frame: Frame, change: Array) -> tuple[tuple[Array, Array], Residuals]:
             """The gradient if only the residuals were moved, by `change`; and the residuals."""
-            parts, pull, found = jax.vjp(terms, self.coordinates.point(frame), has_aux=True)
+            parts, pullback, found = jax.vjp(terms, self.coordinates.point(frame), has_aux=True)
             values, others = parts
             forces = (found.weights * (lax.stop_gradient(values) + change)).astype(values.dtype)
-            (differential,) = pull((forces, jax.tree.map(jnp.ones_like, others)))
+            (differential,) = pullback((forces, jax.tree.map(jnp.ones_like, others)))
             return (gradient_of(self.coordinates, frame, differential), values), found
 
         like = jax.eval_shape(lambda: self.residuals(self.coordinates.point(frame)).values)
@@ -72,7 +72,7 @@ class SquaresProblem(Problem):
 
         def jacobian(s: Array) -> Array:
             v = vary_like(self.coordinates.from_local(frame, s), frame)
-            return roots * modes.push(values, flatten(x), flatten(v))
+            return roots * modes.jvp(values, flatten(x), flatten(v))
 
         squares = Squares(roots * found.values, jacobian, None)
         return iterate, dataclasses.replace(derivative, squares=squares)
@@ -88,7 +88,7 @@ class SquaresProblem(Problem):
         roots = jnp.sqrt(found.weights)
 
         def gradient(vector: Array) -> Array:
-            return modes.pull(flat, vector, lambda moved: moved.weights * found.values)
+            return modes.vjp(flat, vector, lambda moved: moved.weights * found.values)
 
         def second(s: Array) -> Array:
             """The points go in turn, as a batch of ODE solves is slow to compile too."""

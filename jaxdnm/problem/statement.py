@@ -11,6 +11,7 @@ from jax import Array
 from jaxdnm._jax.arrays import flatten, unflatten
 from jaxdnm.manifolds import Manifold
 from jaxdnm.problem import modes
+from jaxdnm.problem.active_set import ConstraintKinds
 from jaxdnm.problem.box import Box
 from jaxdnm.problem.definite import DefiniteProblem
 from jaxdnm.problem.field import Goal, Problem, evaluator
@@ -49,6 +50,10 @@ class Statement:
     bounds: Callable[[list[Any]], tuple[Any, Any]] | None = None
     preconditioner: Callable[[Any, Any, list[Any]], Any] | None = None
     sparsity_cache: SparsityCache = field(default_factory=SparsityCache)
+
+    @property
+    def constraint_kinds(self) -> ConstraintKinds:
+        return ConstraintKinds(self.constraint_count, self.equalities)
 
     def pose(self, parameters: list[Any]) -> Problem:
         """The problem at these parameters. It knows the bounds, but not the constraints."""
@@ -90,7 +95,7 @@ class Statement:
             def flat(vector: Array) -> Array:
                 return function(unflatten(vector, x), parameters)
 
-            return flat(flatten(x)), lambda v: modes.push(flat, flatten(x), flatten(v))
+            return flat(flatten(x)), lambda v: modes.jvp(flat, flatten(x), flatten(v))
 
         if self.any_mode:
             return in_any_mode

@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxdnm._jax import backend
-from jaxdnm._kernel import Limits, Request
+from jaxdnm._kernel import Request, SizeLimits
 from jaxdnm.inputs.options import Settings
 from jaxdnm.problem.statement import Statement
 
@@ -23,8 +23,8 @@ def _refuse(reason: object) -> None:
     ) from None
 
 
-AUTOMATIC = Request(Limits(operations=150_000, entries=1_000_000))
-DEMANDED = Request(Limits(operations=2_000_000, entries=10_000_000), _refuse)
+AUTOMATIC = Request(SizeLimits(operations=150_000, entries=1_000_000))
+DEMANDED = Request(SizeLimits(operations=2_000_000, entries=10_000_000), _refuse)
 
 
 def kernel_request(

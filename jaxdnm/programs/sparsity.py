@@ -25,7 +25,8 @@ from jaxdnm.messages import explain
 from jaxdnm.problem.sparsity_cache import SparsityCache
 from jaxdnm.programs.stages import on_demand
 from jaxdnm.programs.task import Parameters, Task
-from jaxdnm.solution import Solution, read_cause
+from jaxdnm.solution import Solution
+from jaxdnm.solvers.results import read_cause
 from jaxdnm.status import Cause
 
 # Below this dimension a dense factor is cheap.
@@ -52,7 +53,7 @@ class Prospect(enum.Enum):
 
 
 @dataclasses.dataclass(frozen=True)
-class Call:
+class SolveCall:
     # It takes a task, a key for what `key` and the settings leave out of it, and the limits.
     run: Callable[[Task, Hashable, Limits], Solution]
     task: Task
@@ -119,8 +120,8 @@ class Call:
             first = self.run(
                 task._replace(settings=task.settings._replace(part=Part.FIRST)), None, limits
             )
-            if (cause := read_cause(first)) in (Cause.MAX_ITERATIONS, Cause.PAUSED):
-                learnt[0], first = Prospect.GOOD, first if cause == Cause.PAUSED else None
+            if (cause := read_cause(first)) in (Cause.MAX_ITERATIONS, Cause.NEEDS_FALLBACK):
+                learnt[0], first = Prospect.GOOD, first if cause == Cause.NEEDS_FALLBACK else None
         if learnt[0] == Prospect.GOOD:
             found = self._sparsely(indices, is_automatic=True)
             if (cause := read_cause(found)) in REFUSALS:

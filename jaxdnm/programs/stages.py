@@ -21,8 +21,9 @@ from jaxdnm.inputs.options import Limits, Part, Settings
 from jaxdnm.problem.modes import in_whichever_mode
 from jaxdnm.problem.statement import Statement
 from jaxdnm.programs.compiler import kernel_request
-from jaxdnm.solution import Solution, read_cause
+from jaxdnm.solution import Solution
 from jaxdnm.solvers.loop import NONE, Loop, State
+from jaxdnm.solvers.results import read_cause
 from jaxdnm.status import Cause, status_of
 
 
@@ -47,7 +48,7 @@ def on_demand(
     if not isinstance(found, _Resumable):
         # A small solve keeps no state, and hands over by starting again.
         cause = read_cause(found)
-        is_open = cause == Cause.PAUSED or (cause == Cause.DOUBTFUL and diagnoses)
+        is_open = cause == Cause.NEEDS_FALLBACK or (cause == Cause.DOUBTFUL and diagnoses)
         return run(settings, limits) if is_open else found
     while (cause := read_cause(found)) < 0 or (cause == Cause.DOUBTFUL and diagnoses):
         part = Part.DIAGNOSE if cause == Cause.DOUBTFUL else Part.RESUME

@@ -28,7 +28,7 @@ from jaxdnm.status import is_differentiable
 
 CONSTRAINTS = ("equality", "inequality")
 # States a problem, with a shield for the arrays that its instances share.
-State = Callable[[implicit.Shield], Statement]
+StatementMaker = Callable[[implicit.Shield], Statement]
 
 
 class Task(NamedTuple):
@@ -188,7 +188,7 @@ def solve_own(
 
 
 def _run(
-    state: State,
+    state: StatementMaker,
     parameters: list[Array],
     x0: Any,
     valid: Array,
@@ -211,7 +211,7 @@ def _unshielded(array: Any) -> Any:
     return array
 
 
-def _with_derivative(state: State, parameters: list[Array], found: Solution) -> Solution:
+def _with_derivative(state: StatementMaker, parameters: list[Array], found: Solution) -> Solution:
     value = jnp.zeros_like(found.residual_norm) if found.value is None else found.value
     point, value = implicit.attach(
         lambda parameters, shield: state(shield).pose(parameters),

@@ -143,15 +143,8 @@ def assess(
         last_length=trial.move.size * lengths.mixed, linear_steps=jnp.where(is_linear, count, 0)
     )
     if record.divergence is not None:
-        # A leap onto a plateau removes the residual too, but gains nothing.
-        # Toward a manifold's edge, the last steps of a runaway can do the same.
-        is_curved = model.problem.goal == "minimum" and not model.norm.flat.any()
-        is_hollow = ~pace.shrinks & (progress.has_fallen_short | is_curved)
-        converges = is_linear | (is_quadratic & ~is_hollow)
-        if model.problem.is_fit:
-            # Rounding can hold the gradient up, but no runaway gains just what was predicted.
-            is_exact = jnp.abs(progress.gain_ratio - 1) < precision.small
-            converges |= trial.move.is_whole_newton & is_exact
+        converges = is_linear | (is_quadratic & ~_is_hollow(model, progress, pace))
+        converges |= _gains_as_predicted(model, progress)
         divergence = _extended(record.divergence, model, scaling, progress, lengths, converges)
         record = record._replace(divergence=divergence)
     may_rest = ~_lacks_digits(model, lengths)
@@ -159,6 +152,21 @@ def assess(
     record = record.at(may_rest & pace.is_negligible & ~tol.given, Stage.ARRIVED)
     record = record.at(may_rest & is_noisy, Stage.NOISY)
     return pace.is_tiny | is_rounding | falls_smoothly, record
+
+
+def _is_hollow(model: Model, progress: Progress, pace: Pace) -> Array:
+    """Whether a step that removed the residual only looks like convergence, for it did not shrink.
+
+    A leap onto a plateau does so and gains nothing. So do the last steps toward a manifold's edge.
+    """
+    is_curved = model.problem.goal == "minimum" and not model.norm.flat.any()
+    return ~pace.shrinks & (progress.has_fallen_short | is_curved)
+
+
+def _gains_as_predicted(model: Model, progress: Progress) -> Array | bool:
+    """Whether a fit's step gained just what the model said, which no step of a runaway does."""
+    is_exact = jnp.abs(progress.gain_ratio - 1) < model.precision.small
+    return model.problem.is_fit and model.trial.move.is_whole_newton & is_exact
 
 
 def _extended(

@@ -14,14 +14,14 @@ from jaxdnm.linear.model import Model
 from jaxdnm.linear.trial import Kind
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.merit import GOOD, Progress
-from jaxdnm.solvers.trust_region import Region, overreach
+from jaxdnm.solvers.trust_region import RegionState, overreach
 
 # A correction may be this share of its step, or else a parabola is no guide.
 LONGEST = 1 / 8
 
 
 def is_wanted(
-    correction: Array, region: Region, model: Model, progress: Progress, lengths: Lengths
+    correction: Array, region: RegionState, model: Model, progress: Progress, lengths: Lengths
 ) -> Array:
     """For the first trial of a modest step that did worse than predicted, beyond rounding."""
     move, precision = model.trial.move, model.precision

@@ -15,14 +15,16 @@ from jaxdnm.problem.field import Problem
 from jaxdnm.solution import History, Solution
 
 
-class Recording(NamedTuple):
+class HistoryRequest(NamedTuple):
     """What is asked for."""
 
     length: int
     has_points: bool
 
 
-def blank(asked: Recording | None, dtype: np.dtype, point: Callable[[], Point]) -> History | None:
+def blank(
+    asked: HistoryRequest | None, dtype: np.dtype, point: Callable[[], Point]
+) -> History | None:
     if asked is None:
         return None
     numbers = jnp.full(asked.length, jnp.nan, dtype)

@@ -14,7 +14,7 @@ from jaxdnm.linear.norms import ScaledNorm
 from jaxdnm.linear.scaling import Scaling
 from jaxdnm.linear.trial import Kind, Move
 from jaxdnm.solvers.convergence import Lengths
-from jaxdnm.solvers.trust_region import Region, within
+from jaxdnm.solvers.trust_region import RegionState, within
 
 # A damped step moves each of n unknowns by at most √n / 2 times its size. That bounds only a few.
 FEW_UNKNOWNS = 16
@@ -25,7 +25,7 @@ def damping_bounds_steps(solver: LinearSolver, like: Array) -> bool:
     return solver.has_matrix and len(like) <= FEW_UNKNOWNS
 
 
-def is_leap(region: Region, model: Model, lengths: Lengths, is_bounded: bool) -> Array:
+def is_leap(region: RegionState, model: Model, lengths: Lengths, is_bounded: bool) -> Array:
     """Whether the first trial along a step moves some unknown by more than its own size."""
     move = model.trial.move
     is_step = (move.kind == Kind.NEWTON) | ((move.kind == Kind.DESCENT) & (not is_bounded))
@@ -43,7 +43,9 @@ def is_wild(model: Model, last: Scaling, scaling: Scaling) -> Array | bool:
     return ~model.trial.finite | jnp.any(has_leapt & ~is_same)
 
 
-def tamed(region: Region, move: Move, lengths: Lengths, is_bounded: bool) -> tuple[Move, Region]:
+def tamed(
+    region: RegionState, move: Move, lengths: Lengths, is_bounded: bool
+) -> tuple[Move, RegionState]:
     """A damped step in place of the leap, if that `is_bounded`. If not, the leap is cut short."""
     if is_bounded:
         return within(move.size * lengths.in_model / 2, move, region)

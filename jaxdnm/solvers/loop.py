@@ -22,9 +22,10 @@ from jaxdnm.linear.trial import Kind, Move, Trial
 from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.messages import Context
 from jaxdnm.problem.field import Derivative, Iterate, Problem
-from jaxdnm.solution import History, Solution, solution_of
+from jaxdnm.solution import History, Solution
 from jaxdnm.solvers import history
-from jaxdnm.solvers.history import Recording
+from jaxdnm.solvers.history import HistoryRequest
+from jaxdnm.solvers.results import solution_of
 from jaxdnm.status import Cause
 
 # A solve has this many iterations for each step that it may take, and as many for its optimality
@@ -111,7 +112,7 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def _method(self, problem: Problem, tol: Tolerance, has_fallbacks: bool) -> Method:
-        """Without the fallbacks of a Krylov solve, the method is `PAUSED` where it needs one."""
+        """Without the fallbacks of a Krylov solve, the method may end as `NEEDS_FALLBACK`."""
 
 
 class State(NamedTuple):
@@ -137,18 +138,18 @@ class Loop:
     max_steps: Array
     verbose: bool = False
     read: Callable[[Iterate], Reading] | None = None
-    most_products: Any = None
+    most_products: Array | None = None
     # In a kernel, the iterations after which it may leave a vector that is idle.
-    patience: Any = None
+    patience: Array | None = None
 
     @property
     def diagnoses(self) -> bool:
         return self.method.diagnoses
 
-    def start(self, x0: Point, valid: Array, asked: Recording | None) -> State:
+    def start(self, x0: Point, valid: Array, asked: HistoryRequest | None) -> State:
         return self.start_at(self.method.problem.coordinates.frame(x0), valid, asked)
 
-    def start_at(self, frame: Frame, valid: Array, asked: Recording | None) -> State:
+    def start_at(self, frame: Frame, valid: Array, asked: HistoryRequest | None) -> State:
         """The first iteration stays at the start, so the function is compiled once."""
         dtype, count = real_dtype(frame), jnp.int32(0)
         zeros = jnp.zeros(self.method.problem.coordinates.size(frame), dtype)
@@ -161,14 +162,16 @@ class Loop:
         return State(current, plan, count, count, history.blank(asked, dtype, self.point_of(frame)))
 
     def iterate(self, state: State, few: Any = NONE) -> State:
-        """Step and certify, until the solve ends, is `DOUBTFUL` or is `PAUSED`.
+        """Step and certify, until the solve ends, is `DOUBTFUL` or `NEEDS_FALLBACK`.
 
         A batch stops sooner, when no more than `few` of it are running.
         """
         return while_loop(lambda state: unless_few(state.plan.running, few), self._iteration, state)
 
     def resume(self, state: State) -> State:
-        return state._replace(plan=state.plan.end(state.plan.cause == Cause.PAUSED, Cause.RUNNING))
+        return state._replace(
+            plan=state.plan.end(state.plan.cause == Cause.NEEDS_FALLBACK, Cause.RUNNING)
+        )
 
     def diagnose(self, state: State, x0: Point) -> State:
         is_doubtful = state.plan.cause == Cause.DOUBTFUL

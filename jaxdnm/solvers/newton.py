@@ -42,10 +42,10 @@ from jaxdnm.status import Cause
 
 class Memory(NamedTuple):
     scaling: Scaling
-    extent: Any  # That of the scaled norm.
-    search: Any
+    extent: Array | None  # That of the scaled norm.
+    search: Any  # The search's own state.
     record: Record
-    correction: Any = None  # For a minimum in flat space with a matrix, that of the present move.
+    correction: Array | None = None  # That of the present move, for a minimum in flat space.
 
 
 class Judgement(NamedTuple):
@@ -230,7 +230,7 @@ class NewtonMethod(Method):
             # In new units the search may find more to do.
             record = plan.memory.record.at(model.norm.flat.any(), Stage.SEARCHING)
             again = self._anew(plan, found.scaling.has_fallen_back()).remember(record=record)
-            again = again.end(jnp.asarray(not self.has_fallbacks), Cause.PAUSED)
+            again = again.end(jnp.asarray(not self.has_fallbacks), Cause.NEEDS_FALLBACK)
             following = select(found.retry & ~self._is_met(plan.memory.record), again, following)
         return select(plan.running, following, plan)
 

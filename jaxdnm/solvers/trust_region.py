@@ -28,7 +28,7 @@ PATIENCE = 20
 SECOND_CHANCE = 5
 
 
-class Region(NamedTuple):
+class RegionState(NamedTuple):
     radius: Array
     first_size: Array  # The size at which the present direction was first tried.
     idle: Array
@@ -45,17 +45,17 @@ class TrustRegion(Search):
     is_minimum: bool
     escapes = True
 
-    def start(self, like: Array) -> Region:
+    def start(self, like: Array) -> RegionState:
         one = jnp.ones((), like.dtype)
-        return Region(one * jnp.inf, one, jnp.int32(0))
+        return RegionState(one * jnp.inf, one, jnp.int32(0))
 
-    def restart(self, state: Region) -> Region:
+    def restart(self, state: RegionState) -> RegionState:
         """Better units show their worth at once. More idle steps would only lead further out."""
         return self.start(state.radius)._replace(
             idle=jnp.minimum(state.idle, PATIENCE - SECOND_CHANCE)
         )
 
-    def region(self, state: Region, model: Model) -> tuple[Array, float, Array]:
+    def region(self, state: RegionState, model: Model) -> tuple[Array, float, Array]:
         # On a curved manifold its own cap decides, unless a step is far beyond that.
         norm = model.norm
         reach = (
@@ -64,12 +64,12 @@ class TrustRegion(Search):
         return state.radius, 1 if self.is_minimum else 1 / DEEPEST_CUT, reach
 
     def accepts(self, model: Model, progress: Progress, lengths: Lengths) -> Array:
-        # A long step can land on a plateau, with a little gain and no way back.
-        is_modest = overreach(model, lengths) <= 1
-        is_earned = progress.is_sufficient(self.sigma) & (is_modest | progress.is_as_predicted)
+        is_earned = progress.is_sufficient(self.sigma) & ~_is_reckless(model, progress, lengths)
         return is_earned | (model.trial.move.kind == Kind.ESCAPE)
 
-    def learn(self, state: Region, model: Model, progress: Progress, lengths: Lengths) -> Region:
+    def learn(
+        self, state: RegionState, model: Model, progress: Progress, lengths: Lengths
+    ) -> RegionState:
         move = model.trial.move
         taken = move.size * lengths.in_model
         radius = jnp.where(move.size < state.first_size, taken, state.radius)
@@ -80,14 +80,12 @@ class TrustRegion(Search):
         is_blind |= (move.kind == Kind.NEWTON) & (not self.is_minimum)
         idle = jnp.where(progress.headway, 0, state.idle + 1)
         if self.is_minimum and not model.norm.flat.all():
-            # Toward a manifold's edge the steps stay long, and gain ever less.
-            precision = model.precision
-            is_slight = progress.at_stake <= precision.small * lengths.point_worth
-            drifting = state.idle + (~progress.headway | (lengths.curved > precision.short))
-            idle = jnp.where(is_slight & (move.kind != Kind.ESCAPE), drifting, idle)
+            is_long = lengths.curved > model.precision.short
+            drifting = state.idle + (~progress.headway | is_long)
+            idle = jnp.where(_gains_little(model, progress, lengths), drifting, idle)
         return state._replace(radius=jnp.where(is_blind, jnp.inf, radius), idle=idle)
 
-    def aim(self, state: Region, model: Model, found: Step, active: Array) -> Choice:
+    def aim(self, state: RegionState, model: Model, found: Step, active: Array) -> Choice:
         excess = model.problem.coordinates.overreach(model.iterate.frame, found.step)
         cap = 1 / jnp.maximum(excess, 1)
         kind = jnp.where(found.exact, Kind.NEWTON, Kind.DESCENT)
@@ -96,7 +94,9 @@ class TrustRegion(Search):
         move = Move.along(kind, found.step, found.image, cap)
         return Choice(move, state._replace(first_size=cap), ending(is_exhausted, Cause.NO_DESCENT))
 
-    def retreat(self, state: Region, model: Model, progress: Progress, lengths: Lengths) -> Choice:
+    def retreat(
+        self, state: RegionState, model: Model, progress: Progress, lengths: Lengths
+    ) -> Choice:
         trial, excess = model.trial, overreach(model, lengths)
         # A wildly long step is brought back by halving its exponent.
         move = trial.move._replace(size=trial.move.size / jnp.maximum(2, jnp.sqrt(excess)))
@@ -110,7 +110,24 @@ class TrustRegion(Search):
         return Choice(move, state, ending(is_lost & ~solves_again, dead_end(model)))
 
 
-def within(radius: Array, move: Move, state: Region) -> tuple[Move, Region]:
+def _is_reckless(model: Model, progress: Progress, lengths: Lengths) -> Array:
+    """Whether a step is longer than the point, and did not do as predicted.
+
+    Such a step can land on a plateau, with a little gain and no slope to lead back.
+    """
+    return ~(overreach(model, lengths) <= 1) & ~progress.is_as_predicted
+
+
+def _gains_little(model: Model, progress: Progress, lengths: Lengths) -> Array:
+    """Whether the gain is small beside what the point's own length is worth.
+
+    Toward a manifold's edge the steps stay long and gain ever less, so such steps count as idle.
+    """
+    is_slight = progress.at_stake <= model.precision.small * lengths.point_worth
+    return is_slight & (model.trial.move.kind != Kind.ESCAPE)
+
+
+def within(radius: Array, move: Move, state: RegionState) -> tuple[Move, RegionState]:
     """Staying brings the model back, to be solved within this radius."""
     return move.staying(), state._replace(radius=radius, idle=state.idle + 1)
 

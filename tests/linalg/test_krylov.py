@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from jaxdnm.linalg import krylov
 from tests.helpers import assert_close, random_definite, random_hermitian, random_matrix, seeds
 
-LIMITS = krylov.Limits(1e-11, 400)
+LIMITS = krylov.Stopping(1e-11, 400)
 
 
 @jax.jit

@@ -3,7 +3,7 @@
 With P = L Lᴴ and Lᴴ Cᵢ L = Vᴴ Σ² V, the gradient of ½ Σ wᵢ dist² along L S Lᴴ is half of
 G = LᴴL − Σ wᵢ Vᴴ Σ V. The Hessian multiplies the entry (j, k) of V S Vᴴ by σⱼ σₖ / (σⱼ + σₖ).
 
-It takes whole steps only. If one does not pay, it ends as `PAUSED`, for the general loop.
+It takes whole steps only. If one does not pay, it ends as `NEEDS_FALLBACK`, for the general loop.
 """
 
 from typing import NamedTuple
@@ -28,7 +28,8 @@ from jaxdnm.linalg import basic, krylov
 from jaxdnm.linalg.basic import adjoint, dot, hermitian_part, matmul, norm
 from jaxdnm.linalg.stacks import across_stack
 from jaxdnm.linear.tolerances import Precision
-from jaxdnm.solution import Solution, solution_of
+from jaxdnm.solution import Solution
+from jaxdnm.solvers.results import solution_of
 from jaxdnm.status import Cause
 
 # The loosest relative residual for a step, and the largest cosine that rotations may leave.
@@ -89,8 +90,10 @@ def solve(mats: Array, shares: Array, count: Array | None, x0: Array, limits: Li
         is_coarse = (
             ~(error * dot(inverse_factor, inverse_factor) <= precision.negligible) & ~tol.given
         )
-        cause = jnp.where(is_lost, Cause.PAUSED, Cause.RUNNING)
-        cause = jnp.where(has_arrived, jnp.where(is_coarse, Cause.PAUSED, Cause.CONVERGED), cause)
+        cause = jnp.where(is_lost, Cause.NEEDS_FALLBACK, Cause.RUNNING)
+        cause = jnp.where(
+            has_arrived, jnp.where(is_coarse, Cause.NEEDS_FALLBACK, Cause.CONVERGED), cause
+        )
 
         def precondition(s: Array) -> Array:
             """The step of the fixed-point iteration, which is exact if the matrices commute."""
@@ -99,9 +102,9 @@ def solve(mats: Array, shares: Array, count: Array | None, x0: Array, limits: Li
         rough = norm(precondition(gradient))
         floor = jnp.where(tol.given, tol.value / size, precision.eps / rough) / 4
         wanted = jnp.clip(jnp.maximum(FORCING * rough, floor), precision.root, FORCING)
-        request = krylov.Limits(wanted, MOST_PRODUCTS, cause == Cause.RUNNING)
+        request = krylov.Stopping(wanted, MOST_PRODUCTS, cause == Cause.RUNNING)
         newton = newton_step(stack, spectra, gradient, request, precondition)
-        cause = jnp.where((cause == Cause.RUNNING) & ~newton.solved, Cause.PAUSED, cause)
+        cause = jnp.where((cause == Cause.RUNNING) & ~newton.solved, Cause.NEEDS_FALLBACK, cause)
         return _State(
             factor=factor,
             # This retraction makes the step exact for multiples of one matrix.

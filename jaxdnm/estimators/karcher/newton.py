@@ -21,8 +21,9 @@ from jaxdnm.inputs.options import Limits, Settings
 from jaxdnm.linalg import basic, krylov
 from jaxdnm.linalg.basic import adjoint, dot, hermitian_part, matmul
 from jaxdnm.linear.tolerances import Precision
-from jaxdnm.solution import History, Solution, solution_of
+from jaxdnm.solution import History, Solution
 from jaxdnm.solvers import history
+from jaxdnm.solvers.results import solution_of
 from jaxdnm.status import Cause
 
 # The exponential is a quadratic, squared so many times. That sets the longest step.
@@ -91,7 +92,7 @@ def solve(
 
         goes_on = accepted & (cause == Cause.RUNNING)
         forcing = jnp.maximum(FORCING * jnp.minimum(size, 1), goal / 2 / size)
-        request = krylov.Limits(forcing, MOST_PRODUCTS, goes_on)
+        request = krylov.Stopping(forcing, MOST_PRODUCTS, goes_on)
         newton = newton_step(stack, spectra, found.gradient, request)
         predicted = _size_after(newton, found)
         suffices = goes_on & (predicted <= tol.value)

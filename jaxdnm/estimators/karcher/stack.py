@@ -145,7 +145,7 @@ def newton_step(
     stack: Stack,
     found: Spectra,
     gradient: Array,
-    limits: krylov.Limits,
+    limits: krylov.Stopping,
     precondition: Callable[[Array], Array] = lambda s: s,
 ) -> krylov.Result:
     """By conjugate gradients. The result's `solution` is a matrix."""

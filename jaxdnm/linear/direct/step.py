@@ -19,8 +19,7 @@ from jaxdnm.linear.model import Model, faded
 from jaxdnm.linear.scaling import OwnScaling, Scaling
 from jaxdnm.problem.field import Iterate
 
-# A negative curvature is not believed below this share of the slope, both over the point's own
-# length. A function that ignores the point's scale would lead it to the origin, or out for ever.
+# The share in `_curvature_floor`.
 LEAST_CURVATURE = 3e-4
 
 
@@ -100,10 +99,8 @@ def answer(equation: ScaledEquation, query: Query, generic: Numbers) -> Answer:
     damping = Damping(
         metric=metric * units,
         newton_metric=newton_metric * units,
-        # An unknown of little effect is damped more, by the power ¼. At 0 it may leap onto a
-        # plateau, and at 2 the damping would take no heed of the Hessian.
-        caution=xp.sqrt(xp.sqrt(xp.maximum(1 / coarse, 1))),
-        floor=xp.minimum(LEAST_CURVATURE * slope / coarse * (1 / coarse), precision.eps**-3),
+        caution=_caution(equation, coarse),
+        floor=_curvature_floor(equation, slope, coarse),
         last_shift=query.last_shift,
     )
     # The weakest direction is that of the largest error in the mixed norm.
@@ -158,6 +155,24 @@ def step_of(
         condition=found.condition,
         left=basis.vector(found.left),
     )
+
+
+def _caution(equation: ScaledEquation, coarse: Numbers) -> Numbers:
+    """Against negative curvature, an unknown of little effect is damped more, by the power ¼.
+
+    At 0 it may leap onto a plateau, and at 2 the damping would take no heed of the Hessian.
+    """
+    xp = equation.backend.xp
+    return xp.sqrt(xp.sqrt(xp.maximum(1 / coarse, 1)))
+
+
+def _curvature_floor(equation: ScaledEquation, slope: Numbers, coarse: Numbers) -> Numbers:
+    """A negative curvature is not believed below a share of the slope, over the point's length.
+
+    A function that ignores the point's scale would lead it to the origin, or out for ever.
+    """
+    floor = LEAST_CURVATURE * slope / coarse * (1 / coarse)
+    return equation.backend.xp.minimum(floor, equation.precision.eps**-3)
 
 
 def _remembered(model: Model, scaling: Scaling) -> Array:

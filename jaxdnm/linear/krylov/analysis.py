@@ -92,7 +92,7 @@ class FromEstimate(Analysis):
         model = self.model
         system = minimal_residual.system_of(model, self.scaling, model.derivative)
         tolerance = norm(rounding) / nonzero(model.iterate.residual_norm)
-        limits = krylov.Limits(tolerance, system.max_products, tolerance < 1)
+        limits = krylov.Stopping(tolerance, system.max_products, tolerance < 1)
         return system.solve_surely(-model.iterate.residual, limits).solution
 
     def error_beside(self, direction: Array) -> Array:
@@ -107,7 +107,7 @@ class FromEstimate(Analysis):
             return s - dot(axis, s) * axis
 
         most = truncated_cg.preconditioned(model, self.scaling, False).max_products
-        limits, b = krylov.Limits(FORCING**2, most), across(model.iterate.residual)
+        limits, b = krylov.Stopping(FORCING**2, most), across(model.iterate.residual)
         found, _ = krylov.cg(
             lambda s: across(model.derivative.apply(s)), b, across, limits, model.norm.largest
         )
@@ -135,7 +135,7 @@ class FromEstimate(Analysis):
         direction = direction * scales / nonzero(norm(direction * scales))
         image = apply(direction)
         tolerance = self.precision.eps * self.scaling.operator_norm / nonzero(norm(image))
-        limits = krylov.Limits(tolerance, system.max_products, tolerance < 1)
+        limits = krylov.Stopping(tolerance, system.max_products, tolerance < 1)
         left = direction - krylov.cg(apply, image, precondition, limits, longest)[0].solution
         return (
             jnp.where(jnp.abs(left) > self.precision.rounding * jnp.abs(direction), left, 0)

@@ -18,7 +18,7 @@ from jaxdnm.linear.model import Model
 # The usual loosest relative residual for a Newton step.
 FORCING = 0.1
 # One product can miss a row's size by cancellation; two seldom do. Flat space takes one more.
-SAMPLES = 2
+ROW_SAMPLES = 2
 
 
 class Samples(NamedTuple):
@@ -42,7 +42,7 @@ class Solved(NamedTuple):
 def sample(model: Model, sizes: Array, wanted: Array) -> tuple[Samples, Array]:
     """For coordinates that are not uniform, by generic moves of these `sizes`; and the products."""
     coordinates, is_flat = model.problem.coordinates, model.norm.flat.any()
-    count, has_columns = SAMPLES + int(is_flat), is_flat and model.problem.goal == "minimum"
+    count, has_columns = ROW_SAMPLES + int(is_flat), is_flat and model.problem.goal == "minimum"
     moves = generic_array(Probe.SENSITIVITY, (count, len(sizes)), sizes.dtype) * sizes
     # The same at every point, so that only the Hessian can change its image.
     fixed = coordinates.generic_tangent(Probe.CURVATURE, model.iterate.frame)

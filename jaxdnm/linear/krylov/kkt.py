@@ -30,7 +30,7 @@ class KrylovKKT(SampledKKT):
         rows = jnp.minimum(weights * condensed.rows, 1 / nonzero(condensed.rows)) * system.residuals
         plain = jnp.append(jnp.where(system.free, scales * system.gradient, 0), rows)
         tolerance = KKT_FORCING * jnp.minimum(norm(plain) / nonzero(norm(condensed.b)), 1)
-        limits = krylov.Limits(tolerance, size if fits else aid.max_products, ~system.factorises)
+        limits = krylov.Stopping(tolerance, size if fits else aid.max_products, ~system.factorises)
         stiffness = jnp.ones_like(scales)
         if count - at.equalities > FEW_CONSTRAINTS:
             roots = jnp.where(jnp.arange(count) < at.equalities, 0, jnp.sqrt(weights))

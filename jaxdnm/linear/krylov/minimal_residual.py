@@ -39,7 +39,7 @@ def solve(
     tolerance = jnp.where(aided, precision.root, tolerance)
     tolerance = jnp.where(estimates, system.probe_tolerance, tolerance)
     b = jnp.where(estimates, inexact.generic_side(model, request), -model.iterate.residual / rows)
-    result = system.solve(b, krylov.Limits(tolerance, system.max_products, request.active))
+    result = system.solve(b, krylov.Stopping(tolerance, system.max_products, request.active))
 
     step = jnp.where(estimates & (result.operator_norm == 0), b, result.solution)
     length, side = norms(step, b)
@@ -95,7 +95,7 @@ def descend(
     scale = newton.scaling.operator_norm
     system = KrylovSystem(model.problem, model.iterate.frame, model.derivative, scale, wanted=False)
     # Such a step is a heuristic, and needs only its shape.
-    limits = krylov.Limits(FORCING**4, system.max_products, active)
+    limits = krylov.Stopping(FORCING**4, system.max_products, active)
     radius = jnp.minimum(request.radius, inexact.bound_of(request.reach, 1))
     result, exit, descent = system.least_squares(-model.iterate.residual, scale, limits, radius)
     step, _ = inexact.to_boundary(result, exit, descent, radius, radius)

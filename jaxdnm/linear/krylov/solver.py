@@ -141,7 +141,7 @@ class Krylov(LinearSolver[KrylovScaling]):
         iterate, derivative = self.problem.linearize(frame)
         system = KrylovSystem(self.problem, frame, derivative, jnp.zeros((), real_dtype(frame)))
         # A consistent right-hand side would hide a null space; a generic one cannot.
-        limits = krylov.Limits(system.probe_tolerance, system.max_products, wanted)
+        limits = krylov.Stopping(system.probe_tolerance, system.max_products, wanted)
         generic = self.problem.coordinates.generic_tangent(Probe.REGULARITY, frame)
         probe = system.solve_surely(generic, limits)
         growth, precision = norm(probe.solution) / norm(generic), Precision(generic)
@@ -150,7 +150,7 @@ class Krylov(LinearSolver[KrylovScaling]):
         accuracy = jnp.maximum(precision.noise, precision.eps * condition * system.dim**0.5)
 
         def apply(b: Array, transposed: bool) -> Array:
-            limits = krylov.Limits(accuracy, system.max_products, regular)
+            limits = krylov.Stopping(accuracy, system.max_products, regular)
             result = system.solve_surely(b, limits, transposed)
             return jnp.where(result.solved, result.solution, jnp.nan)
 

@@ -64,7 +64,7 @@ class KrylovSystem:
         apply = functools.partial(self.coordinates.precondition, self.frame, self.spectrum, s)
         return apply() if self.wanted is True else when(jnp.asarray(self.wanted), apply, s)
 
-    def solve(self, b: Array, limits: krylov.Limits, transposed: bool = False) -> krylov.Result:
+    def solve(self, b: Array, limits: krylov.Stopping, transposed: bool = False) -> krylov.Result:
         """Solve with the derivative or its adjoint, which need not be definite."""
         if self.derivative.symmetric and self.is_definite:
             return krylov.minres(self.derivative.apply, b, self.precondition, limits)
@@ -77,7 +77,7 @@ class KrylovSystem:
         self,
         b: Array,
         scale: Array,
-        limits: krylov.Limits,
+        limits: krylov.Stopping,
         radius: Array | float,
         transposed: bool = False,
     ) -> tuple[krylov.Result, krylov.Exit, Array]:
@@ -95,7 +95,7 @@ class KrylovSystem:
         return result, exit, descent
 
     def solve_surely(
-        self, b: Array, limits: krylov.Limits, transposed: bool = False
+        self, b: Array, limits: krylov.Stopping, transposed: bool = False
     ) -> krylov.Result:
         """`solve`, with the normal equations to finish what restarted GMRES could not."""
         first = self.solve(b, limits, transposed)
@@ -104,7 +104,7 @@ class KrylovSystem:
         stalled = limits.active & ~first.solved
 
         def finish() -> krylov.Result:
-            tight = krylov.Limits(epsilon(b), self.max_products, stalled)
+            tight = krylov.Stopping(epsilon(b), self.max_products, stalled)
             rest = self.least_squares(
                 first.residual, first.operator_norm, tight, jnp.inf, transposed
             )

@@ -56,7 +56,7 @@ def solve(
     # In flat space a linear problem takes one step, however long.
     radius = jnp.where(estimates, jnp.inf, request.radius if model.norm.flat.any() else bound)
     operators = scaled(model, system, _hessian(model, estimates), scales)
-    limits = krylov.Limits(tolerance, most, request.active)
+    limits = krylov.Stopping(tolerance, most, request.active)
     result, exit = krylov.cg(operators[0], b, operators[1], limits, radius)
 
     # An estimate that ran off gives the direction itself.
@@ -141,7 +141,7 @@ def _prepared(
 def _hessian(model: Model, estimates: Array) -> Callable[[Array], Array]:
     """For a fit, JᵀJ from afar."""
     squares = model.derivative.squares
-    if squares is None or squares.second is None:
+    if squares is None or (second := squares.second) is None:
         return model.derivative.apply
     is_whole = estimates | is_near_solution(last_gain(model), model.iterate.value)
     transposed = jax.linear_transpose(squares.jacobian, model.iterate.residual)
@@ -149,7 +149,7 @@ def _hessian(model: Model, estimates: Array) -> Callable[[Array], Array]:
     def apply(s: Array) -> Array:
         image = transposed(squares.jacobian(s))[0]
         image = model.problem.coordinates.tangent_part(model.iterate.frame, image)
-        return when(is_whole, lambda: image + squares.second(s), image)
+        return when(is_whole, lambda: image + second(s), image)
 
     return apply
 

@@ -13,6 +13,7 @@ from jaxdnm._jax.hosting import Map, Routine, hosted
 from jaxdnm._jax.meshes import vary_like
 from jaxdnm.linalg.basic import nonzero
 from jaxdnm.linalg.krylov import Operator
+from jaxdnm.linear.direct.backend import Numbers
 from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Coordinates, Frame
 from jaxdnm.problem.field import Derivative, Problem
@@ -65,8 +66,8 @@ class BlockBasis:
 
 
 class Reply(NamedTuple):
-    products: Any
-    refusal: Any  # A `Cause`, or zero.
+    products: Numbers
+    refusal: Numbers  # A `Cause`, or zero.
     answer: Any
 
 

@@ -45,12 +45,13 @@ def test_a_plain_call_goes_back_to_iteration_if_the_factor_would_be_dear(monkeyp
     assert len(host_steps) == 1
 
 
-def test_under_a_transformation_the_default_calls_no_host():
-    def text(solver):
-        return jax.jit(lambda s: solve_bratu(s, solver).point).lower(6.0).as_text()
+def test_under_a_transformation_the_default_calls_no_host(host_steps):
+    def solve(**options):
+        solver = dnm.DampedNewton(diagnose=False, **options)
+        return jax.jit(lambda s: solve_bratu(s, solver))(6.0)
 
-    assert "callback" not in text(dnm.DampedNewton(diagnose=False))
-    assert "callback" in text(dnm.DampedNewton(linear_solver="sparse", diagnose=False))
+    assert solve().success and not host_steps
+    assert solve(linear_solver="sparse").success and host_steps
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ class SeedGroup(NamedTuple):
     places: np.ndarray
 
 
-class Layout:
+class Entries:
     """The entries of a matrix, row by row. The first request also has seed −1, for a check."""
 
     def __init__(self, operator: ServedMap, pattern: csr_array, owners: np.ndarray) -> None:

@@ -36,7 +36,7 @@ CLEAR = 1e2
 # The share of a step that may be left unsolved.
 UNSOLVED_SHARE = 1e-4
 # Rounds of inverse iteration, and the most dimensions of a subspace.
-ROUNDS, LARGEST_SUBSPACE = 3, 24
+INVERSE_ITERATIONS, LARGEST_SUBSPACE = 3, 24
 
 
 class SparseEquation(ScaledEquation):
@@ -89,7 +89,7 @@ class SparseEquation(ScaledEquation):
             return factorisation(0 * last.step, None, 0.0, last.weakest)
         if (inverse := self.hessian.inverse(shifts)) is None:
             return factorisation(last.step, None, np.inf, last.weakest)
-        weakest, _ = iterated(inverse, last.weakest, ROUNDS * (last.shift.low > 0))
+        weakest, _ = iterated(inverse, last.weakest, INVERSE_ITERATIONS * (last.shift.low > 0))
         return factorisation(-inverse(self.gradient), inverse, 0.0, weakest)
 
     def remainder(self, step: np.ndarray, second_norm: float) -> tuple[Numbers, Numbers]:
@@ -161,7 +161,7 @@ class SparseEquation(ScaledEquation):
         self, inverse: Solve, shift: float, start: np.ndarray
     ) -> tuple[np.ndarray, float]:
         """The least eigenvalue of `hessian` with its vector, from the inverse with this shift."""
-        direction, growth = iterated(inverse, start, ROUNDS)
+        direction, growth = iterated(inverse, start, INVERSE_ITERATIONS)
         if CLEAR * shift * growth < 1:
             return direction, 1 / (growth or 1) - shift
         space, correction, value = Subspace(self.hessian), direction, np.inf

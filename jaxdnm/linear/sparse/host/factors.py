@@ -15,7 +15,7 @@ from jaxdnm.linear.sparse.host.fill import MOST_ENTRIES, Cost
 BLOCKED_GAIN, WIDE = 10, 200
 
 
-class Factor(Protocol):
+class SparseFactor(Protocol):
     def update(self, values: np.ndarray) -> None: ...
 
     def solve(self, b: np.ndarray) -> np.ndarray: ...
@@ -26,7 +26,7 @@ class Factor(Protocol):
 
 def factor_for(
     upper: csc_array, graph: csr_array, owners: np.ndarray, cost: Cost, is_definite: bool
-) -> Factor:
+) -> SparseFactor:
     """`upper` has the pattern that `graph` has in blocks, and `cost` is that of a sparse factor."""
     if is_definite and cost.work * BLOCKED_GAIN > len(owners) * WIDE**2:
         ranks = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))

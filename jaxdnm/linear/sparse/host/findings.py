@@ -7,7 +7,12 @@ from jaxdnm._jax.hosting import Routine
 from jaxdnm.linear.direct import shifted
 from jaxdnm.linear.direct.equation import Attempt, Residual
 from jaxdnm.linear.direct.shifted import Damping
-from jaxdnm.linear.sparse.host.equation import LEAST_SHIFT, ROUNDS, SparseEquation, iterated
+from jaxdnm.linear.sparse.host.equation import (
+    INVERSE_ITERATIONS,
+    LEAST_SHIFT,
+    SparseEquation,
+    iterated,
+)
 from jaxdnm.linear.sparse.host.models import Minimum, Zero, read
 from jaxdnm.linear.sparse.host.reading import Source
 from jaxdnm.linear.sparse.messages import Findings, Inversion
@@ -27,7 +32,7 @@ def examine(
 
     def null_part(direction: np.ndarray) -> np.ndarray:
         """Each round keeps the share τ / (λ + τ) along an eigenvector."""
-        for _ in range(2 * ROUNDS):
+        for _ in range(2 * INVERSE_ITERATIONS):
             direction = shift * inverse(direction * equation.free)
         return direction
 
@@ -45,7 +50,7 @@ def examine(
         iterated(
             lambda direction: inverse(weights * direction),
             equation.generic()[::-1] * equation.free,
-            ROUNDS,
+            INVERSE_ITERATIONS,
         )[0],
     ]
     null, settled = list(map(is_null, directions)), []

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxdnm.linear.sparse.host.colouring import Layout
+from jaxdnm.linear.sparse.host.colouring import Entries
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
     """`sparse` + `left`ᵀ `right`."""
 
-    layout: Layout
+    layout: Entries
     data: np.ndarray
     left: np.ndarray
     right: np.ndarray

@@ -17,9 +17,9 @@ from jaxdnm.linear.direct.equation import (
 )
 from jaxdnm.linear.sparse.host.equation import (
     CLEAR,
+    INVERSE_ITERATIONS,
     LEAST_SHIFT,
     RESOLUTION,
-    ROUNDS,
     UNSOLVED_SHARE,
     SparseEquation,
     factorisation,
@@ -107,7 +107,7 @@ class Minimum(SparseEquation):
     def _settled(self, inverse: Solve, direction: np.ndarray) -> tuple[np.ndarray, float]:
         """Solve iteration, until it settles at a weak eigenvalue or sinks into the null space."""
         value = np.inf
-        for _ in range(2 * ROUNDS):
+        for _ in range(2 * INVERSE_ITERATIONS):
             last, value = value, abs(self.stretch(direction))
             if value > last / 2 or not self.condition_at(value) * self.null_level < 1:
                 break
@@ -176,7 +176,9 @@ class Zero(SparseEquation):
     def weakest(self, start: np.ndarray) -> tuple[np.ndarray, float]:
         if not self.inverses:
             return 0 * start, np.inf
-        direction, growth = iterated(lambda v: self.solve(self.solve(v, True)), start, ROUNDS - 1)
+        direction, growth = iterated(
+            lambda v: self.solve(self.solve(v, True)), start, INVERSE_ITERATIONS - 1
+        )
         return (direction, growth) if growth < np.inf else (0 * start, np.inf)
 
     def solve(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:

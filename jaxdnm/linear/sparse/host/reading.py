@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from jaxdnm._jax.hosting import Routine
 from jaxdnm.linalg.probes import Probe, stream
-from jaxdnm.linear.sparse.host.colouring import Layout
+from jaxdnm.linear.sparse.host.colouring import Entries
 from jaxdnm.linear.sparse.host.matrix import Matrix
 from jaxdnm.linear.sparse.host.probing import ServedMap, find_pattern
 from jaxdnm.linear.tolerances import Precision
@@ -52,13 +52,13 @@ class Source(NamedTuple):
             )
         )
 
-    def _read(self, name: str, floor: Any, jacobian: Layout | None) -> Routine[Matrix]:
+    def _read(self, name: str, floor: Any, jacobian: Entries | None) -> Routine[Matrix]:
         operator, items = self.operators[name], self.sparsity_cache.items
-        layout: Layout | None = items.get(name)
+        layout: Entries | None = items.get(name)
         if layout is None and jacobian is not None:
             short = jacobian.pattern[np.diff(jacobian.pattern.indptr) <= LONG_ROW]
             graph = (short.T @ short).tocsr()
-            layout = items[name] = Layout(operator, graph[jacobian.owners], jacobian.owners)
+            layout = items[name] = Entries(operator, graph[jacobian.owners], jacobian.owners)
         rng = None
         for _ in range(SEARCHES):
             if layout is not None:
@@ -71,10 +71,10 @@ class Source(NamedTuple):
             if layout is not None and not (pattern > layout.pattern).nnz:
                 # The pattern is right, so the products differed by their own rounding.
                 return matrix
-            layout = items[name] = Layout(operator, _joined(pattern, layout), owners)
+            layout = items[name] = Entries(operator, _joined(pattern, layout), owners)
         raise Refusal(Cause.NOT_SPARSE)
 
-    def _assemble(self, name: str, layout: Layout, floor: Any) -> Routine[tuple[Matrix, bool]]:
+    def _assemble(self, name: str, layout: Entries, floor: Any) -> Routine[tuple[Matrix, bool]]:
         """The matrix without what bounds hold, and whether it agrees with one more product."""
         generic = 1 + np.abs(generic_vector(Probe.PATTERN_CHECK, len(self.free)))
         data, whole = np.empty(len(layout.rows)), generic * self.typical * self.free
@@ -106,7 +106,7 @@ def generic_vector(purpose: Probe, size: int) -> np.ndarray:
     return stream(purpose).standard_normal(size)
 
 
-def _joined(pattern: csr_array, known: Layout | None) -> csr_array:
+def _joined(pattern: csr_array, known: Entries | None) -> csr_array:
     """Branches come and go, so old entries stay, unless they would be most of the matrix."""
     if known is None:
         return pattern

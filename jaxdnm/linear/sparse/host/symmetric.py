@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import block_array, csr_array, eye_array, triu
 
 from jaxdnm.linalg.probes import Probe, stream
-from jaxdnm.linear.sparse.host.colouring import Layout
+from jaxdnm.linear.sparse.host.colouring import Entries
 from jaxdnm.linear.sparse.host.factors import factor_for
 from jaxdnm.linear.sparse.host.fill import demand_room
 from jaxdnm.linear.sparse.host.matrix import Matrix, filled
@@ -97,7 +97,7 @@ class _Structure:
     """The upper triangle's pattern, where each term goes in it, and the ordering of its factor."""
 
     def __init__(
-        self, source: Source, first: Layout | None, second: Layout | None, rank: int
+        self, source: Source, first: Entries | None, second: Entries | None, rank: int
     ) -> None:
         blocks, self.first, self.size = source.partition.blocks, first, len(source.free)
         owners = np.repeat(np.arange(len(blocks)), blocks)
@@ -123,7 +123,7 @@ class _Structure:
         self.keys = np.repeat(np.arange(len(owners)), np.diff(upper.indptr)) * len(owners)
         self.keys += upper.indices
         self.factor = factor_for(upper, graph, owners, cost, is_definite=not count)
-        self.second: Layout | None = None
+        self.second: Entries | None = None
         self.takes(second)
         if first is not None:
             self._place_squares(first, is_long)
@@ -131,7 +131,7 @@ class _Structure:
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.keys, columns * len(self.diagonal) + rows)
 
-    def takes(self, second: Layout | None) -> bool:
+    def takes(self, second: Entries | None) -> bool:
         """Whether it has a place for each entry. If so, they are noted."""
         if second is None or second is self.second:
             return True
@@ -143,7 +143,7 @@ class _Structure:
         self.second, self.second_entries, self.second_places = second, upper, places
         return True
 
-    def _place_squares(self, first: Layout, is_long: np.ndarray) -> None:
+    def _place_squares(self, first: Entries, is_long: np.ndarray) -> None:
         """Rows that read the same blocks make one dense product. Those of one shape go together."""
         marks = stream(Probe.ROW_MARKS).integers(2**56, size=first.pattern.shape[1])
         lengths, marks = np.diff(first.indptr), first.pattern @ marks

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm._jax.arrays import flatten, split, unflatten
-from jaxdnm.estimators.uncertainty import information
-from jaxdnm.estimators.uncertainty.local import Local
 from jaxdnm.linalg.basic import hermitian_part, safe_sqrt
 from jaxdnm.linear.tolerances import SLIGHT
+from jaxdnm.uncertainty import information
+from jaxdnm.uncertainty.local import Local
 
 
 class _Spread(NamedTuple):
@@ -49,12 +49,12 @@ def _spread(local: Local) -> _Spread:
     slopes = jax.vmap(entries)(slopes)
     root = known.root @ slopes
 
-    # An entry is undetermined if it moves along an unfelt axis by more than rounding would.
+    # An entry is undetermined if it moves along a null axis by more than rounding would.
     shares = jnp.abs(known.axes @ lax.stop_gradient(slopes))
     least = jnp.max(
         jnp.clip(known.blur, local.precision.noise, SLIGHT**2)[:, None] * shares, axis=0
     )
-    is_unknown = jnp.any(~known.is_felt[:, None] & (shares > least), axis=0)
+    is_unknown = jnp.any(~known.is_determined[:, None] & (shares > least), axis=0)
     is_held = known.has_holds & jnp.all(root == 0, axis=0)
     is_usable = known.is_minimum & jnp.isfinite(known.variance) & jnp.isfinite(entries(values))
     is_usable &= jnp.all(jnp.isfinite(root), axis=0)

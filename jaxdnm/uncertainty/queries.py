@@ -11,8 +11,6 @@ from jax.typing import ArrayLike
 
 from jaxdnm._jax.arrays import flat_size, real_dtype
 from jaxdnm._jax.cache import solves
-from jaxdnm.estimators.uncertainty import delta_method
-from jaxdnm.estimators.uncertainty.local import Local
 from jaxdnm.inputs.bounds import take_bounds
 from jaxdnm.inputs.data import take_args, take_positive, take_real
 from jaxdnm.inputs.fits import take_function, take_quantities, take_residuals
@@ -24,6 +22,8 @@ from jaxdnm.manifolds import Manifold
 from jaxdnm.problem.modes import in_whichever_mode
 from jaxdnm.programs.task import Parameters, Task, statement_of
 from jaxdnm.programs.tracing import checked_constraints, trace_functions
+from jaxdnm.uncertainty import delta_method
+from jaxdnm.uncertainty.local import Local
 
 # A Jacobian is held several times over, and a covariance is for reading.
 LARGEST_JACOBIAN, LARGEST_COVARIANCE = 2**31, 20_000

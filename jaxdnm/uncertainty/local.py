@@ -11,6 +11,7 @@ from jaxdnm._jax.arrays import flatten
 from jaxdnm.linear.basis import Basis
 from jaxdnm.linear.tolerances import Precision
 from jaxdnm.problem.field import images_of
+from jaxdnm.problem.lagrangian import weighted_constraints
 from jaxdnm.problem.modes import Function
 from jaxdnm.problem.statement import Statement
 
@@ -33,10 +34,8 @@ class Local:
 
     def slopes(self, function: Function) -> tuple[Array, Array]:
         """A real vector, and its derivative along each row of the basis."""
-        values, push = self.statement.linearized(function, self.parameters)(self.point)
-        rows = images_of(
-            lambda s: push(self.coordinates.from_local(self.frame, s)), self.basis.rows
-        )
+        values, jvp = self.statement.linearized(function, self.parameters)(self.point)
+        rows = images_of(lambda s: jvp(self.coordinates.from_local(self.frame, s)), self.basis.rows)
         return values, rows
 
     def expansion(self) -> tuple[Array, Array, Array]:
@@ -52,15 +51,9 @@ class Local:
         image = derivative.apply(self.coordinates.carry(origin, target, direction, parallel=False))
         return self.basis.components(self.coordinates.carry(target, origin, image, parallel=False))
 
-    def bend(self, multipliers: Array) -> Array:
+    def constraint_hessian(self, multipliers: Array) -> Array:
         """What the constraints add to the Hessian of the Lagrangian."""
-        stated, constraints = self.statement, self.statement.constraints
-        assert constraints is not None
-
-        def weighed(x: Any, every: list[Array]) -> Array:
-            return jnp.sum(every[-1] * constraints(x, every[:-1]))
-
-        statement = Statement("minimum", stated.manifold, weighed, any_mode=stated.any_mode)
+        statement = weighted_constraints(self.statement)
         return self._expand(statement, [*self.parameters, multipliers])[2]
 
     def eigenvalues(self) -> Array:
