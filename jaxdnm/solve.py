@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxdnm._jax.arrays import real_dtype
-from jaxdnm._jax.cache import FEW_NUMBERS, solves
+from jaxdnm._jax.cache import SMALL_PROGRAM_NUMBERS, solves
 from jaxdnm._jax.keys import Identity, Key, key_of
 from jaxdnm.inputs.bounds import take_bounds
 from jaxdnm.inputs.data import take_args
@@ -127,8 +127,8 @@ def minimize(
             may break constraints of either kind, and so may the points on the way.
     """
     options = _Options(solver, tol, max_steps, history, verbose)
-    limits = _Constraints(bounds, equality, inequality)
-    return _solve("minimum", fun, manifold, x0, args, has_aux, options, limits)
+    constraints = _Constraints(bounds, equality, inequality)
+    return _solve("minimum", fun, manifold, x0, args, has_aux, options, constraints)
 
 
 def least_squares(
@@ -161,8 +161,10 @@ def least_squares(
         loss_scale: c, the size from which a residual counts as an outlier.
     """
     options = _Options(solver, tol, max_steps, history, verbose)
-    limits = _Constraints(bounds, equality, inequality)
-    return _solve("minimum", fun, manifold, x0, args, has_aux, options, limits, (loss, loss_scale))
+    constraints = _Constraints(bounds, equality, inequality)
+    return _solve(
+        "minimum", fun, manifold, x0, args, has_aux, options, constraints, (loss, loss_scale)
+    )
 
 
 class _Options(NamedTuple):
@@ -232,7 +234,7 @@ def _solve(
         # A small solve spends its time in compiling, unless it is called thousands of times.
         # So does a sparse one, whose work is the host's.
         fast_compile = task.settings.part != Part.WHOLE and (
-            count <= FEW_NUMBERS or bool(task.sparsity_cache)
+            count <= SMALL_PROGRAM_NUMBERS or bool(task.sparsity_cache)
         )
         whole_key = key, more, key_of(task.settings, Identity)
         return solves.run(

@@ -1,4 +1,4 @@
-"""The sweep's problems at the limits of the verdict: singular, collapsing, or built to mislead."""
+"""Problems at the limits of the diagnosis: singular, collapsing, or built to mislead."""
 
 import jax.numpy as jnp
 import numpy as np

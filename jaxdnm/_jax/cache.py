@@ -21,7 +21,7 @@ Item = TypeVar("Item")
 # On a GPU, autotuning takes half of a first call, and it made no program measurably faster.
 OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0}
 # Work on no more numbers than this has only tiny kernels.
-FEW_NUMBERS = 50_000
+SMALL_PROGRAM_NUMBERS = 50_000
 # For a CPU, XLA's older code generator compiles those in half the time, and vectorises their sums.
 FOR_TINY_KERNELS = OPTIONS | (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 10) else {}

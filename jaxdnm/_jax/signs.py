@@ -24,7 +24,7 @@ class Signs(NamedTuple):
 Value = Signs | None
 
 EVEN = frozenset({"abs", "square", "pow", "eq", "ne", "lt", "le", "gt", "ge", "is_finite"})
-PRODUCTS = frozenset({"mul", "div", "dot_general"})
+MULTIPLICATIONS = frozenset({"mul", "div", "dot_general"})
 TOTALS = frozenset({"reduce_sum", "reduce_max", "reduce_min", "dot_general"})
 
 
@@ -93,7 +93,7 @@ def _of_primitive(equation: Any, operands: list[Value]) -> Value:
         return Signs() if name in EVEN or name == "exp" else None
     if name in EVEN or (name == "integer_pow" and equation.params["y"] % 2 == 0):
         return Signs(reads_size=either.reads_size or bool(either.point))
-    if name in PRODUCTS:
+    if name in MULTIPLICATIONS:
         a, b = operands[0], operands[1] or (Signs() if name == "div" else None)
         if a is None or b is None:
             return None

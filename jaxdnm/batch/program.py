@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdnm._jax import backend
-from jaxdnm._jax.cache import FEW_NUMBERS, FOR_TINY_KERNELS, OPTIONS, solves
+from jaxdnm._jax.cache import FOR_TINY_KERNELS, OPTIONS, SMALL_PROGRAM_NUMBERS, solves
 from jaxdnm._jax.control import own_settings
 from jaxdnm.batch import chunks
 from jaxdnm.batch.instance import Instance
@@ -55,7 +55,7 @@ def compiled(
             return jax.tree.map(to_bits, jax.vmap(one, (None, 0, 0))(shared, *chunk))
 
         whole, split = placement(), placement("rows")
-        is_tiny = sum(t.size for t in (*values, *kinds)) <= FEW_NUMBERS
+        is_tiny = sum(t.size for t in (*values, *kinds)) <= SMALL_PROGRAM_NUMBERS
 
         def compile_for(chunk: int) -> Any:
             specs: dict[str, Any] = {

@@ -22,7 +22,7 @@ from jaxdnm._jax.control import when, while_loop
 from jaxdnm._jax.late import Batch
 from jaxdnm._jax.meshes import vary_like
 from jaxdnm.solution import Solution
-from jaxdnm.solvers.loop import NONE, State
+from jaxdnm.solvers.loop import NO_STRAGGLERS, State
 from jaxdnm.status import Cause
 
 # A block has so many instances, or fewer if their data and state exceed so many numbers.
@@ -35,7 +35,7 @@ Operands = list[Array]
 
 class Need(enum.IntEnum):
     NOTHING = 0
-    TRIPS = 1
+    ITERATIONS = 1
     DIAGNOSIS = 2
 
 
@@ -50,7 +50,7 @@ class Stages(NamedTuple):
     def need(self, state: State) -> Array:
         is_doubtful = (state.plan.cause == Cause.DOUBTFUL) & (self.diagnose is not None)
         need = jnp.where(is_doubtful, Need.DIAGNOSIS, Need.NOTHING)
-        return jnp.where(state.plan.cause < 0, Need.TRIPS, need).astype(jnp.int32)
+        return jnp.where(state.plan.cause < 0, Need.ITERATIONS, need).astype(jnp.int32)
 
     def if_doubtful(self, state: State, operands: Operands) -> State:
         diagnose = self.diagnose
@@ -59,7 +59,7 @@ class Stages(NamedTuple):
 
     def alone(self, operands: Operands) -> Solution:
         def iterate(state: State) -> State:
-            return self.iterate(state, vary_like(NONE, state), operands)
+            return self.iterate(state, vary_like(NO_STRAGGLERS, state), operands)
 
         def is_open(state: State) -> Array:
             return self.need(state) != Need.NOTHING
@@ -124,12 +124,14 @@ class Blocks:
             return jnp.any(packed[0] != Need.NOTHING)
 
         def one_pass(packed: list[Array]) -> list[Array]:
-            few = jnp.where(jnp.sum(packed[0] == Need.TRIPS) > width, width // ONE_IN, NONE)
+            few = jnp.where(
+                jnp.sum(packed[0] == Need.ITERATIONS) > width, width // ONE_IN, NO_STRAGGLERS
+            )
 
             def iterate(state: State, operands: Operands) -> State:
                 return stages.iterate(state, vary_like(few, state), operands)
 
-            packed = self._serve(Need.TRIPS, iterate, width, packed, batch, operands)
+            packed = self._serve(Need.ITERATIONS, iterate, width, packed, batch, operands)
             if stages.diagnose is None:
                 return packed
             return self._serve(Need.DIAGNOSIS, stages.if_doubtful, narrow, packed, batch, operands)
@@ -155,7 +157,7 @@ class Blocks:
 
         def one(packed: list[Array], operands: Operands) -> list[Array]:
             state = self._unpack(packed)
-            plan = state.plan.end(packed[0] != need, Cause.INVALID_INPUT)
+            plan = state.plan.with_cause(packed[0] != need, Cause.INVALID_INPUT)
             new = self._pack(stage(state._replace(plan=plan), operands))
             return [jnp.where(packed[0] == need, *pair) for pair in zip(new, packed, strict=True)]
 

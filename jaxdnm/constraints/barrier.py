@@ -3,7 +3,8 @@
     minimise f(x) − μ Σ (log gap − gap / span)    where c(x) + s = 0
 
 A *side* is a bound or an inequality. Its gap is the distance to the bound, or the slack s, and it
-has a positive multiplier z. Newton's method is applied with gap · z = μ. The restoration phase has
+has a positive multiplier z. Newton's method is applied with gap · z = μ. The linear term is the
+*tilt*, which keeps the logarithm from pushing a point out for ever. The restoration phase has
 ½‖(c + s) / C‖² in place of f and of the constraints, for the constraints' sizes C.
 """
 
@@ -131,7 +132,6 @@ def enter(
     gaps, zeros = sides.gaps(slacks), jnp.zeros_like(sides.typical)
     others = sides.join(zeros, zeros, jnp.where(restores, values / units / units, 0))
     duals = jnp.where(sides.is_side, mu / gaps, others)
-    # Where the objective is level, the logarithm alone would push a point out for ever.
     spans = jnp.maximum(gaps, sides.join(sides.typical, sides.typical, units))
     tilts = jnp.where(sides.is_side, 1 / spans, 0)
     return PrimalDual(at.frame, slacks, duals), Barrier(mu, tilts, units, restores)
@@ -180,17 +180,28 @@ def _tilt(sides: Sides, barrier: Barrier, transposed: Operator) -> Array:
 def equation(
     at: Lagrangian, sides: Sides, point: PrimalDual, barrier: Barrier, transposed: Operator
 ) -> tuple[Array, Array, Array, Array]:
-    """The first four parts of a `KKTSystem`."""
+    """g, Σ, r and Θ of a `KKTSystem`, with the steps of the slacks and of z eliminated.
+
+        g = ∇f + Aᵀy + the tilt's gradient − μ / (x − lower) + μ / (upper − x)
+        Σ = z_lower / (x − lower) + z_upper / (upper − x)
+
+    An inequality has r = c + μ / y and Θ = s / y, and an equality r = c and Θ = 0. The restoration
+    phase takes C²y from r, and adds C² to Θ.
+    """
     gaps, y = sides.gaps(point.slacks), point.y
     lower, upper, _ = sides.split(jnp.where(sides.is_side, barrier.mu / gaps, 0))
     # The multipliers may be newer than the expansion.
     gradient = (
-        at.weight * at.slope + transposed(y) + _tilt(sides, barrier, transposed) - lower + upper
+        at.weight * at.objective_gradient
+        + transposed(y)
+        + _tilt(sides, barrier, transposed)
+        - lower
+        + upper
     )
-    lower, upper, _ = sides.split(point.duals / gaps)
+    below, above, _ = sides.split(point.duals / gaps)
     centred, softness = (jnp.where(sides.is_equality, 0, a / y) for a in (barrier.mu, point.slacks))
     residuals = at.values + centred - barrier.softness * y
-    return gradient, lower + upper, residuals, softness + barrier.softness
+    return gradient, below + above, residuals, softness + barrier.softness
 
 
 class Direction(NamedTuple):
@@ -223,7 +234,7 @@ def direction(
     own = jnp.where(
         barrier.restores,
         jnp.sum((at.values + point.slacks) / barrier.sizes * change),
-        jnp.sum(jnp.where(sides.is_open, at.slope * dx, 0)),
+        jnp.sum(jnp.where(sides.is_open, at.objective_gradient * dx, 0)),
     )
     slope = own + jnp.sum(_tilt(sides, barrier, linear.transposed) * dx) - mu * jnp.sum(widening)
     closes = widening < jnp.minimum(growth, -1 / 4)

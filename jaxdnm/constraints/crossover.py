@@ -19,48 +19,50 @@ from jaxdnm.linear.tolerances import SLIGHT, Precision
 from jaxdnm.problem.lagrangian import Lagrangian
 
 # The longest step, relative to the point: from the path, and from a start that may be the solution.
-REACH_FROM_PATH, REACH_OF_GUESS = 0.2, 0.01
+REACH_FROM_PATH, REACH_FROM_START = 0.2, 0.01
 # After so many steps, convergence is linear, and is left to the ordinary solver.
 MOST_CROSSOVER_STEPS = 8
-# The set may change so many times without a fall of the error.
-MOST_CHANGES = 2
+# So many steps may fail to lower the error, as those do that change the active set.
+MOST_STALLS = 2
 # With bounds alone, a step this short leaves the rest to the ordinary solver.
 HANDOVER_LENGTH = 2e-3
 
 
 class Crossover(NamedTuple):
-    pushed: Array  # The coordinates that the last step moved, and may have taken to a bound.
+    may_hold: Array  # The coordinates that the last step moved, and may have taken to a bound.
     rows: Array  # The constraints that the last step left active.
     error: Array
     length: Array
     steps: Array
-    changes: Array
-    is_guess: Array  # There is no path to go back to.
+    stalls: Array
+    is_from_start: Array  # There is no path to go back to.
     is_last: Array  # The path has nothing more to give.
 
     @staticmethod
     def guessing(zeros: Array, y: Array) -> "Crossover":
         """Without multipliers the gradient does not tell which bounds hold, so all are tried."""
-        pushed, count = jnp.full(zeros.shape, len(y) > 0), jnp.int32(0)
+        may_hold, count = jnp.full(zeros.shape, len(y) > 0), jnp.int32(0)
         error = jnp.full((), jnp.inf, zeros.dtype)
         return Crossover(
-            pushed=pushed,
+            may_hold=may_hold,
             rows=y != 0,
             error=error,
             length=error,
             steps=count,
-            changes=count,
-            is_guess=jnp.asarray(True),
+            stalls=count,
+            is_from_start=jnp.asarray(True),
             is_last=jnp.asarray(False),
         )
 
     def holds(self, at: Lagrangian, sides: Sides) -> Array:
-        lower = (sides.down == 0) & (self.pushed | (at.gradient > 0))
-        return lower | ((sides.up == 0) & (self.pushed | (at.gradient < 0)))
+        lower = (sides.down == 0) & (self.may_hold | (at.gradient > 0))
+        return lower | ((sides.up == 0) & (self.may_hold | (at.gradient < 0)))
 
     def active(self, at: Lagrangian, sides: Sides, sizes: Sizes, y: Array) -> Array:
         precision = Precision(y)
-        share = jnp.where(self.is_guess & (self.steps == 0), precision.small, -precision.rounding)
+        share = jnp.where(
+            self.is_from_start & (self.steps == 0), precision.small, -precision.rounding
+        )
         # A constraint with no slope at all is not held merely because it is zero.
         margin = jnp.where(sizes.slopes > 0, share * sizes.slopes, -jnp.finfo(y.dtype).tiny)
         return self.rows | sides.kinds.active(at.values, margin)
@@ -76,7 +78,11 @@ def begin(
     rows |= sides.is_equality
     y = jnp.where(rows, point.y + direction.dual_size * direction.step.y, 0)
     crossover = Crossover.guessing(dx, y)
-    return crossover._replace(pushed=lower | upper, rows=rows, is_guess=jnp.asarray(False)), dx, y
+    return (
+        crossover._replace(may_hold=lower | upper, rows=rows, is_from_start=jnp.asarray(False)),
+        dx,
+        y,
+    )
 
 
 def equation(
@@ -103,7 +109,9 @@ def allowed_gradient(at: Lagrangian, sides: Sides, linear: KKTMatrix, sizes: Siz
     """
     size = jnp.where(sizes.objective_alone > 0, sizes.objective_alone, sizes.objective)
     reach = jnp.minimum(sides.clearance, sides.typical)
-    terms = size / sides.typical + jnp.abs(at.slope) + linear.objective_curvatures * reach
+    terms = (
+        size / sides.typical + jnp.abs(at.objective_gradient) + linear.objective_curvatures * reach
+    )
     return Precision(terms).small * terms
 
 
@@ -173,27 +181,32 @@ def judge(
     stagnates = ~(error < last.error * 3 / 4)
     is_exact = (error <= precision.rounding) & (stagnates | (length <= precision.rounding))
     is_noise = stagnates & (length <= precision.small) & (primal <= precision.noise)
-    is_noise &= dual <= precision.root
+    is_noise &= dual <= precision.sqrt_eps
 
     # A saddle is left by way of the path, which keeps to the constraints.
-    may_stop = (step.shift == 0) | ~last.is_guess
-    is_astray = ~(length <= jnp.where(last.is_guess, REACH_OF_GUESS, REACH_FROM_PATH)) | ~may_stop
+    may_stop = (step.shift == 0) | ~last.is_from_start
+    is_astray = (
+        ~(length <= jnp.where(last.is_from_start, REACH_FROM_START, REACH_FROM_PATH)) | ~may_stop
+    )
     # Curved constraints would make a narrow valley for the ordinary solver.
     is_spent = (last.steps >= MOST_CROSSOVER_STEPS) & (stagnates | (len(y) == 0))
     is_stuck = stagnates & ~(length < last.length * 7 / 8)
-    changes = last.changes + is_stuck
-    has_failed = is_astray | (is_stuck & (is_spent | (changes > MOST_CHANGES)))
+    stalls = last.stalls + is_stuck
+    has_failed = is_astray | (is_stuck & (is_spent | (stalls > MOST_STALLS)))
     hands_over = is_spent & ~has_failed
     if not len(y):
         hands_over |= ~is_astray & (length <= HANDOVER_LENGTH)
-    pushed = free & (step.x != 0)
+    may_hold = free & (step.x != 0)
     following = last._replace(
-        pushed=pushed, rows=rows, error=error, length=length, steps=last.steps + 1, changes=changes
+        may_hold=may_hold,
+        rows=rows,
+        error=error,
+        length=length,
+        steps=last.steps + 1,
+        stalls=stalls,
     )
     outcome = Outcome((is_exact | is_noise) & may_stop, may_stop, hands_over, has_failed)
     no = jnp.asarray(False)
     outcome = select(climbs, Outcome(no, may_stop, no, is_astray | ~last.is_last), outcome)
-    following = select(
-        climbs, following._replace(steps=last.steps, changes=last.changes), following
-    )
+    following = select(climbs, following._replace(steps=last.steps, stalls=last.stalls), following)
     return following, jnp.where(rows, y, 0), outcome

@@ -4,7 +4,7 @@ Each iteration evaluates one trial point, and makes at most one linear solve the
 
 | Phase | The trial is | Then |
 | --- | --- | --- |
-| `CROSSOVER` | Newton's step on a guessed active set | `DONE`; or back to the path, if it fails |
+| `CROSSOVER` | Newton's step on a guessed active set | `DONE`; if it fails, `ENTER` or `RETURN` |
 | `ENTER` | a point just inside the bounds, to get its first multipliers | `SEARCH` |
 | `SEARCH` | a share of the barrier's step, by the filter | `CROSSOVER`, once steps are short |
 | `RETURN` | the last point on the path again | `SEARCH` |
@@ -126,7 +126,7 @@ class InteriorMethod:
         here, is_finite = self._evaluate(state)
         path, move = state.path, state.move
         merits = barriers.merits(here.at, here.sides, here.point, path.barrier)
-        excess = self._overreach(move)
+        excess = self._step_over_point(move)
         passes = path.filter.accepts(*merits, move.size, excess > 1)
         accepted = is_finite & (passes | (state.phase != Phase.SEARCH))
         nothing = state, jnp.asarray(False), jnp.int32(0)
@@ -138,11 +138,11 @@ class InteriorMethod:
         return Sides(self.problem.box, frame, scaled.typical, self.statement.constraint_kinds)
 
     def _evaluate(self, state: Interior) -> tuple[Evaluated, Array]:
-        (origin, step, size, dual_size, _), phase = state.move, state.phase
+        (origin, step, size, dual_ratio, _), phase = state.move, state.phase
         frame, in_range = self.problem.walk(origin.frame, size * step.frame, self.geodesic)
         scaled = ScaledNorm.at(self.problem.coordinates, frame, state.extent)
         sides, restores = self.sides_at(frame, state.extent), state.path.barrier.restores
-        point = PrimalDual(frame, step.slacks, origin.duals + size * dual_size * step.duals)
+        point = PrimalDual(frame, step.slacks, origin.duals + size * dual_ratio * step.duals)
         weight = jnp.where(restores, 0, jnp.ones_like(size))
         at = expand(self.statement, self.parameters, frame, point.y, weight)
         # A slack that is raised to its constraint's own lowers both merits.
@@ -155,7 +155,7 @@ class InteriorMethod:
         has_grown &= at.value < state.found.value
         return Evaluated(point, at, sides, scaled, free, has_grown), in_range & is_finite
 
-    def _overreach(self, move: PrimalDualMove) -> Array:
+    def _step_over_point(self, move: PrimalDualMove) -> Array:
         """How many times a move exceeds the point's own size, in flat coordinates."""
         scaled, step = ScaledNorm.at(self.problem.coordinates, move.origin.frame), move.step.frame
         ratios = jnp.where(scaled.flat, jnp.abs(step) / scaled.coarse, 0)

@@ -38,7 +38,7 @@ def arrive(state: Interior, here: Evaluated, sizes: Sizes, transposed: Operator)
     (point, at, sides, *_), path, move = here, state.path, state.move
     barrier, has_stepped = path.barrier, state.phase == Phase.SEARCH
     mean = sides.total(sides.gaps(point.slacks) * point.duals) / sides.count
-    share = move.size * jnp.minimum(move.dual_size, 1)
+    share = move.size * jnp.minimum(move.dual_ratio, 1)
     target = jnp.maximum((1 - share) ** 2, LEAST_CENTRING) * mean
     target = jnp.minimum(target, barriers.FIRST_BARRIER * sizes.objective)
     target = jnp.maximum(
@@ -96,8 +96,8 @@ def follow(
     direction = barriers.direction(at, sides, point, barrier, step, linear)
     excess = at.problem.coordinates.overreach(at.frame, step.x)
     size = jnp.minimum(direction.primal_size, 1 / excess)
-    dual_size = direction.dual_size * jnp.minimum(1 / (excess * direction.primal_size), 1) / size
-    move = PrimalDualMove(point, direction.step, size, dual_size, jnp.asarray(True))
+    dual_ratio = direction.dual_size / direction.primal_size
+    move = PrimalDualMove(point, direction.step, size, dual_ratio, jnp.asarray(True))
     known = path.filter._replace(slope=direction.slope)
     state = state.along(filter=known, first_size=size, shift=step.shift)
     following = state.to(Phase.SEARCH, move)
@@ -115,7 +115,7 @@ def follow(
         return _unless_unbounded(following, here, jnp.asarray(True))
 
     violation = length(sides.kinds.violations(at.values) / barrier.sizes)
-    is_violated = violation > precision.root
+    is_violated = violation > precision.sqrt_eps
     is_inconsistent = length(step.unresolved / barrier.sizes) > known.violations[0] / 2
     # CG's higher floor leaves more of constraints that do agree.
     is_inconsistent &= step.has_factorised | (violation > precision.short)

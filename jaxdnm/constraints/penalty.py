@@ -1,6 +1,6 @@
 """The augmented Lagrangian, by which the ordinary solver checks a KKT point.
 
-    φ = f + Σ (yᵢ cᵢ + ½ ρᵢ cᵢ²)    over the active constraints
+    φ = f + Σ (yᵢ cᵢ + ½ ρᵢ cᵢ²)    over the active constraints, plus a constant
 
 A KKT point is a stationary point of φ, and for a large ρ it is a minimum of φ just if it is one
 along the constraints (Nocedal and Wright, section 17.3). Without f, φ is the violation.
@@ -28,6 +28,12 @@ class Penalty(NamedTuple):
 
 
 def penalty_at(interior: Interior, kinds: ConstraintKinds) -> Penalty:
+    """ρ is ε⁻ᵖ over each constraint's compliance, with p = ¼, ⅜ and then ½ as the rounds go on.
+
+    A larger ρ is surer to make φ convex across the constraints, and a smaller one keeps more
+    digits. At a KKT point y − ρc takes the place of y, so that ∇φ is the Lagrangian's gradient
+    whatever rounding has left of c.
+    """
     found, barrier, rounds = interior.found, interior.path.barrier, interior.rounds
     y, sizes, precision = found.multipliers, found.sizes, Precision(found.value)
     # A constraint that bears no force may be left to one side, unless that has led out of it.
@@ -41,7 +47,6 @@ def penalty_at(interior: Interior, kinds: ConstraintKinds) -> Penalty:
     compliance = jnp.where(found.compliance > 0, found.compliance, natural)
     power = jnp.minimum(2 + rounds, 4).astype(y.dtype) / 8
     stiffness = precision.eps**-power / compliance
-    # What rounding has left of a constraint is not to be magnified.
     y -= jnp.where(found.is_solved, stiffness * found.values, 0)
     return Penalty(
         jnp.where(barrier.restores, 0, jnp.ones_like(found.value)),
@@ -92,7 +97,7 @@ def penalised(statement: Statement) -> Statement:
         of_definite=None,
         prefers_dense=True,
         residuals=with_rest if is_split else residuals and all_residuals,
-        is_penalised=is_split,
+        has_rest=is_split,
         sparsity_cache=statement.sparsity_cache.part("penalised"),
         constraints=None,
         bounds=on_own_parameters(statement.bounds),

@@ -37,7 +37,7 @@ def begin_crossover(
 ) -> Interior:
     """The barrier's step, with each gap that it closes shut."""
     crossover, dx, y = crossovers.begin(sides, move.origin, direction, move.size)
-    is_last = jnp.maximum(reach, state.path.threshold) <= Precision(dx).root
+    is_last = jnp.maximum(reach, state.path.threshold) <= Precision(dx).sqrt_eps
     is_last |= state.path.steps >= LONGEST_PATH
     state = state.along(threshold=CAUTION * jnp.minimum(reach, state.path.threshold))
     state = state._replace(crossover=crossover._replace(is_last=is_last))
@@ -74,8 +74,8 @@ def cross_over(
     following = select(outcome.has_failed, give_up_crossover(state, here), following)
     following = select(is_solved | outcome.hands_over, state.to(Phase.DONE), following)
     violation = length(sides.kinds.violations(at.values) / found.sizes.constraints)
-    is_restored = state.path.barrier.restores & (violation <= Precision(y).root)
-    return select(is_restored, enter_path(state, point, sides, ~is_restored), following)
+    is_restored = state.path.barrier.restores & (violation <= Precision(y).sqrt_eps)
+    return select(is_restored, enter_path(state, point, sides, jnp.asarray(False)), following)
 
 
 def give_up_crossover(state: Interior, here: Evaluated) -> Interior:
@@ -85,7 +85,7 @@ def give_up_crossover(state: Interior, here: Evaluated) -> Interior:
     blank = Sizes.unknown(jnp.zeros_like(found.sizes.metric), jnp.zeros_like(found.values))
     sizes = select(state.rounds == 0, blank, found.sizes)
     entering = entering._replace(found=found._replace(sizes=sizes))
-    back = select(state.crossover.is_guess, entering, back_to_path(state))
+    back = select(state.crossover.is_from_start, entering, back_to_path(state))
     return select(state.crossover.is_last, state.to(Phase.DONE), back)
 
 

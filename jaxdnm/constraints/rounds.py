@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array
 
 from jaxdnm._jax.control import select, unless_few, while_loop
+from jaxdnm.constraints import endings
 from jaxdnm.constraints.barrier import length
 from jaxdnm.constraints.interior import InteriorMethod
 from jaxdnm.constraints.penalty import penalised, penalty_at
 from jaxdnm.constraints.state import Interior, Phase
 from jaxdnm.inputs.options import Limits, Settings
 from jaxdnm.linear.norms import ScaledNorm
-from jaxdnm.linear.tolerances import SLIGHT, Precision
+from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.optimality.edges import refuse_edge
 from jaxdnm.problem.field import Iterate
@@ -27,11 +28,9 @@ from jaxdnm.problem.statement import Statement
 from jaxdnm.solution import History, Solution
 from jaxdnm.solvers import history
 from jaxdnm.solvers.history import HistoryRequest
-from jaxdnm.solvers.loop import NONE, Loop, Reading, State
+from jaxdnm.solvers.loop import NO_STRAGGLERS, Loop, Reading, State
 from jaxdnm.status import Cause, Status, status_of
 
-MOST_ROUNDS = 6
-RUNAWAYS = (Cause.RUNAWAY, Cause.EDGE_OF_CONE, Cause.EDGE_OF_SIMPLEX)
 UNCHECKED_CAUSES = (Cause.INVALID_INPUT, Cause.UNBOUNDED, Cause.DEFERRED)
 
 
@@ -57,9 +56,11 @@ class Rounds:
         interior = self.method.start(inside, x0)
         state = self._loop(interior).start(inside, valid, asked)
         interior = select(valid, interior, interior.to(Phase.DONE))
-        return state._replace(plan=state.plan.end(valid, Cause.IN_INTERIOR), interior=interior)
+        return state._replace(
+            plan=state.plan.with_cause(valid, Cause.IN_INTERIOR), interior=interior
+        )
 
-    def iterate(self, state: State, few: Any = NONE) -> State:
+    def iterate(self, state: State, few: Any = NO_STRAGGLERS) -> State:
         # Of more than `few`, more than half that many are in one of the two loops.
         half = few >> 1
 
@@ -86,10 +87,9 @@ class Rounds:
         cause = state.plan.cause if is_constrained else self._unless_beside_singularity(state)
         cause = refuse_edge(cause, problem.coordinates, x0, current.frame)
         state = state._replace(plan=state.plan._replace(cause=cause), current=current)
-        if not is_constrained:
-            method = self.settings.solver._method(problem, self.limits.tol, True)
-            return Loop(method, self.limits.max_steps).solution(state, x0, valid)
         solution = self._loop(state.interior).solution(state, x0, valid)
+        if not is_constrained:
+            return solution
         multipliers = jnp.where(valid, state.interior.found.multipliers, jnp.nan)
         return dataclasses.replace(solution, multipliers=multipliers)
 
@@ -130,14 +130,14 @@ class Rounds:
             plan = plan._replace(
                 evaluations=plan.evaluations + 1, products=plan.products + products
             )
-            plan = plan.end(interior.phase == Phase.UNBOUNDED, Cause.UNBOUNDED)
-            plan = plan.end(
+            plan = plan.with_cause(interior.phase == Phase.UNBOUNDED, Cause.UNBOUNDED)
+            plan = plan.with_cause(
                 interior.running & loop.is_spent(plan, iterations), Cause.MAX_ITERATIONS
             )
             is_spent = (steps >= self.limits.max_steps) & ~jnp.isnan(found.value)
-            plan = plan.end(interior.running & is_spent, Cause.MAX_STEPS)
+            plan = plan.with_cause(interior.running & is_spent, Cause.MAX_STEPS)
             is_running = interior.running & (plan.cause == Cause.IN_INTERIOR)
-            plan = plan.end(is_running & loop.holds_up_others(iterations), Cause.DEFERRED)
+            plan = plan.with_cause(is_running & loop.holds_up_others(iterations), Cause.DEFERRED)
             interior = select(plan.cause == Cause.IN_INTERIOR, interior, interior.to(Phase.DONE))
             return state._replace(
                 plan=plan, steps=steps, iterations=iterations, history=course, interior=interior
@@ -155,7 +155,7 @@ class Rounds:
         current, move, memory = select(
             was_running, own, (state.current, state.plan.move, state.plan.memory)
         )
-        plan = plan._replace(move=move, memory=memory).end(begins, Cause.RUNNING)
+        plan = plan._replace(move=move, memory=memory).with_cause(begins, Cause.RUNNING)
         return ended._replace(current=current, plan=plan)
 
     def _loop(self, interior: Interior) -> Loop:
@@ -181,6 +181,7 @@ class Rounds:
 
         is_given = limits.tol.given & ~restores
         tol = limits.tol._replace(value=is_given * limits.tol.value, given=is_given)
+        # φ is ill conditioned by design, so a Krylov solve is always given its fallbacks.
         method = solver._method(problem, tol, True)
         return Loop(method, limits.max_steps, verbose, read, limits.products, limits.patience)
 
@@ -191,54 +192,23 @@ class Rounds:
         return ScaledNorm.at(coordinates, origin, interior.extent).relative(jnp.subtract(*ends))
 
     def _judge(self, state: State) -> State:
-        """Take the result for φ as that of the problem, or start another round."""
+        """End the solve with the ordinary solver's result for φ, or start another round."""
         if self.statement.constraints is None:
             return state
-        interior, cause, tol = state.interior, state.plan.cause, self.limits.tol
-        found, restores = interior.found, interior.path.barrier.restores
-        moved, precision = self._distance(interior, state.current.frame), Precision(found.value)
-        stays = moved <= jnp.where(interior.rounds == 0, precision.root, precision.small)
-
-        succeeds = status_of(cause) == Status.CONVERGED
-        violation = length(
-            self.statement.constraint_kinds.violations(found.values) / found.sizes.constraints
-        )
-        is_infeasible = restores & (violation > precision.root)
-        misses_tol = tol.given & ~(found.residual_norm <= tol.value)
-        ending = jnp.where(misses_tol, Cause.ROUNDING, cause)
-        ending = jnp.where(restores, Cause.INFEASIBLE, ending)
-        is_sure = stays & found.is_solved & (is_infeasible | ~restores)
-        ending = jnp.where(succeeds, jnp.where(is_sure, ending, Cause.CONSTRAINTS_UNMET), cause)
-        is_final = is_sure | (stays & ~succeeds & ~restores) | (interior.rounds >= MOST_ROUNDS)
-        is_final |= (status_of(cause) == Status.MAX_STEPS) & stays
-        # Another round would forget the run, and might take its end for a solution.
-        has_run = jnp.isin(cause, np.array(RUNAWAYS)) & (moved > SLIGHT)
-        is_final |= has_run & ~restores & ~found.is_solved
-        # Multipliers that dwarf the objective at a feasible point do not exist, as at a cusp.
-        alone = found.sizes.objective_alone
-        lacks_multipliers = (alone > 0) & (alone < precision.root * found.sizes.objective)
-        lacks_multipliers &= ~found.is_solved & ~restores & (violation <= precision.rounding)
-        ending = jnp.where(lacks_multipliers, Cause.CONSTRAINTS_UNMET, ending)
-        is_final |= lacks_multipliers
-
-        # Along a valley φ falls a little for any ρ, but the KKT point there is just as high.
-        change, size = (
-            found.value - interior.last_value,
-            jnp.abs(found.value) + found.sizes.objective,
-        )
-        is_level = found.is_solved & interior.crossover.is_guess & ~restores & ~misses_tol
-        is_level &= (jnp.abs(change) <= precision.noise * size) & (cause == Cause.CONSTRAINTS_UNMET)
-        ending, is_final = jnp.where(is_level, Cause.IRREGULAR, ending), is_final | is_level
+        interior, cause = state.interior, state.plan.cause
+        found, moved = interior.found, self._distance(interior, state.current.frame)
+        kinds, tol = self.statement.constraint_kinds, self.limits.tol
+        ending, is_final = endings.of_round(interior, kinds, tol, cause, moved)
 
         has_ended = (cause >= 0) & ((cause != Cause.DOUBTFUL) | (not self.diagnoses))
         has_ended &= ~jnp.isin(cause, np.array(UNCHECKED_CAUSES))
         again = self.method.restart(interior, state.current.frame)
-        has_left = found.is_solved & ~restores & (moved > precision.short)
-        last_value = jnp.where(has_left, found.value, jnp.nan)
+        has_left = found.is_solved & ~interior.path.barrier.restores
+        last_value = jnp.where(has_left & (moved > Precision(moved).short), found.value, jnp.nan)
         again = again._replace(rounds=interior.rounds + 1, last_value=last_value)
         again = again.along(entry_scale=interior.path.entry_scale / 10)
         return state._replace(
-            plan=state.plan.end(has_ended, jnp.where(is_final, ending, Cause.IN_INTERIOR)),
+            plan=state.plan.with_cause(has_ended, jnp.where(is_final, ending, Cause.IN_INTERIOR)),
             interior=select(has_ended & ~is_final, again, interior),
         )
 

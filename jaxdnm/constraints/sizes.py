@@ -26,10 +26,12 @@ SINGULAR_GROWTH = 100
 
 
 class Sizes(NamedTuple):
-    objective: Array  # For the mean unknown, with the curvature of the constraints.
-    slopes: Array  # Those of each constraint,
-    constraints: Array  # and that with its value, but never zero.
-    metric: Array  # The curvature that each unknown has, or that its forces are worth.
+    """With t the typical sizes, g the objective's gradient, and H and A as in `linear/kkt.py`."""
+
+    objective: Array  # The mean of |Hᵢᵢ| tᵢ² + |gᵢ| tᵢ.
+    slopes: Array  # ‖Aⱼ diag(t)‖, the change of each constraint over the typical sizes.
+    constraints: Array  # That plus |cⱼ|, but never zero.
+    metric: Array  # The diagonal M of the damping: |Hᵢᵢ|, plus the forces on the unknown over tᵢ.
     first: Array  # The objective's at the start, before any multiplier; zero until then.
     objective_alone: Array  # For the unknown of most effect, without the constraints.
     inner_metric: Array  # The metric when each unknown was last clear of its bounds, or zero.
@@ -61,7 +63,7 @@ def measure(
     last: Sizes,
 ) -> Sizes:
     """`is_near_bound` is None if there are no bounds."""
-    typical, forces = scaled.typical, jnp.where(free, jnp.abs(at.weight * at.slope), 0)
+    typical, forces = scaled.typical, jnp.where(free, jnp.abs(at.weight * at.objective_gradient), 0)
 
     stiffness = linear.curvatures + forces / typical
     trust, slopes = jnp.ones_like(typical), linear.row_norms(typical)
@@ -85,7 +87,7 @@ def measure(
     alone = jnp.max((forces + linear.objective_curvatures * typical) * (trust * typical))
 
     forces += linear.column_norms(jnp.abs(y) + LEAST_WEIGHT * objective / constraints)
-    least = Precision(typical).root * objective / typical / typical
+    least = Precision(typical).sqrt_eps * objective / typical / typical
     metric = inner = at.pool(jnp.maximum(linear.curvatures + forces / typical, least))
     if is_near_bound is not None:
         inner = jnp.where(is_near_bound, last.inner_metric, metric)

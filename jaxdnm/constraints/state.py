@@ -28,7 +28,7 @@ class PrimalDualMove(NamedTuple):
     origin: PrimalDual
     step: PrimalDual
     size: Array
-    dual_size: Array  # As a share of `size`.
+    dual_ratio: Array  # The multipliers take this multiple of `size`.
     counts: Array  # It is a step, not a return or a change of start.
 
 
@@ -45,7 +45,7 @@ class Path(NamedTuple):
     steps: Array
     short_steps: Array
     goal: Array  # The violation at which a restoration ends.
-    entry_scale: Array  # It scales the first μ and gaps, and shrinks each time a path is begun.
+    entry_scale: Array  # Scales the first μ and gaps. It shrinks with each restoration or round.
 
 
 class Accepted(NamedTuple):

@@ -41,14 +41,14 @@ class _Held(NamedTuple):
 
 
 def with_derivative(
-    state: Callable[[implicit.Shield], Statement], parameters: list[Array], found: Solution
+    make_statement: Callable[[implicit.Shield], Statement], parameters: list[Array], found: Solution
 ) -> Solution:
-    statement, count = state(lambda array: array), len(parameters)
+    statement, count = make_statement(lambda array: array), len(parameters)
     held = _find_held(statement, lax.stop_gradient(parameters), found)
     leaves, structure = jax.tree.flatten(held)
 
     def pose(every: list[Array], shield: implicit.Shield) -> Problem:
-        return _lagrangian(state(shield), count, structure).pose(every)
+        return _lagrangian(make_statement(shield), count, structure).pose(every)
 
     has_constraints = statement.constraints is not None
     unknowns = (found.point, held.multipliers) if has_constraints else found.point
@@ -134,7 +134,7 @@ def _lagrangian(statement: Statement, count: int, structure: Any) -> Statement:
         return value + held.stiffness * jnp.sum(flatten(moves) ** 2) / 2
 
     plain = Statement(
-        "minimum", statement.manifold, objective, statement.linear_solver, statement.any_mode
+        "minimum", statement.manifold, objective, statement.linear_solver, statement.one_mode_only
     )
     plain = dataclasses.replace(
         plain, prefers_dense=True, sparsity_cache=statement.sparsity_cache.part("held")

@@ -26,7 +26,7 @@ from jaxdnm.manifolds import Manifold
 
 LONGEST_RUN = 32
 # The entries of the points in one chunk of runs. A CPU keeps them in cache.
-CPU_NUMBERS, ACCELERATOR_NUMBERS = 2**17, 2**24
+CPU_RUN_NUMBERS, ACCELERATOR_RUN_NUMBERS = 2**17, 2**24
 
 
 def between(manifold: Manifold, xs: Any, ys: Any) -> Any:
@@ -56,7 +56,7 @@ def _from_each(manifold: Manifold, xs: Any, ys: Any, firsts: np.ndarray, length:
     xs = _padded(xs)
     ys = xs if ys is None else _padded(ys)
     entries = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(xs))
-    most = CPU_NUMBERS if backend.takes_cpu_path() else ACCELERATOR_NUMBERS
+    most = CPU_RUN_NUMBERS if backend.takes_cpu_path() else ACCELERATOR_RUN_NUMBERS
     # Short runs waste little at the end of a row.
     run = _power_of_two(min(LONGEST_RUN, length, max(4, length / 16), most / entries))
     # For each run: the row, its first point, and how far from that the run begins.

@@ -38,11 +38,11 @@ class Call(NamedTuple):
     unpadded: Array | None  # The count of the items, if loops over blocks skip their padding.
 
 
-Method = Callable[..., Solution]
+Estimator = Callable[..., Solution]
 
 
 def estimate(
-    method: Method,
+    method: Estimator,
     manifold: Manifold,
     x0: Any,
     options: dict[str, Any],
@@ -93,7 +93,7 @@ def estimate(
 
 
 def _run(
-    latest: Callable[[], tuple[Method, Manifold, Settings, Context]],
+    latest: Callable[[], tuple[Estimator, Manifold, Settings, Context]],
     limits: Limits,
     x0: Any,
     checks: tuple[Array, ...],

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxdnm._jax.control import is_traced
 from jaxdnm.estimators.common import (
     Call,
-    Method,
+    Estimator,
     estimate,
     goal_of,
     half_variance,
@@ -85,7 +85,7 @@ def definite_mean(
 
 
 def _average(
-    method: Method,
+    method: Estimator,
     mats: Array,
     manifold: Manifold,
     mats_valid: Any,

@@ -14,7 +14,7 @@ from jaxdnm.manifolds import Manifold
 
 # The median's start gets so many iterations to reach this residual; then Newton is faster.
 WEISZFELD_ITERATIONS = 200
-NEAR = 0.02
+NEAR_A_SAMPLE = 0.02
 # A residual that a step changes by less than this share is on a plateau.
 LEVEL = 1e-3
 
@@ -46,7 +46,9 @@ def approach_median(
         level = jnp.abs(residual - state.residual) < LEVEL * residual
         stride = jnp.where(level, 2 * state.stride, 1)
         point = manifold.retract(state.point, -stride / stiffness * field)
-        unfinished = (residual > 0) & (level | (jnp.maximum(residual, state.residual) > NEAR))
+        unfinished = (residual > 0) & (
+            level | (jnp.maximum(residual, state.residual) > NEAR_A_SAMPLE)
+        )
         return _Approach(point, residual, stride, state.rounds + 1, unfinished)
 
     one = jnp.ones((), start.real.dtype)

@@ -2,18 +2,19 @@
 
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxdnm._jax.arrays import as_count
 from jaxdnm._jax.control import is_traced, own_settings
 from jaxdnm.linear.tolerances import Tolerance
 from jaxdnm.solvers import DampedNewton
 from jaxdnm.solvers.history import HistoryRequest
-from jaxdnm.solvers.loop import Solver
+from jaxdnm.solvers.loop import Solver, State
 from jaxdnm.solvers.published import is_usable_sigma
 
 DEFAULT_SOLVER = DampedNewton()
@@ -44,12 +45,12 @@ class Limits(NamedTuple):
     """The options that may change without compiling."""
 
     tol: Tolerance
-    max_steps: Any
-    valid: Any
-    state: Any = None  # That of the loop, for a `Part` that goes on from another.
-    products: Any = None  # The most, where the sparse solver might take over.
-    sigma: Any = None  # In place of the solver's own, which is then the default.
-    patience: Any = None  # That of the loop, if it may become a kernel.
+    max_steps: Array
+    valid: Array
+    state: State | None = None  # That of the loop, for a `Part` that goes on from another.
+    products: Array | np.int32 | None = None  # The most, where the sparse solver might take over.
+    sigma: Array | np.ndarray | None = None  # In place of the solver's, which is then the default.
+    patience: Array | None = None  # That of the loop, if it may become a kernel.
 
 
 def take_options(
@@ -66,7 +67,9 @@ def take_options(
         raise TypeError(f"solver must be an instance such as DampedNewton(), not {solver!r}.")
     max_steps = min(as_count("max_steps", max_steps, least=0), MOST_STEPS)
     bound, valid = _take_tolerance(0 if tol is None else tol, dtype)
-    limits = Limits(Tolerance(bound, np.bool_(tol is not None)), np.int32(max_steps), valid)
+    # NumPy scalars become arrays when the program is called, and compile nothing here.
+    is_given, most = cast(Array, np.bool_(tol is not None)), cast(Array, np.int32(max_steps))
+    limits = Limits(Tolerance(bound, is_given), most, valid)
     sigma: Any = getattr(solver, "sigma", DEFAULT_SOLVER.sigma)
     if is_traced(sigma) or sigma != DEFAULT_SOLVER.sigma:
         solver, limits = solver._with_sigma(DEFAULT_SOLVER.sigma), _with_sigma(limits, sigma, dtype)

@@ -26,7 +26,8 @@ class Suspects(NamedTuple):
     directions: Array  # As rows, of which the first `used` matter.
     used: Array
     null: Array  # The model cannot tell the curvature along each from none.
-    # The line need not place the point: Newton's equation has, or the direction is too rough.
+    # The scan need not show that the point is within `small` of the solution along this line:
+    # Newton's equation has shown that, or the direction is known too roughly.
     settled: Array
     spans: Array | None = None  # How far each must also be read, in the mixed norm.
 
@@ -38,13 +39,15 @@ class Analysis(abc.ABC):
     column_norms: Array  # As in `Matrices`. Without a matrix, they are estimated.
     # Each of the rest is known to one solver alone.
     decrement: Array | float = 0.0  # The fall of an objective that `tol` has left undone.
-    is_unplaced: Array | bool = False  # The estimate puts the solution elsewhere.
+    is_inaccurate: Array | bool = False  # The estimate puts the solution elsewhere.
     is_regular: Array | bool = False  # The estimate found the derivative regular.
     refusal: Array | int = 0  # A `Cause` for which there is no analysis.
 
     def __init__(self, model: Model, scaling: Scaling, doubt: Doubt) -> None:
         self.model, self.scaling, self.weakest = model, scaling, doubt.weakest
-        self.precision, self.order = model.precision, 1 + (model.problem.goal == "minimum")
+        self.precision, self.is_minimum = model.precision, model.problem.goal == "minimum"
+        # From a regular solution the merit grows as the distance to this power.
+        self.order = 2 if self.is_minimum else 1
         coordinates = model.problem.coordinates
         self.position = jnp.where(model.norm.flat, coordinates.position(model.iterate.frame), 0)
 

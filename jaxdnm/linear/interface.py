@@ -40,7 +40,7 @@ class StepRequest(NamedTuple):
     radius: Array  # Δ.
     slack: float  # Newton's own step may be this many times as long.
     reach: Array | None  # Bounds each coordinate of any other step. None asks for no other.
-    enough: Array  # `tol`, or zero if none is given.
+    tol: Array  # Zero if none is given.
     ignored: Array | None = None  # A unit vector, or zero, that an estimate is to leave out.
     offset: Array | None = None  # To add to the gradient.
 
@@ -58,7 +58,8 @@ class Step(NamedTuple, Generic[OwnScaling]):
     products: Array
     scaling: OwnScaling
     condition: Array
-    # For an estimate. Its product with the residual tells how far along `step` a point is.
+    # For an estimate, the left singular vector. Its product with the residual tells how far
+    # along `step` a point is.
     left: Array
     retry: Array | None = None  # The solve gave up, and will do better with a fallback.
     refusal: Array | None = None  # A `Cause` for which the solver cannot go on, or zero.

@@ -108,7 +108,7 @@ class SampledKKT(KKTMatrix):
 
         def both(s: Array) -> Array:
             s = jnp.where(free, at.tangent_part(s), 0)
-            own = at.objective.apply(s)
+            own = at.objective_derivative.apply(s)
             whole = at.weight * own + at.constraint_hessian(s)
             return jnp.where(free, jnp.stack([whole, own]), 0).ravel()
 
@@ -119,7 +119,7 @@ class SampledKKT(KKTMatrix):
         return self.at.jacobian(s)
 
     def transposed(self, w: Array) -> Array:
-        at, vjp = self.at, jax.linear_transpose(self.at.jacobian, self.at.slope)
+        at, vjp = self.at, jax.linear_transpose(self.at.jacobian, self.at.objective_gradient)
         return at.tangent_part(vjp(vary_like(w, at.values))[0])
 
     def row_norms(self, moves: Array) -> Array:

@@ -2,6 +2,14 @@
 
 A step is divided by a typical size for each coordinate. Flat coordinates come in any units, so each
 counts alone, as in the maximum norm. Curved ones are measured together, by the metric.
+
+For a flat coordinate x whose largest magnitude so far is its `extent` e, a step s is divided by:
+
+| Divisor | Name | Its norm | Use |
+| --- | --- | --- | --- |
+| abs(x) + 1 | `coarse` | `mixed` | steps that may be rounding |
+| abs(x) + min(e, 1) | `typical` | | the scale on which derivatives are compared |
+| abs(x) + floor · min(max(e, abs(s)), 1) | `ratios` | `relative` | the test of convergence |
 """
 
 from dataclasses import dataclass, replace

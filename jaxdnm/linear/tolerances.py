@@ -1,6 +1,6 @@
 """Which relative sizes matter, in any precision."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -11,7 +11,13 @@ SLIGHT = 0.1
 
 
 class Precision:
-    """Relative sizes that follow from the precision of an array, from the least to the most."""
+    """Relative sizes that follow from the precision of an array, from the least to the most.
+
+    | | `rounding` | `noise` | `negligible` | `sqrt_eps` | `small` | `short` |
+    | --- | --- | --- | --- | --- | --- | --- |
+    | float64 | 4e-15 | 1e-11 | 4e-10 | 1e-8 | 6e-6 | 2e-3 |
+    | float32 | 2e-6 | 1e-5 | 7e-5 | 3e-4 | 2e-3 | 7e-2 |
+    """
 
     def __init__(self, like: Array) -> None:
         self.eps = eps = epsilon(like)
@@ -22,7 +28,7 @@ class Precision:
         # Newton's method squares the error, so a step this short leaves only rounding.
         self.negligible = eps**0.6
         # Half the digits.
-        self.root = eps**0.5
+        self.sqrt_eps = eps**0.5
         # The largest error that a solution may have, where rounding allows no less.
         self.small = min(eps ** (1 / 3), 2e-3)
         # Along a step this short, rounding can hide the change in an ill-conditioned merit.
@@ -36,5 +42,5 @@ class Precision:
 class Tolerance(NamedTuple):
     """The user's bound on the residual. `given` is traced, so giving one compiles nothing."""
 
-    value: Any  # Zero if none is given.
-    given: Any
+    value: Array  # Zero if none is given.
+    given: Array

@@ -45,7 +45,9 @@ def read_estimate(
     # The probes go far beyond rounding, but no further than the error that we allow.
     last, weakest = norm.lengths(last_step / norm.coarse, estimate.step / norm.coarse)
     blur = estimate.condition * precision.rounding
-    size = jnp.clip(jnp.maximum(last / SLIGHT**2, blur), precision.root, precision.small) / weakest
+    size = (
+        jnp.clip(jnp.maximum(last / SLIGHT**2, blur), precision.sqrt_eps, precision.small) / weakest
+    )
     if norm.flat.any():
         # `small` has an absolute part, which only a well-conditioned problem may lean on.
         vectors = last_step, precision.small * norm.magnitudes, estimate.step
@@ -55,14 +57,16 @@ def read_estimate(
         size = jnp.where(is_ill, jnp.minimum(size, allowed / probe), size)
 
     # `tol` needs no probes, but a start that meets it at once may sit on a kink.
-    cause = jnp.where(tol.given & has_moved, record.success(True), Cause.RUNNING)
+    cause = jnp.where(tol.given & has_moved, record.converged_cause(is_regular=True), Cause.RUNNING)
     cause = jnp.where(is_regular, cause, Cause.DOUBTFUL)
     if model.derivative.free is not None:
         # A corner against which the gradient presses in every direction needs no more evidence.
-        cause = jnp.where(jnp.any(model.derivative.free), cause, record.success(True))
+        cause = jnp.where(
+            jnp.any(model.derivative.free), cause, record.converged_cause(is_regular=True)
+        )
     if model.problem.goal != "minimum":
         # A residual that meets `tol` is all that is asked of a zero.
-        cause = jnp.where(tol.given & record.has_arrived, record.success(is_regular), cause)
+        cause = jnp.where(tol.given & record.has_arrived, record.converged_cause(is_regular), cause)
         record = record._replace(left=estimate.left)
     move = Move.along(Kind.PROBE, estimate.step, estimate.image, size)
     return Ruling(cause, move, record._replace(last_length=last))
@@ -71,7 +75,7 @@ def read_estimate(
 def _may_be_made_by_rounding(record: Record, model: Model, estimate: Step) -> Array:
     """Whether an ill-conditioned point ends a runaway, which rounding may have cut short there."""
     is_blurred = estimate.condition * model.precision.rounding > model.precision.small
-    return is_blurred & record.divergence.may_end_in_rounding(model.norm)
+    return is_blurred & record.slow_steps.may_end_in_rounding(model.norm)
 
 
 def _is_too_noisy(record: Record, last_step: Array, allowed: Array) -> Array:
@@ -99,11 +103,13 @@ def read_probe(record: Record, model: Model, tol: Tolerance) -> Ruling:
     if model.problem.box is not None:
         # No better point lies beyond a bound.
         agrees |= jnp.any(trial.step != move.size * move.step)
-    cause = jnp.where(move.kind == Kind.PROBE_BACK, record.success(True), Cause.RUNNING)
+    cause = jnp.where(
+        move.kind == Kind.PROBE_BACK, record.converged_cause(is_regular=True), Cause.RUNNING
+    )
     # A residual that would not fall was put down to rounding, which a kink refutes.
     is_refuted = ~agrees & (record.stage == Stage.NOISY) & (not is_minimum)
     return Ruling(
         jnp.where(agrees, cause, Cause.DOUBTFUL),
         move._replace(kind=jnp.int32(Kind.PROBE_BACK), size=-move.size),
-        record.at(is_refuted, Stage.STUCK),
+        record.with_stage(is_refuted, Stage.STUCK),
     )

@@ -21,7 +21,7 @@ from jaxdnm.linear.model import Model
 from jaxdnm.linear.tolerances import SLIGHT, Tolerance
 from jaxdnm.optimality import shapes, zeros
 from jaxdnm.optimality.noise import Noise, exact_fit_level
-from jaxdnm.optimality.record import Divergence, Record
+from jaxdnm.optimality.record import Record, SlowSteps
 from jaxdnm.optimality.shapes import Finding
 from jaxdnm.status import Cause
 
@@ -39,17 +39,19 @@ def diagnose(analysis: Analysis, record: Record, tol: Tolerance, active: Array) 
     ignores_scale = _has_ray(model) and _ignores_scale(analysis)
     arrived = record.has_arrived | (_is_rounding(analysis, ignores_scale) & ~tol.given)
     noise, suspects = Noise.at(analysis, arrived, ignores_scale), _suspects(analysis)
-    found = _examine_all(noise, suspects, record.divergence, ignores_scale, active)
+    found = _examine_all(noise, suspects, record.slow_steps, ignores_scale, active)
     if not model.norm.flat.all():
         found = _refuse_if_coarse(noise, found, suspects.directions[0], record.last_length, active)
-    if analysis.order == 1 and model.norm.flat.any():
+    if not analysis.is_minimum and model.norm.flat.any():
         passes = active & arrived & (found.cause == Cause.CONVERGED)
-        cause = when(passes, lambda: zeros.objection(analysis, record.divergence), found.cause)
+        cause = when(passes, lambda: zeros.objection(analysis, record.slow_steps), found.cause)
         found = found._replace(
             cause=cause, evaluations=found.evaluations + passes * jnp.int32(zeros.ROUNDING_SAMPLES)
         )
 
-    cause = jnp.where(found.cause == Cause.CONVERGED, record.success(False), found.cause)
+    cause = jnp.where(
+        found.cause == Cause.CONVERGED, record.converged_cause(is_regular=False), found.cause
+    )
     cause = jnp.where(arrived | (found.cause == Cause.RUNAWAY), cause, Cause.NO_DESCENT)
     cause = jnp.where(analysis.refusal > 0, analysis.refusal, cause)
     return found._replace(cause=cause.astype(jnp.int32))
@@ -63,7 +65,7 @@ def _is_rounding(analysis: Analysis, ignores_scale: Array | bool) -> Array:
     """
     model, terms = analysis.model, analysis.sensitivity
     sizes, rounding = jnp.abs(model.iterate.residual), model.precision.rounding
-    if analysis.order == 1:
+    if not analysis.is_minimum:
         return jnp.all(sizes <= rounding * terms)
     slope, scale = (jnp.max(a * model.norm.typical) for a in (sizes, terms))
     return (ignores_scale & (slope <= rounding * scale)) | (exact_fit_level(analysis) > 0)
@@ -78,7 +80,7 @@ def _suspects(analysis: Analysis) -> Suspects:
     model, suspects = analysis.model, analysis.suspects()
     if _has_ray(model):
         directions, null = analysis.position[None], jnp.ones(1, bool)
-        if analysis.order == 2:
+        if analysis.is_minimum:
             axes, are_null = _faint_axes(analysis)
             directions, null = jnp.vstack([directions, axes]), jnp.append(null, are_null)
         suspects = Suspects(
@@ -101,11 +103,11 @@ def _faint_axes(analysis: Analysis) -> tuple[Array, Array]:
     least, indices = lax.top_k(ranks, min(FAINT_AXES, len(influence)))
     is_faint = -least <= model.precision.short * jnp.max(influence)
     axes = jax.nn.one_hot(indices, len(influence), dtype=influence.dtype) * is_faint[:, None]
-    return axes, -least <= model.precision.root * jnp.max(influence)
+    return axes, -least <= model.precision.sqrt_eps * jnp.max(influence)
 
 
 def _examine_all(
-    noise: Noise, suspects: Suspects, run: Divergence, ignores_scale: Array | bool, active: Array
+    noise: Noise, suspects: Suspects, run: SlowSteps, ignores_scale: Array | bool, active: Array
 ) -> Finding:
     """The worst that any line shows, the lowest point on any, and whether the first is level."""
     analysis, model, ray = noise.analysis, noise.analysis.model, suspects.directions[0]
@@ -142,7 +144,7 @@ def _examine_all(
     return found._replace(cause=jnp.maximum(found.cause, ran_away * jnp.int32(Cause.RUNAWAY)))
 
 
-def _has_run_along_null_space(analysis: Analysis, run: Divergence) -> Array:
+def _has_run_along_null_space(analysis: Analysis, run: SlowSteps) -> Array:
     """Whether the steps that gained next to nothing went far, and the last has no curvature."""
     return run.is_long & analysis.is_null(run.last)
 
@@ -157,7 +159,7 @@ def _ignores_scale(analysis: Analysis) -> Array:
 
     The point's own ray is also level where the function has only saturated.
     """
-    if analysis.order == 1:
+    if not analysis.is_minimum:
         return jnp.asarray(True)
     model, position = analysis.model, analysis.model.free_part(analysis.position)
     generic = generic_array(Probe.RAY, position.shape, position.dtype)

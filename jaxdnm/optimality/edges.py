@@ -22,5 +22,5 @@ def refuse_edge(cause: Array, coordinates: Coordinates, x0: Point, frame: Frame)
     """For a check that did not see the run: so near an edge, only a regular point is solved."""
     is_irregular = (cause == Cause.IRREGULAR) | (cause == Cause.DEGENERATE)
     for edge, share in coordinates.clearances(coordinates.frame(x0), frame).items():
-        cause = jnp.where(is_irregular & ~(share > Precision(share).root), CAUSES[edge], cause)
+        cause = jnp.where(is_irregular & ~(share > Precision(share).sqrt_eps), CAUSES[edge], cause)
     return blame_edge(cause, coordinates, x0, frame)

@@ -50,7 +50,7 @@ def read(noise: Noise, direction: Array, distance: Array) -> tuple[Array, Array,
     in_range &= jnp.isfinite(reached.residual_norm)
     change = jnp.where(in_range, noise.merit(reached) - noise.height, jnp.nan)
     carried = model.problem.coordinates.carry(model.iterate.frame, frame, direction, parallel=False)
-    slope = dot(carried, reached.residual) if noise.analysis.order == 2 else change
+    slope = dot(carried, reached.residual) if noise.analysis.is_minimum else change
     return change, slope, jnp.where(in_range, steepest, 0)
 
 
@@ -117,9 +117,9 @@ def _distances(noise: Noise, direction: Array) -> tuple[Array, Array]:
         is_inward = stops & (sides == jnp.sign(approach))
     # In search of a way on, the near samples matter least: the line search has been there.
     depths = np.linspace(1, 0, SAMPLES, dtype=top.dtype)
-    nearest = jnp.where(top > precision.small, precision.root / top, precision.root)
+    nearest = jnp.where(top > precision.small, precision.sqrt_eps / top, precision.sqrt_eps)
     samples = top * nearest ** jnp.where(noise.arrived, depths, depths**2)
-    near = np.array([1, 3], top.dtype) * precision.root**1.5
+    near = np.array([1, 3], top.dtype) * precision.sqrt_eps**1.5
     far = np.array([1, CLEARLY**2], top.dtype) * own * _is_straight(sizes, direction)
     return sides * jnp.concatenate([near, samples, far]), is_inward
 
@@ -142,7 +142,7 @@ def _real_changes(
     """`changes`, with zero for those that rounding can explain, or that are NaN."""
     model, precision, sizes = noise.analysis.model, noise.analysis.precision, jnp.abs(changes)
     shows = sizes > last_digits + noise.of_direction(direction, distances)
-    if noise.analysis.order == 1:
+    if not noise.analysis.is_minimum:
         return jnp.where(shows, changes, 0)
 
     # A change that cancellation could have made counts only if the trapezoidal rule bears it out.

@@ -1,7 +1,7 @@
 """What a solve remembers of its steps, for the optimality check."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,7 +23,7 @@ class Stage(enum.IntEnum):
     STUCK = 3  # The point has not arrived, and the search is exhausted.
 
 
-class Divergence(NamedTuple):
+class SlowSteps(NamedTuple):
     """The steps that gained next to nothing for their length, as those of a runaway do."""
 
     distance: Array  # The total length of those that were not converging, relative to the point.
@@ -46,18 +46,18 @@ class Record(NamedTuple):
     stage: Array
     last_length: Array
     linear_steps: Array
-    divergence: Any  # None for a problem that is known to be convex.
+    slow_steps: SlowSteps  # A problem that is known to be convex leaves it as it was at the start.
     left: Array | None  # That of the estimate, for a zero.
     ignores_phase: Array | None = None  # For a complex point, once it has arrived.
 
-    def at(self, condition: Array, stage: Stage | Array) -> "Record":
+    def with_stage(self, condition: Array, stage: Stage | Array) -> "Record":
         return self._replace(stage=jnp.where(condition, stage, self.stage).astype(jnp.int32))
 
     @property
     def has_arrived(self) -> Array:
         return (self.stage == Stage.ARRIVED) | (self.stage == Stage.NOISY)
 
-    def success(self, is_regular: Array | bool) -> Array:
+    def converged_cause(self, is_regular: Array | bool) -> Array:
         """The cause with which a solution ends."""
         if self.ignores_phase is not None:
             is_regular &= ~self.ignores_phase

@@ -1,13 +1,13 @@
 """What the shape of the merit along one line says of the point.
 
-| The merit | The point is |
-| --- | --- |
-| falls on a side | no solution, and the solve goes on from the lowest sample |
-| rises on both, at once or faster than at a regular solution | a solution like that of x⁴ |
-| rises on both as at a regular one, but only far out; or keeps a faint slope | not placed |
-| stays level on both | in a valley of solutions |
-| stays level, but leads onto a slope | on a shoulder, and the solve goes on from that slope |
-| rises on one side only, or suddenly | on a plateau, unless its edge is as sharp as a hinge's |
+| The merit | The point | Cause |
+| --- | --- | --- |
+| falls on a side | is no solution; the solve goes on from the lowest sample | `NO_DESCENT` |
+| rises on both, at once or as x⁴ does | is a solution | `CONVERGED` |
+| rises as x² does, but only far out; or keeps a slope | may be far from one | `ILL_CONDITIONED` |
+| stays level on both | is in a valley of solutions | `CONVERGED` |
+| stays level, but leads onto a slope | is on a shoulder; the solve goes on there | `PLATEAU` |
+| rises on one side only, or suddenly, but not as a hinge does | is on a plateau | `PLATEAU` |
 """
 
 from typing import NamedTuple
@@ -43,15 +43,16 @@ def examine(
     is_clear = ~falls & ~is_stranded
     # In a faint bowl, the side on which the bottom lies may show no change.
     is_bowl = rises | (jnp.any(line.signs > 0) & ~is_wall & is_clear)
-    is_unplaced = (is_bowl & _is_faint_bowl(noise, line)) | (
+    is_inaccurate = (is_bowl & _is_faint_bowl(noise, line)) | (
         is_clear & _is_sloped(noise, line, rises)
     )
     cause = jnp.where(falls, Cause.NO_DESCENT, is_stranded * jnp.int32(Cause.PLATEAU))
-    cause = jnp.where(is_unplaced & ~settled, Cause.ILL_CONDITIONED, cause).astype(jnp.int32)
+    cause = jnp.where(is_inaccurate & ~settled, Cause.ILL_CONDITIONED, cause).astype(jnp.int32)
 
     # A true solution is not left for a lower one that lies beyond a rise.
     fall = jnp.where(noise.arrived & (cause == Cause.CONVERGED), 0, -jnp.min(line.rise))
     lowest = jnp.maximum(fall, 0), line.distances.ravel()[jnp.argmin(line.rise)]
+    # No fall was measured toward a shoulder. The least one stands in, so that the solve goes on.
     onto_slope = jnp.full_like(fall, jnp.finfo(fall.dtype).tiny), shoulder
     fall, distance = select((shoulder != 0) & ~(fall > 0), onto_slope, lowest)
     found = Finding(cause, fall, distance * line.direction, READINGS + evaluations, line.is_level)
@@ -78,9 +79,9 @@ def _find_plateau(
     sigmoid has saturated, unless the two meet in a hinge.
     """
     null |= _has_no_visible_curvature(noise, line)
-    is_bowl = rises & ~null & settled & _confirms_curvature(noise, line)
+    confirms_model = rises & ~null & settled & _confirms_curvature(noise, line)
     is_wall = _is_lopsided(noise, line) | _is_sudden(noise, line)
-    is_wall &= ~is_bowl & ~_leaves_a_curved_valley(noise, line)
+    is_wall &= ~confirms_model & ~_leaves_a_curved_valley(noise, line)
 
     side = jnp.argmax(jnp.max(line.rise, axis=1))
     may_be_hinge = noise.arrived & is_wall & jnp.all(line.slopes[1 - side, : SAMPLES // 2] == 0)
@@ -93,10 +94,10 @@ def _find_plateau(
 def _has_no_visible_curvature(noise: Noise, line: Line) -> Array | bool:
     """Whether the curvature is too small for a reading to show, though scaling enlarged it."""
     model = noise.analysis.model
-    if noise.analysis.order == 1 or not model.norm.flat.any():
+    if not noise.analysis.is_minimum or not model.norm.flat.any():
         return False
     curvature = jnp.abs(dot(line.direction, model.derivative.apply(line.direction)))
-    return (curvature < noise.nil) | noise.is_exact_fit
+    return (curvature < noise.zero_level) | noise.is_exact_fit
 
 
 def _confirms_curvature(noise: Noise, line: Line) -> Array:
@@ -121,7 +122,7 @@ def _has_lost_an_unknown(noise: Noise, line: Line) -> Array | bool:
         return False
     free = model.derivative.free
     is_excused = noise.is_exact_fit | (free is not None and ~jnp.all(free))
-    return line.is_level & (noise.nil > 0) & ~is_excused
+    return line.is_level & (noise.zero_level > 0) & ~is_excused
 
 
 def _leaves_a_curved_valley(noise: Noise, line: Line) -> Array:
@@ -141,7 +142,7 @@ def _leaves_a_curved_valley(noise: Noise, line: Line) -> Array:
 def _is_lopsided(noise: Noise, line: Line) -> Array:
     """Whether the first clear rise is far greater on one side, or only at a far sample."""
     higher, lower = jnp.max(line.rise, axis=0), jnp.min(line.rise, axis=0)
-    clear = noise.analysis.precision.root * (jnp.abs(noise.height) + noise.scale)
+    clear = noise.analysis.precision.sqrt_eps * (jnp.abs(noise.height) + noise.scale)
     sample, factor = jnp.argmax(higher > clear), CLEARLY**noise.analysis.order
     # A direction that leans a little up a wall rises on the level side too, but stays low.
     tops = line.rise[:, SAMPLES - 1]
@@ -153,10 +154,10 @@ def _is_lopsided(noise: Noise, line: Line) -> Array:
 
 def _is_sudden(noise: Noise, line: Line) -> Array:
     """Whether an objective's rise outgrows the slope one sample before it, even as x⁸ would."""
-    if noise.analysis.order == 1:
+    if not noise.analysis.is_minimum:
         return jnp.asarray(False)
     higher, distances = jnp.max(line.rise, axis=0), line.distances[0]
-    sample = jnp.argmax(higher > noise.analysis.precision.root * noise.scale)
+    sample = jnp.argmax(higher > noise.analysis.precision.sqrt_eps * noise.scale)
     before = jnp.max(jnp.abs(line.slopes[:, jnp.minimum(sample, SAMPLES) - 1])) * distances[sample]
     if not noise.analysis.model.norm.flat.all():
         # A retraction bends away from the direction in which the slope is read.
@@ -178,8 +179,8 @@ def _ends_sharply(noise: Noise, line: Line, side: Array) -> Array:
     far, rise = line.distances[side, top], line.rise[side, top]
     slope = repeat(SAMPLES + 1, bisect, (0 * far, far, jnp.int32(0), 0 * far))[-1]
     # Over the last bracket a hinge gains that bracket's share of its slope, a tail next to none.
-    least = min(2.0 ** -(SAMPLES + 2), noise.analysis.precision.root)
-    steepness = slope * jnp.abs(far) if noise.analysis.order == 2 else slope
+    least = min(2.0 ** -(SAMPLES + 2), noise.analysis.precision.sqrt_eps)
+    steepness = slope * jnp.abs(far) if noise.analysis.is_minimum else slope
     # Underflow gives a tail a sharp edge too, but one that the merit hardly shows.
     is_visible = rise > noise.analysis.precision.rounding * jnp.abs(noise.height)
     return is_visible & (steepness > least * rise)
@@ -188,7 +189,7 @@ def _ends_sharply(noise: Noise, line: Line, side: Array) -> Array:
 def _find_shoulder(noise: Noise, line: Line, rise: Array) -> Array:
     """The distance to a steep slope of an objective that level ground leads onto, or zero."""
     analysis, distances = noise.analysis, line.distances
-    if analysis.order == 1:
+    if not analysis.is_minimum:
         return jnp.zeros_like(noise.height)
     precision, sizes = analysis.precision, analysis.model.norm
     # The slope of a function that ignores its argument's scale grows toward the origin.
@@ -219,7 +220,7 @@ def _is_faint_bowl(noise: Noise, line: Line) -> Array:
     power = jnp.log(bowl[start + 2] / bowl[start]) / jnp.log(distances[2] / distances[0])
     is_other_power = jnp.abs(power - order) > order / 2
     is_sudden = precision.small * steepness[onset] > steepness[jnp.maximum(onset - 1, 0)]
-    is_far = (distances[start] > precision.small) | noise.analysis.is_unplaced
+    is_far = (distances[start] > precision.small) | noise.analysis.is_inaccurate
     return is_far & jnp.all(line.slopes[:, SAMPLES // 3] != 0) & ~is_other_power & ~is_sudden
 
 
@@ -229,7 +230,7 @@ def _is_sloped(noise: Noise, line: Line, rises: Array) -> Array:
     Most rounding would scatter the signs, so this shows a slope below the model's bounds.
     """
     analysis, precision = noise.analysis, noise.analysis.precision
-    if analysis.order == 1:
+    if not analysis.is_minimum:
         return jnp.asarray(False)
     slopes, gradients = line.slopes[:, : SAMPLES // 2], line.gradients[:, : SAMPLES // 2]
     # A sum of squares has the same terms all along a straight valley, and rounds them alike.
@@ -238,8 +239,10 @@ def _is_sloped(noise: Noise, line: Line, rises: Array) -> Array:
     has_left = rises & analysis.model.norm.flat.any()
     bias = jnp.where(has_left, 0, precision.rounding * terms + precision.noise * gradients)
     # A sharp bend soon outweighs that slope, but noise would not give four readings alike.
-    signed = slopes * jnp.sign(slopes[0, 0]) - noise.remainder
-    least = jnp.maximum(jnp.max(signed[:, :2] + noise.remainder) / 2, precision.eps * noise.scale)
+    signed = slopes * jnp.sign(slopes[0, 0]) - noise.unresolved_fall
+    least = jnp.maximum(
+        jnp.max(signed[:, :2] + noise.unresolved_fall) / 2, precision.eps * noise.scale
+    )
     return jnp.all(signed > bias) | (has_left & jnp.all(signed[:, :2] > least))
 
 

@@ -7,7 +7,7 @@ from jaxdnm.linalg.basic import nonzero, norm, norms
 from jaxdnm.linalg.probes import Probe, generic_array
 from jaxdnm.linear.analysis import Analysis
 from jaxdnm.linear.model import Model
-from jaxdnm.optimality.record import Divergence
+from jaxdnm.optimality.record import SlowSteps
 from jaxdnm.status import Cause
 
 # A residual may be this many times the rounding that a few samples show.
@@ -16,7 +16,7 @@ ROUNDING_MARGIN = 4
 ROUNDING_SAMPLES = 12
 
 
-def objection(analysis: Analysis, run: Divergence) -> Array:
+def objection(analysis: Analysis, run: SlowSteps) -> Array:
     """A `Cause`, which is `CONVERGED` if there is none. It takes `ROUNDING_SAMPLES` readings.
 
     A typical size far above its coordinate lets a real residual pass for rounding, so that is

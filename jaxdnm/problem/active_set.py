@@ -58,7 +58,7 @@ def independent_rows(normals: Array) -> IndependentRows:
     def choose(rest: Array, _: None) -> tuple[Array, IndependentRows]:
         lengths = jnp.sqrt(jnp.sum(rest**2, axis=1))
         index = jnp.argmax(lengths >= SLIGHT * jnp.max(lengths))
-        is_new = lengths[index] > Precision(rest).root
+        is_new = lengths[index] > Precision(rest).sqrt_eps
         axis = jnp.where(is_new, rest[index] / lengths[index], 0)
         picked = is_new & (jnp.arange(len(rest)) == index)
         return rest - matvec(rest, axis)[:, None] * axis, IndependentRows(picked, axis)

@@ -118,14 +118,12 @@ class Problem:
     data_size: int = 0  # How many numbers the function reads, as a guide to its cost.
     residual_count: int = 0  # That of a fit.
     linear_solver: str = "auto"
-    any_mode: bool = False  # The function may have only one mode of differentiation.
+    one_mode_only: bool = False  # The function may have only one mode of differentiation.
     convex: bool = False  # The library knows that a solution exists, and that any zero is one.
     prefers_dense: bool = False  # It is likely to be ill conditioned.
     box: Box | None = None
     preconditioner: Callable[[Point, Tangent], Tangent] | None = None  # The user's.
-    sparsity_cache: SparsityCache = dataclasses.field(
-        default_factory=SparsityCache
-    )  # For the sparse solver.
+    sparsity_cache: SparsityCache = dataclasses.field(default_factory=SparsityCache)
     is_fit: ClassVar[bool] = False  # The objective is a sum of squares.
 
     @property

@@ -17,8 +17,8 @@ class Lagrangian(NamedTuple):
     problem: Problem  # The objective's, without bounds.
     frame: Frame
     value: Array  # f.
-    slope: Array  # Its gradient.
-    objective: Derivative  # Its Hessian.
+    objective_gradient: Array
+    objective_derivative: Derivative  # Its Hessian.
     weight: Array  # That of f in the Lagrangian: one, or zero in the restoration phase.
     values: Array  # c.
     equalities: int  # So many of them are to be zero, and the rest at most that.
@@ -28,7 +28,7 @@ class Lagrangian(NamedTuple):
 
     @property
     def gradient(self) -> Array:
-        return self.weight * self.slope + self.forces
+        return self.weight * self.objective_gradient + self.forces
 
     def tangent_part(self, s: Array) -> Array:
         return self.problem.coordinates.tangent_part(self.frame, s)
@@ -46,8 +46,8 @@ def expand(
         problem=problem,
         frame=frame,
         value=at.value,
-        slope=at.residual,
-        objective=objective,
+        objective_gradient=at.residual,
+        objective_derivative=objective,
         weight=weight,
         values=y,
         equalities=statement.equalities,
@@ -76,4 +76,4 @@ def weighted_constraints(statement: Statement) -> Statement:
     def weighted(x: Point, every: list[Array]) -> Array:
         return jnp.sum(every[-1] * constraints(x, every[:-1]))
 
-    return Statement("minimum", statement.manifold, weighted, any_mode=statement.any_mode)
+    return Statement("minimum", statement.manifold, weighted, one_mode_only=statement.one_mode_only)

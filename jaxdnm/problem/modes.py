@@ -272,7 +272,7 @@ def _first_that_works(candidates: list[Any], types: tuple[Any, ...], lack: str) 
 
 
 def in_whichever_mode(attempt: Callable[[bool], Any], *functions: Traced) -> Any:
-    """`attempt(any_mode)`, which is slower to trace if that is true."""
+    """`attempt(one_mode_only)`, which is slower to trace if that is true."""
     if any(function.primitives & ONE_MODE for function in functions):
         return attempt(True)
     try:

@@ -25,7 +25,7 @@ class SquaresProblem(Problem):
 
     def _linearize(self, frame: Frame) -> tuple[Iterate, Derivative]:
         """One linearisation gives J, S and the Hessian, so the function is compiled once."""
-        if self.any_mode:
+        if self.one_mode_only:
             return self._linearize_in_any_mode(frame)
 
         def terms(x: Point) -> tuple[Any, Residuals]:

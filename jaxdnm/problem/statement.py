@@ -20,7 +20,7 @@ from jaxdnm.problem.sparsity_cache import SparsityCache
 from jaxdnm.problem.squares import PenalisedProblem, SquaresProblem
 
 # A Jacobian of more numbers than this is not formed unasked.
-LARGEST_JACOBIAN = 2**25
+LARGEST_UNASKED_JACOBIAN = 2**25
 
 # At a point: a real vector, and its derivative along a tangent vector.
 Linearized = Callable[[Any], tuple[Array, Callable[[Any], Array]]]
@@ -34,7 +34,7 @@ class Statement:
     manifold: Manifold
     function: Function
     linear_solver: str = "auto"
-    any_mode: bool = False  # Some function may have only one mode of differentiation.
+    one_mode_only: bool = False  # Some function may have only one mode of differentiation.
     convex: bool = False
     prefers_dense: bool = False
     # The objective again, as a function of a `Definite`.
@@ -42,7 +42,7 @@ class Statement:
     # For a sum of squares, its `Residuals`.
     residuals: Function | None = None
     residual_count: int = 0
-    is_penalised: bool = False  # They have a `rest`.
+    has_rest: bool = False  # They have a `rest`.
     # A real vector whose first `equalities` entries must be zero, and the rest at most that.
     constraints: Function | None = None
     constraint_count: int = 0
@@ -62,18 +62,18 @@ class Statement:
         def bound(function: Callable[..., Any]) -> Callable[..., Any]:
             return lambda *arguments: function(*arguments, parameters)
 
-        if self.any_mode:
+        if self.one_mode_only:
             evaluate = bound(modes.evaluate_in_any_mode(self.function, is_field))
         else:
             evaluate = evaluator(bound(self.function), is_field)
-        is_small_fit = 0 < self.residual_count * self.manifold.dim <= LARGEST_JACOBIAN
+        is_small_fit = 0 < self.residual_count * self.manifold.dim <= LARGEST_UNASKED_JACOBIAN
         problem = Problem(
             evaluate,
             coordinates,
             self.goal,
             data_size=sum(parameter.size for parameter in parameters),
             linear_solver=self.linear_solver,
-            any_mode=self.any_mode,
+            one_mode_only=self.one_mode_only,
             convex=self.convex,
             prefers_dense=self.prefers_dense or is_small_fit,
             residual_count=self.residual_count,
@@ -82,9 +82,9 @@ class Statement:
             sparsity_cache=self.sparsity_cache,
         )
         if self.residuals is not None:
-            kind = PenalisedProblem if self.is_penalised else SquaresProblem
+            kind = PenalisedProblem if self.has_rest else SquaresProblem
             return kind(**vars(problem), residuals=bound(self.residuals))
-        if self.of_definite is not None and not self.any_mode:
+        if self.of_definite is not None and not self.one_mode_only:
             return DefiniteProblem(**vars(problem), objective=bound(self.of_definite))
         return problem
 
@@ -97,6 +97,6 @@ class Statement:
 
             return flat(flatten(x)), lambda v: modes.jvp(flat, flatten(x), flatten(v))
 
-        if self.any_mode:
+        if self.one_mode_only:
             return in_any_mode
         return functools.partial(jax.linearize, lambda x: function(x, parameters))

@@ -32,7 +32,7 @@ from jaxdnm.status import Cause
 # Below this dimension a dense factor is cheap.
 LEAST_DIM = 500
 # Iteration gets so many products, or more if that many take less than so many operations.
-LEAST_PATIENCE, PATIENT_WORK = 1000, 2e7
+LEAST_PRODUCTS, TRIAL_WORK = 1000, 2e7
 # A fit on a graph, with no more residuals than this for each unknown, is seldom well conditioned.
 # Up to this dimension, trying iteration would take longer to compile than the factors take.
 FEW_RESIDUALS, MODEST_DIM = 4, 100_000
@@ -114,9 +114,7 @@ class SolveCall:
         learnt = checks.get((Prospect, self.key, indices), lambda: [prospect])
         if learnt[0] == Prospect.OPEN:
             work = flat_size(self.x0) + sum(flat_size(f.output) for f in task.functions.values())
-            limits = self.limits._replace(
-                products=np.int32(max(LEAST_PATIENCE, PATIENT_WORK / work))
-            )
+            limits = self.limits._replace(products=np.int32(max(LEAST_PRODUCTS, TRIAL_WORK / work)))
             first = self.run(
                 task._replace(settings=task.settings._replace(part=Part.FIRST)), None, limits
             )

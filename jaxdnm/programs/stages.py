@@ -22,7 +22,7 @@ from jaxdnm.problem.modes import in_whichever_mode
 from jaxdnm.problem.statement import Statement
 from jaxdnm.programs.compiler import kernel_request
 from jaxdnm.solution import Solution
-from jaxdnm.solvers.loop import NONE, Loop, State
+from jaxdnm.solvers.loop import NO_STRAGGLERS, Loop, State
 from jaxdnm.solvers.results import read_cause
 from jaxdnm.status import Cause, status_of
 
@@ -30,7 +30,7 @@ from jaxdnm.status import Cause, status_of
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class _Resumable(Solution):
-    state: Any = None
+    state: State | None = None
 
 
 def on_demand(
@@ -72,13 +72,12 @@ def run_part(
     stages = _stages(statement, settings, structure, loop.diagnoses and is_whole, bool(request))
     if is_whole or request:
         return _whole(stages, operands, request)
-    match settings.part:
-        case Part.FIRST:
-            state = loop.iterate(loop.start(x0, valid, settings.history))
-        case Part.DIAGNOSE:
-            state = loop.diagnose(limits.state, x0)
-        case _:
-            state = loop.iterate(loop.resume(limits.state))
+    if limits.state is None:
+        state = loop.iterate(loop.start(x0, valid, settings.history))
+    elif settings.part == Part.DIAGNOSE:
+        state = loop.diagnose(limits.state, x0)
+    else:
+        state = loop.iterate(loop.resume(limits.state))
     return _Resumable(**vars(stages.report(state, operands)), state=state)
 
 
@@ -110,8 +109,10 @@ def _stages(
         return opened(operands)[0].iterate(state, few)
 
     def diagnose(state: State, operands: Operands) -> State:
-        def attempt(any_mode: bool) -> State:
-            posed = dataclasses.replace(statement, any_mode=any_mode or statement.any_mode)
+        def attempt(one_mode_only: bool) -> State:
+            posed = dataclasses.replace(
+                statement, one_mode_only=one_mode_only or statement.one_mode_only
+            )
             loop, x0, _ = opened(operands, posed)
             return loop.diagnose(state, x0)
 
@@ -130,7 +131,7 @@ def _whole(stages: Stages, operands: Operands, request: Request | None) -> Solut
 
     def first(operands: Operands) -> tuple[Solution, State]:
         start = stages.start(operands)
-        state = stages.iterate(start, vary_like(NONE, start), operands)
+        state = stages.iterate(start, vary_like(NO_STRAGGLERS, start), operands)
         return stages.report(state, operands), state
 
     traced, (found, state) = jax.make_jaxpr(first, return_shape=True)(operands)

@@ -27,7 +27,7 @@ from jaxdnm.solution import Solution
 from jaxdnm.status import is_differentiable
 
 CONSTRAINTS = ("equality", "inequality")
-# States a problem, with a shield for the arrays that its instances share.
+# Its `Shield` keeps a failed instance's NaN out of the derivatives of arrays that instances share.
 StatementMaker = Callable[[implicit.Shield], Statement]
 
 
@@ -62,9 +62,9 @@ def run_task(
 ) -> Solution:
     task, (parameters, structure) = latest(), jax.tree.flatten(given)
 
-    def attempt(any_mode: bool) -> Solution:
-        state = functools.partial(_state, latest, structure, any_mode)
-        return _run(state, parameters, x0, valid, task.settings, limits, is_users=True)
+    def attempt(one_mode_only: bool) -> Solution:
+        make_statement = functools.partial(_statement, latest, structure, one_mode_only)
+        return _run(make_statement, parameters, x0, valid, task.settings, limits, is_users=True)
 
     found = modes.in_whichever_mode(attempt, *task.functions.values())
     found = with_context(found, _context_of(task), task.settings)
@@ -93,9 +93,9 @@ def with_context(found: Solution, context: Context, settings: Settings) -> Solut
     return dataclasses.replace(found, _context=flags)
 
 
-def statement_of(latest: Callable[[], Task], given: Parameters, any_mode: bool) -> Statement:
+def statement_of(latest: Callable[[], Task], given: Parameters, one_mode_only: bool) -> Statement:
     """Its parameters are the leaves of `given`."""
-    return _state(latest, jax.tree.structure(given), any_mode, _unshielded)
+    return _statement(latest, jax.tree.structure(given), one_mode_only, _unshielded)
 
 
 def _shaped(found: Solution, outputs: dict[str, Any]) -> dict[str, Any]:
@@ -107,8 +107,8 @@ def _shaped(found: Solution, outputs: dict[str, Any]) -> dict[str, Any]:
     return {name: shaped.get(name) for name in CONSTRAINTS}
 
 
-def _state(
-    latest: Callable[[], Task], structure: Any, any_mode: bool, shield: implicit.Shield
+def _statement(
+    latest: Callable[[], Task], structure: Any, one_mode_only: bool, shield: implicit.Shield
 ) -> Statement:
     """The functions ask for the `latest` task, since a derivative rule calls them late."""
     task, slots = latest(), jax.tree.leaves(latest().manifold._slots())
@@ -144,7 +144,7 @@ def _state(
         parts["sparsity_cache"] = task.sparsity_cache
     linear_solver = getattr(task.settings.solver, "linear_solver", "auto")
     return Statement(
-        task.goal, task.manifold, linear_solver=linear_solver, any_mode=any_mode, **parts
+        task.goal, task.manifold, linear_solver=linear_solver, one_mode_only=one_mode_only, **parts
     )
 
 
@@ -188,7 +188,7 @@ def solve_own(
 
 
 def _run(
-    state: StatementMaker,
+    make_statement: StatementMaker,
     parameters: list[Array],
     x0: Any,
     valid: Array,
@@ -197,24 +197,28 @@ def _run(
     is_users: bool = False,
 ) -> Solution:
     statement, operands = (
-        state(_unshielded),
+        make_statement(_unshielded),
         lax.stop_gradient((parameters, x0, valid & limits.valid, limits)),
     )
     found = stages.run_part(statement, settings, *operands)
     if is_users:
         found = demand_invariance(statement, operands[0], found)
     is_free = statement.constraints is None and statement.bounds is None
-    return (_with_derivative if is_free else active_set.with_derivative)(state, parameters, found)
+    return (_with_derivative if is_free else active_set.with_derivative)(
+        make_statement, parameters, found
+    )
 
 
 def _unshielded(array: Any) -> Any:
     return array
 
 
-def _with_derivative(state: StatementMaker, parameters: list[Array], found: Solution) -> Solution:
+def _with_derivative(
+    make_statement: StatementMaker, parameters: list[Array], found: Solution
+) -> Solution:
     value = jnp.zeros_like(found.residual_norm) if found.value is None else found.value
     point, value = implicit.attach(
-        lambda parameters, shield: state(shield).pose(parameters),
+        lambda parameters, shield: make_statement(shield).pose(parameters),
         parameters,
         found.point,
         value,

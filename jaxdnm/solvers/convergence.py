@@ -25,7 +25,7 @@ from jaxdnm.linear.norms import ScaledNorm
 from jaxdnm.linear.scaling import Scaling
 from jaxdnm.linear.tolerances import SLIGHT, Tolerance
 from jaxdnm.linear.trial import Kind
-from jaxdnm.optimality.record import LINEAR_STEPS, Divergence, Record, Stage
+from jaxdnm.optimality.record import LINEAR_STEPS, Record, SlowSteps, Stage
 from jaxdnm.solvers.merit import Progress
 
 # Near a multiple zero, a whole Newton step leaves between 1/4 and 1/e of the residual.
@@ -41,11 +41,11 @@ class Lengths(NamedTuple):
     collapsed: Array  # Relative to a point that has shrunk as a whole.
     # In the mixed norm, the part of the move that could belong to a runaway, and the last such.
     unbounded: Array
-    diverged: Array
+    last_slow_step: Array
     from_origin: Array  # In the mixed norm at the origin, and only in flat coordinates.
     curved: Array  # The unbounded part, in curved coordinates alone.
     in_model: Array  # ‖D s‖.
-    point_worth: Array  # What the point's own length would do to an objective, at most.
+    objective_scale: Array  # What the point's own length would do to an objective, at most.
 
     def is_lost(self, size: Array) -> Array:
         """Whether this share of the step is below the rounding of its origin."""
@@ -56,7 +56,6 @@ def lengths_of(model: Model, record: Record, scaling: Scaling) -> Lengths:
     norm, trial, coordinates = model.norm, model.trial, model.problem.coordinates
     step = trial.move.step
     unbounded = coordinates.unbounded_part(trial.origin.frame, trial.step)
-    diverged = step if record.divergence is None else record.divergence.last
     flat = jnp.where(norm.flat, step, 0) / ScaledNorm.at(coordinates, trial.origin.frame).coarse
     unit = 1 / norm.coarse
     ratios = {
@@ -65,14 +64,14 @@ def lengths_of(model: Model, record: Record, scaling: Scaling) -> Lengths:
         "fine": norm.ratios(step, model.precision.eps**0.25),
         "collapsed": norm.ratios(step, norm.collapse),
         "unbounded": unbounded * unit,
-        "diverged": diverged * unit,
+        "last_slow_step": record.slow_steps.last * unit,
         "from_origin": flat,
         "curved": jnp.where(norm.flat, 0, unbounded * unit),
     }
     return Lengths(
         **dict(zip(ratios, norm.lengths(*ratios.values()), strict=True)),
         in_model=scaling.length(step),
-        point_worth=scaling.stiff_change(jnp.max(scaling.columns * norm.typical), 2),
+        objective_scale=scaling.stiff_change(jnp.max(scaling.columns * norm.typical), 2),
     )
 
 
@@ -82,8 +81,8 @@ class Pace(NamedTuple):
     is_fast: Array
     is_linear: Array
     shrinks: Array
-    is_tiny: Array
-    is_negligible: Array
+    is_tiny: Array  # Its relative length is `negligible`.
+    is_negligible: Array  # It is tiny, and does not leave a bound behind.
     may_converge: Array  # The step may be accepted though the merit has not fallen.
     is_in_doubt: Array  # Only the drift can tell whether rounding has held the residual up.
 
@@ -142,19 +141,21 @@ def assess(
     record = record._replace(
         last_length=trial.move.size * lengths.mixed, linear_steps=jnp.where(is_linear, count, 0)
     )
-    if record.divergence is not None:
-        converges = is_linear | (is_quadratic & ~_is_hollow(model, progress, pace))
+    if not model.problem.convex:
+        converges = is_linear | (is_quadratic & ~_only_looks_quadratic(model, progress, pace))
         converges |= _gains_as_predicted(model, progress)
-        divergence = _extended(record.divergence, model, scaling, progress, lengths, converges)
-        record = record._replace(divergence=divergence)
+        slow_steps = _with_slow_step(
+            record.slow_steps, model, scaling, progress, lengths, converges
+        )
+        record = record._replace(slow_steps=slow_steps)
     may_rest = ~_lacks_digits(model, lengths)
-    record = record.at(trial.move.kind == Kind.ESCAPE, Stage.SEARCHING)
-    record = record.at(may_rest & pace.is_negligible & ~tol.given, Stage.ARRIVED)
-    record = record.at(may_rest & is_noisy, Stage.NOISY)
+    record = record.with_stage(trial.move.kind == Kind.ESCAPE, Stage.SEARCHING)
+    record = record.with_stage(may_rest & pace.is_negligible & ~tol.given, Stage.ARRIVED)
+    record = record.with_stage(may_rest & is_noisy, Stage.NOISY)
     return pace.is_tiny | is_rounding | falls_smoothly, record
 
 
-def _is_hollow(model: Model, progress: Progress, pace: Pace) -> Array:
+def _only_looks_quadratic(model: Model, progress: Progress, pace: Pace) -> Array:
     """Whether a step that removed the residual only looks like convergence, for it did not shrink.
 
     A leap onto a plateau does so and gains nothing. So do the last steps toward a manifold's edge.
@@ -169,21 +170,21 @@ def _gains_as_predicted(model: Model, progress: Progress) -> Array | bool:
     return model.problem.is_fit and model.trial.move.is_whole_newton & is_exact
 
 
-def _extended(
-    run: Divergence,
+def _with_slow_step(
+    run: SlowSteps,
     model: Model,
     scaling: Scaling,
     progress: Progress,
     lengths: Lengths,
     converges: Array,
-) -> Divergence:
+) -> SlowSteps:
     """A step joins the record if it gains next to nothing, for a step of its length."""
     trial, precision = model.trial, model.precision
     step = model.problem.coordinates.unbounded_part(trial.origin.frame, trial.step)
     order = 1 + (model.problem.goal == "minimum")
     stiff = scaling.stiff_change(trial.move.size * lengths.in_model, order)
     # An abrupt drop in length may only mean that rounding hid a direction.
-    is_abrupt = lengths.unbounded < SLIGHT**2 * lengths.diverged
+    is_abrupt = lengths.unbounded < SLIGHT**2 * lengths.last_slow_step
     # An escape is straight, and so shows only a slight part of a curved valley's fall.
     is_escape, length = trial.move.kind == Kind.ESCAPE, lengths.unbounded
     distance = run.distance + jnp.where(is_escape, length / SLIGHT, length * ~converges)
@@ -212,7 +213,7 @@ def note_residual(record: Record, model: Model, tol: Tolerance) -> Record:
     """Arrive if the residual meets `tol`, or vanishes. An escape is owed one more step."""
     size = model.iterate.residual_norm
     may_stop = (model.trial.move.kind != Kind.ESCAPE) | (size == 0)
-    return record.at((size <= tol.value) & may_stop, Stage.ARRIVED)
+    return record.with_stage((size <= tol.value) & may_stop, Stage.ARRIVED)
 
 
 def needs_no_step(model: Model, found: Step, tol: Tolerance, is_last: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxdnm.linear.model import Model
 from jaxdnm.linear.trial import Kind
 from jaxdnm.solvers.convergence import Lengths
 from jaxdnm.solvers.merit import GOOD, Progress
-from jaxdnm.solvers.trust_region import RegionState, overreach
+from jaxdnm.solvers.trust_region import RegionState, step_over_point
 
 # A correction may be this share of its step, or else a parabola is no guide.
 LONGEST = 1 / 8
@@ -27,8 +27,8 @@ def is_wanted(
     move, precision = model.trial.move, model.precision
     is_first = (move.size == region.first_size) & jnp.all(correction == 0)
     is_long = (move.kind == Kind.NEWTON) & (lengths.mixed > precision.short)
-    is_long |= (move.kind == Kind.DESCENT) & (lengths.mixed > precision.root)
-    is_poor = ~(progress.gain_ratio > GOOD) & (overreach(model, lengths) <= 1)
+    is_long |= (move.kind == Kind.DESCENT) & (lengths.mixed > precision.sqrt_eps)
+    is_poor = ~(progress.gain_ratio > GOOD) & (step_over_point(model, lengths) <= 1)
     return model.trial.finite & is_first & is_long & is_poor
 
 

@@ -73,7 +73,9 @@ class _FirstOrder(Method):
     def respond(self, plan: Plan, trial: Trial, budget: Budget) -> tuple[Array, Plan]:
         frame, value, gradient, size = trial.reached
         initial = jnp.where(trial.move.stays, size, plan.memory.initial_norm)
-        arrived = size <= jnp.where(self.tol.given, self.tol.value, Precision(size).root * initial)
+        arrived = size <= jnp.where(
+            self.tol.given, self.tol.value, Precision(size).sqrt_eps * initial
+        )
         with self._explaining_a_missing_value():
             optimiser = self._optimiser(frame, value)
             state = optimiser.carry(plan.memory.optimiser, trial.origin.frame, frame)
@@ -89,9 +91,9 @@ class _FirstOrder(Method):
             move=Move.along(Kind.DESCENT, step, plan.move.image),
             memory=_Memory(state, initial),
             evaluations=plan.evaluations + searches,
-        ).end(arrived, Cause.UNCERTIFIED)
+        ).with_cause(arrived, Cause.UNCERTIFIED)
         failure = jnp.where(trial.move.stays, Cause.NONFINITE_START, Cause.NONFINITE_STEP)
-        return trial.finite, select(trial.finite, onward, plan.end(~trial.finite, failure))
+        return trial.finite, select(trial.finite, onward, plan.with_cause(~trial.finite, failure))
 
     def _optimiser(self, frame: Frame, value: Array) -> Optimiser:
         coordinates, keywords = self.problem.coordinates, self._keywords(value)

@@ -31,9 +31,9 @@ from jaxdnm.status import Cause
 # A solve has this many iterations for each step that it may take, and as many for its optimality
 # check.
 ITERATIONS_PER_STEP = 50
-NONE = np.int32(0)
+NO_STRAGGLERS = np.int32(0)
 # With no more than this share of its lanes at work, a vector is idle.
-FEW = 0.25
+IDLE_SHARE = 0.25
 
 
 class Plan(NamedTuple):
@@ -45,7 +45,7 @@ class Plan(NamedTuple):
     evaluations: Array
     products: Array
 
-    def end(self, condition: Array, cause: Cause | Array) -> "Plan":
+    def with_cause(self, condition: Array, cause: Cause | Array) -> "Plan":
         return self._replace(cause=jnp.where(condition, cause, self.cause).astype(jnp.int32))
 
     def remember(self, **changes: Any) -> "Plan":
@@ -138,7 +138,7 @@ class Loop:
     max_steps: Array
     verbose: bool = False
     read: Callable[[Iterate], Reading] | None = None
-    most_products: Array | None = None
+    most_products: Array | np.int32 | None = None
     # In a kernel, the iterations after which it may leave a vector that is idle.
     patience: Array | None = None
 
@@ -161,7 +161,7 @@ class Loop:
         current = Iterate(frame, unknown, zeros, unknown)
         return State(current, plan, count, count, history.blank(asked, dtype, self.point_of(frame)))
 
-    def iterate(self, state: State, few: Any = NONE) -> State:
+    def iterate(self, state: State, few: Any = NO_STRAGGLERS) -> State:
         """Step and certify, until the solve ends, is `DOUBTFUL` or `NEEDS_FALLBACK`.
 
         A batch stops sooner, when no more than `few` of it are running.
@@ -170,7 +170,7 @@ class Loop:
 
     def resume(self, state: State) -> State:
         return state._replace(
-            plan=state.plan.end(state.plan.cause == Cause.NEEDS_FALLBACK, Cause.RUNNING)
+            plan=state.plan.with_cause(state.plan.cause == Cause.NEEDS_FALLBACK, Cause.RUNNING)
         )
 
     def diagnose(self, state: State, x0: Point) -> State:
@@ -206,8 +206,8 @@ class Loop:
         if self.read is not None:
             value, size, has_strayed = self.read(trial.reached)
             entry = entry._replace(value=value, residual_norm=size)
-            plan = plan.end(stepped & has_strayed, Cause.CONSTRAINTS_UNMET)
-        plan = plan.end(plan.running & self.holds_up_others(iterations), Cause.DEFERRED)
+            plan = plan.with_cause(stepped & has_strayed, Cause.CONSTRAINTS_UNMET)
+        plan = plan.with_cause(plan.running & self.holds_up_others(iterations), Cause.DEFERRED)
         point = self.point_of(trial.reached.frame)
         course = history.record(state.history, steps, is_new, entry, point, self.verbose)
         return State(current, plan, steps, iterations, course, state.interior)
@@ -225,8 +225,8 @@ class Loop:
 
     def _within_budget(self, plan: Plan, steps: Array, iterations: Array) -> Plan:
         wants_step = plan.running & ~plan.move.stays & ~plan.move.probes
-        plan = plan.end(wants_step & (steps >= self.max_steps), Cause.MAX_STEPS)
-        return plan.end(plan.running & self.is_spent(plan, iterations), Cause.MAX_ITERATIONS)
+        plan = plan.with_cause(wants_step & (steps >= self.max_steps), Cause.MAX_STEPS)
+        return plan.with_cause(plan.running & self.is_spent(plan, iterations), Cause.MAX_ITERATIONS)
 
     def is_spent(self, plan: Plan, iterations: Array) -> Array:
         is_spent = iterations >= self.most_iterations
@@ -238,7 +238,7 @@ class Loop:
 
     def holds_up_others(self, iterations: Array) -> Array | bool:
         return self.patience is not None and (iterations >= self.patience) & (
-            busy_share(iterations) <= FEW
+            busy_share(iterations) <= IDLE_SHARE
         )
 
     @property

@@ -77,7 +77,7 @@ def _of_residual(problem: Problem, trial: Trial) -> Progress:
     keeps_to_path = missed + onward * (2 * along + onward * left) < (1 - GOOD) ** 2 * square
     precision, change = Precision(unit), (trial.ratio - 1) * (trial.ratio + 1)
     # Even downhill nothing is to be had, so this is a minimum of the residual.
-    is_bottom = (move.kind == Kind.DESCENT) & (jnp.abs(change) - 2 * slope < precision.root)
+    is_bottom = (move.kind == Kind.DESCENT) & (jnp.abs(change) - 2 * slope < precision.sqrt_eps)
     gain_ratio = change / (2 * slope + square)
     return Progress(
         change=change,

@@ -29,7 +29,7 @@ from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.optimality import certify, phase
 from jaxdnm.optimality.diagnose import diagnose
 from jaxdnm.optimality.edges import blame_edge
-from jaxdnm.optimality.record import Divergence, Record, Stage
+from jaxdnm.optimality.record import Record, SlowSteps, Stage
 from jaxdnm.problem.field import Derivative, Iterate, Problem
 from jaxdnm.problem.squares import SquaresProblem
 from jaxdnm.solvers import convergence, correction, leaps
@@ -73,19 +73,22 @@ class NewtonMethod(Method):
     def start(self, frame: Frame) -> Memory:
         """What a problem has no use for is None, and so is never compiled."""
         problem, solver = self.problem, self.linear_solver(frame)
-        sizes, is_minimum = ScaledNorm.at(problem.coordinates, frame), problem.goal == "minimum"
-        zeros, count, no = jnp.zeros_like(sizes.magnitudes), jnp.int32(0), jnp.asarray(False)
+        scaled_norm, is_minimum = (
+            ScaledNorm.at(problem.coordinates, frame),
+            problem.goal == "minimum",
+        )
+        zeros, count, no = jnp.zeros_like(scaled_norm.magnitudes), jnp.int32(0), jnp.asarray(False)
         has_matrix = solver.has_matrix
-        is_flat, zero = sizes.flat.any(), jnp.zeros((), zeros.dtype)
-        divergence = None if problem.convex else Divergence(zero, zeros)
-        if divergence is not None and is_flat and not (has_matrix or is_minimum):
-            divergence = Divergence(zero, zeros, norm(sizes.magnitudes), no)
-        record = Record(count, zero + jnp.inf, count, divergence, None if is_minimum else zeros)
+        is_flat, zero = scaled_norm.flat.any(), jnp.zeros((), zeros.dtype)
+        slow_steps = SlowSteps(zero, zeros)
+        if is_flat and not (has_matrix or is_minimum):
+            slow_steps = SlowSteps(zero, zeros, norm(scaled_norm.magnitudes), no)
+        record = Record(count, zero + jnp.inf, count, slow_steps, None if is_minimum else zeros)
         if problem.coordinates.has_phase and is_minimum and self.diagnoses and not has_matrix:
             record = record._replace(ignores_phase=no)
         return Memory(
-            solver.start(sizes),
-            sizes.extent,
+            solver.start(scaled_norm),
+            scaled_norm.extent,
             self.search.start(zeros),
             record,
             correction=zeros if has_matrix and is_minimum and is_flat else None,
@@ -93,10 +96,10 @@ class NewtonMethod(Method):
 
     def linearize(self, frame: Frame, memory: Memory) -> tuple[Iterate, Derivative]:
         problem = self.problem
-        if isinstance(problem, SquaresProblem) and problem.any_mode and problem.box is None:
-            sizes = ScaledNorm.at(problem.coordinates, frame, memory.extent)
-            if sizes.flat.all() and isinstance(self.linear_solver(frame), Dense):
-                return problem.linearize_by_differences(frame, sizes.typical)
+        if isinstance(problem, SquaresProblem) and problem.one_mode_only and problem.box is None:
+            scaled_norm = ScaledNorm.at(problem.coordinates, frame, memory.extent)
+            if scaled_norm.flat.all() and isinstance(self.linear_solver(frame), Dense):
+                return problem.linearize_by_differences(frame, scaled_norm.typical)
         return problem.linearize(frame)
 
     def displacement(self, plan: Plan) -> Array:
@@ -105,8 +108,8 @@ class NewtonMethod(Method):
 
     def respond(self, plan: Plan, trial: Trial, budget: Budget) -> tuple[Array, Plan]:
         memory, solver = plan.memory, self.linear_solver(trial.origin.frame)
-        sizes = ScaledNorm.at(self.problem.coordinates, trial.reached.frame, memory.extent)
-        model = Model(self.problem, trial, sizes)
+        scaled_norm = ScaledNorm.at(self.problem.coordinates, trial.reached.frame, memory.extent)
+        model = Model(self.problem, trial, scaled_norm)
         judged = self._judge(plan, model, solver)
         model, onward = self._arrive(plan, model, judged)
 
@@ -123,9 +126,9 @@ class NewtonMethod(Method):
         back = self._retreat(plan, model, judged, found, is_wild)
         failure = jnp.where(is_rough, Cause.NONFINITE_DERIVATIVE, Cause.NONFINITE_START)
         accepted = judged.accepted & ~is_rough & ~is_wild
-        following = select(accepted, onward, back.end(trial.move.stays, failure))
+        following = select(accepted, onward, back.with_cause(trial.move.stays, failure))
         if found.refusal is not None:
-            following = following.end(found.refusal > 0, found.refusal)
+            following = following.with_cause(found.refusal > 0, found.refusal)
         products = jnp.where(
             self._is_met(judged.record), 0, judged.survey.products + found.products
         )
@@ -174,8 +177,8 @@ class NewtonMethod(Method):
         trial, search, natural = model.trial, plan.memory.search, judged.survey.natural
         learnt = self.search.learn(search, model, judged.progress, judged.lengths)
         if natural is not None:
-            sizes = model.norm.refined(trial.reached.value, trial.origin.value, natural)
-            model = model._replace(norm=sizes)
+            scaled_norm = model.norm.refined(trial.reached.value, trial.origin.value, natural)
+            model = model._replace(norm=scaled_norm)
         plan = plan.remember(
             extent=model.norm.extent,
             search=select(trial.move.stays, search, learnt),
@@ -188,8 +191,8 @@ class NewtonMethod(Method):
         """A convex problem needs no certificate, and none makes up for a `tol` that is missed."""
         record = plan.memory.record
         misses_tol = self.tol.given & ~(model.iterate.residual_norm <= self.tol.value)
-        cause = jnp.where(misses_tol, Cause.ROUNDING, record.success(True))
-        return plan.end(record.has_arrived & (misses_tol | self.problem.convex), cause)
+        cause = jnp.where(misses_tol, Cause.ROUNDING, record.converged_cause(is_regular=True))
+        return plan.with_cause(record.has_arrived & (misses_tol | self.problem.convex), cause)
 
     def _is_met(self, record: Record) -> Array:
         """A zero that meets `tol` is solved. Its estimate only tells whether it is regular."""
@@ -228,9 +231,9 @@ class NewtonMethod(Method):
             following = select(request.estimates, certified, following)
         if found.retry is not None:
             # In new units the search may find more to do.
-            record = plan.memory.record.at(model.norm.flat.any(), Stage.SEARCHING)
+            record = plan.memory.record.with_stage(model.norm.flat.any(), Stage.SEARCHING)
             again = self._anew(plan, found.scaling.has_fallen_back()).remember(record=record)
-            again = again.end(jnp.asarray(not self.has_fallbacks), Cause.NEEDS_FALLBACK)
+            again = again.with_cause(jnp.asarray(not self.has_fallbacks), Cause.NEEDS_FALLBACK)
             following = select(found.retry & ~self._is_met(plan.memory.record), again, following)
         return select(plan.running, following, plan)
 
@@ -242,7 +245,7 @@ class NewtonMethod(Method):
     def _step(self, plan: Plan, model: Model, found: Step, active: Array, budget: Budget) -> Plan:
         is_needless = convergence.needs_no_step(model, found, self.tol, budget.is_last)
         choice = self.search.aim(plan.memory.search, model, found, active & ~is_needless)
-        arrived = plan.remember(record=plan.memory.record.at(True, Stage.ARRIVED))
+        arrived = plan.remember(record=plan.memory.record.with_stage(True, Stage.ARRIVED))
         arrived = self._end_on_arrival(arrived._replace(move=choice.move.staying()), model)
         return select(is_needless, arrived, self._follow(plan, choice))
 
@@ -275,11 +278,11 @@ class NewtonMethod(Method):
         """Do as the search says. If it is exhausted, the diagnosis may yet find a way on."""
         plan = plan.remember(search=choice.state)
         plan = plan._replace(move=choice.move, products=plan.products + choice.products)
-        ended = plan.end(choice.cause != Cause.RUNNING, choice.cause)
+        ended = plan.with_cause(choice.cause != Cause.RUNNING, choice.cause)
         is_stuck = (choice.cause == Cause.NO_DESCENT) & self.search.escapes
         if self.problem.convex:
-            return ended.end(is_stuck, Cause.UNSURE)
-        stuck = plan.remember(record=plan.memory.record.at(True, Stage.STUCK))
+            return ended.with_cause(is_stuck, Cause.UNSURE)
+        stuck = plan.remember(record=plan.memory.record.with_stage(True, Stage.STUCK))
         return select(is_stuck, stuck._replace(move=plan.move.staying()), ended)
 
     # Outside the loop
@@ -296,17 +299,17 @@ class NewtonMethod(Method):
         )
         # The certificate has left the weakest direction in the move.
         meets_tol = self.tol.given & (iterate.residual_norm <= self.tol.value)
-        doubt = Doubt(active, move.step, memory.record.divergence.last, meets_tol)
+        doubt = Doubt(active, move.step, memory.record.slow_steps.last, meets_tol)
         solver = self.linear_solver(current.frame)
         analysis = solver.analyse(model, memory.scaling, doubt)
         found = diagnose(analysis, memory.record, self.tol, active)
         cause = blame_edge(found.cause, problem.coordinates, x0, current.frame)
         is_at_edge = cause != found.cause
         # Along an edge there is always some slight fall, and a search has crept that way before.
-        is_final = is_at_edge & ~memory.record.has_arrived & memory.record.divergence.is_long
+        is_final = is_at_edge & ~memory.record.has_arrived & memory.record.slow_steps.is_long
         # Nor is a search that has crept to the bottom of the residual restarted for so little.
         has_crept = has_moved & ~memory.record.has_arrived & (problem.goal != "minimum")
-        least = has_crept * model.precision.root * iterate.residual_norm
+        least = has_crept * model.precision.sqrt_eps * iterate.residual_norm
         escapes = (found.fall > least) & self.search.escapes & ~is_final
         plan = plan._replace(
             move=Move.along(Kind.ESCAPE, found.escape, jnp.zeros_like(found.escape)),
@@ -317,12 +320,16 @@ class NewtonMethod(Method):
             return plan
         has_fallback, scaling = fallback
         has_fallback &= (plan.cause == Cause.ILL_CONDITIONED) | (plan.cause == Cause.NO_DESCENT)
-        again = plan.remember(scaling=scaling, record=memory.record.at(True, Stage.SEARCHING))
+        again = plan.remember(
+            scaling=scaling, record=memory.record.with_stage(True, Stage.SEARCHING)
+        )
         return select(
-            has_fallback, self._anew(again, has_fallback).end(has_fallback, Cause.RUNNING), plan
+            has_fallback,
+            self._anew(again, has_fallback).with_cause(has_fallback, Cause.RUNNING),
+            plan,
         )
 
 
 def _obey(plan: Plan, ruling: certify.Ruling) -> Plan:
     plan = plan.remember(record=ruling.record)._replace(move=ruling.move)
-    return plan.end(ruling.cause != Cause.RUNNING, ruling.cause)
+    return plan.with_cause(ruling.cause != Cause.RUNNING, ruling.cause)

@@ -23,7 +23,7 @@ from jaxdnm.status import Cause
 # A step that must be cut below this share points the wrong way.
 DEEPEST_CUT = 0.01
 # After so many tries in a row without headway, the search is exhausted.
-PATIENCE = 20
+MOST_IDLE_STEPS = 20
 # In new units it gets this many more.
 SECOND_CHANCE = 5
 
@@ -52,7 +52,7 @@ class TrustRegion(Search):
     def restart(self, state: RegionState) -> RegionState:
         """Better units show their worth at once. More idle steps would only lead further out."""
         return self.start(state.radius)._replace(
-            idle=jnp.minimum(state.idle, PATIENCE - SECOND_CHANCE)
+            idle=jnp.minimum(state.idle, MOST_IDLE_STEPS - SECOND_CHANCE)
         )
 
     def region(self, state: RegionState, model: Model) -> tuple[Array, float, Array]:
@@ -90,14 +90,14 @@ class TrustRegion(Search):
         cap = 1 / jnp.maximum(excess, 1)
         kind = jnp.where(found.exact, Kind.NEWTON, Kind.DESCENT)
         is_lost = ~found.exact & ~(cap * model.norm.relative(found.step) > model.precision.eps)
-        is_exhausted = is_lost | ~(cap > 0) | (state.idle >= PATIENCE)
+        is_exhausted = is_lost | ~(cap > 0) | (state.idle >= MOST_IDLE_STEPS)
         move = Move.along(kind, found.step, found.image, cap)
         return Choice(move, state._replace(first_size=cap), ending(is_exhausted, Cause.NO_DESCENT))
 
     def retreat(
         self, state: RegionState, model: Model, progress: Progress, lengths: Lengths
     ) -> Choice:
-        trial, excess = model.trial, overreach(model, lengths)
+        trial, excess = model.trial, step_over_point(model, lengths)
         # A wildly long step is brought back by halving its exponent.
         move = trial.move._replace(size=trial.move.size / jnp.maximum(2, jnp.sqrt(excess)))
         is_escape = move.kind == Kind.ESCAPE
@@ -115,7 +115,7 @@ def _is_reckless(model: Model, progress: Progress, lengths: Lengths) -> Array:
 
     Such a step can land on a plateau, with a little gain and no slope to lead back.
     """
-    return ~(overreach(model, lengths) <= 1) & ~progress.is_as_predicted
+    return ~(step_over_point(model, lengths) <= 1) & ~progress.is_as_predicted
 
 
 def _gains_little(model: Model, progress: Progress, lengths: Lengths) -> Array:
@@ -123,7 +123,7 @@ def _gains_little(model: Model, progress: Progress, lengths: Lengths) -> Array:
 
     Toward a manifold's edge the steps stay long and gain ever less, so such steps count as idle.
     """
-    is_slight = progress.at_stake <= model.precision.small * lengths.point_worth
+    is_slight = progress.at_stake <= model.precision.small * lengths.objective_scale
     return is_slight & (model.trial.move.kind != Kind.ESCAPE)
 
 
@@ -132,7 +132,7 @@ def within(radius: Array, move: Move, state: RegionState) -> tuple[Move, RegionS
     return move.staying(), state._replace(radius=radius, idle=state.idle + 1)
 
 
-def overreach(model: Model, lengths: Lengths) -> Array:
+def step_over_point(model: Model, lengths: Lengths) -> Array:
     """How many times a move exceeds the point's own size, in flat coordinates."""
     # Of many unknowns, one may well move further than the rest.
     return model.trial.move.size * lengths.from_origin / max(1, len(model.trial.step) / 3) ** 0.5

@@ -96,7 +96,7 @@ def _judge(
     # What the data hardly determines is within a standard error of everything.
     near = jnp.minimum(TOUCHING * errors, precision.small * (magnitudes + slopes))
     margin = jnp.nan_to_num(near + noise * magnitudes, posinf=0)
-    return margin, ~(values <= 0) & ~(values <= OUTSIDE * errors + precision.root * magnitudes)
+    return margin, ~(values <= 0) & ~(values <= OUTSIDE * errors + precision.sqrt_eps * magnitudes)
 
 
 def _orthonormaliser(rows: Array) -> tuple[Array, Array]:

@@ -174,7 +174,7 @@ def _curves_up(local: Local, scales: Array, free: FreeDirections | None) -> Arra
         hessian = lax.stop_gradient(_reduced(local.expansion()[2], scales, free))
     except NoDerivativeError:
         return jnp.asarray(True)
-    error = max(local.precision.small, ADJOINT_ERROR * local.statement.any_mode)
+    error = max(local.precision.small, ADJOINT_ERROR * local.statement.one_mode_only)
     shift = error * nonzero(jnp.max(jnp.abs(hessian)))
     return jnp.all(jnp.isfinite(basic.cholesky(hessian + shift * identity_like(hessian))))
 
@@ -183,7 +183,7 @@ def _is_stationary(
     local: Local, step: Array, scales: Array, spread: Array, free: FreeDirections | None
 ) -> Array:
     """Newton's `step` is whitened. In an exact fit even rounding is many standard errors."""
-    rounding = local.precision.root * norm(scales * local.basis.gather(local.magnitudes))
+    rounding = local.precision.sqrt_eps * norm(scales * local.basis.gather(local.magnitudes))
     most = FARTHEST * spread + rounding
     is_near = norm(step) <= most
     return is_near if free is None else is_near & free.is_feasible & (free.inward_slope <= most)

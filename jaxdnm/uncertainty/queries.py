@@ -116,12 +116,18 @@ class _Keywords(NamedTuple):
     inequality: Any = None
 
 
-Answer = Callable[[Local], Any]
+Question = Callable[[Local], Any]
 
 
 @warns_once_of_narrowing
 def _ask(
-    name: str, answer: Answer, fun: Any, manifold: Any, point: Any, args: Any, keywords: _Keywords
+    name: str,
+    question: Question,
+    fun: Any,
+    manifold: Any,
+    point: Any,
+    args: Any,
+    keywords: _Keywords,
 ) -> Any:
     fun, args = take_function("fun", fun), take_args(args)
     is_fit = not take_flag("likelihood", keywords.likelihood)
@@ -151,8 +157,8 @@ def _ask(
     _check_sizes(name, task, point)
     loss_scale: Any = np.ones((), dtype)
     given = Parameters(values, jax.tree.leaves(args), loss_scale, bounds)
-    key = answer, task.key, manifold_key
-    return solves.run(key, _run, (answer, task), given, point, noise, valid)
+    key = question, task.key, manifold_key
+    return solves.run(key, _run, (question, task), given, point, noise, valid)
 
 
 def _take_noise(value: Any, is_fit: bool) -> tuple[Array, Array]:
@@ -198,21 +204,21 @@ def _check_sizes(name: str, task: Task, point: Any) -> None:
 
 
 def _run(
-    latest: Callable[[], tuple[Answer, Task]],
+    latest: Callable[[], tuple[Question, Task]],
     given: Parameters,
     point: Any,
     noise: Array | None,
     valid: Array,
 ) -> Any:
-    answer, task = latest()
+    question, task = latest()
 
     def of(x: Any) -> Any:
         functions = latest()[1].functions
         return functions["of"](given.values["of"], x, given.args) if "of" in functions else x
 
-    def attempt(any_mode: bool) -> Any:
-        statement = statement_of(lambda: latest()[1], given, any_mode)
-        return answer(Local(statement, jax.tree.leaves(given), point, of, noise))
+    def attempt(one_mode_only: bool) -> Any:
+        statement = statement_of(lambda: latest()[1], given, one_mode_only)
+        return question(Local(statement, jax.tree.leaves(given), point, of, noise))
 
     found = in_whichever_mode(attempt, *task.functions.values())
     return jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), found)

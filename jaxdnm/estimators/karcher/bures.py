@@ -33,7 +33,7 @@ from jaxdnm.solvers.results import solution_of
 from jaxdnm.status import Cause
 
 # The loosest relative residual for a step, and the largest cosine that rotations may leave.
-FORCING = 0.01
+BURES_FORCING = 0.01
 
 
 class _State(NamedTuple):
@@ -68,7 +68,7 @@ def solve(mats: Array, shares: Array, count: Array | None, x0: Array, limits: Li
     def take_step(state: _State) -> _State:
         factor, steps = matmul(state.factor, state.change), state.steps + 1
         # The error is about the square of the last step, and the next will square it again.
-        allowed = FORCING * jnp.minimum(state.length, 1) ** 4
+        allowed = BURES_FORCING * jnp.minimum(state.length, 1) ** 4
         matrix = state.change if can_carry(stack) else factor
         spectra, (root, error) = decompose(
             stack, state.spectra, matrix, steps == 0, allowed, _measure
@@ -101,7 +101,9 @@ def solve(mats: Array, shares: Array, count: Array | None, x0: Array, limits: Li
 
         rough = norm(precondition(gradient))
         floor = jnp.where(tol.given, tol.value / size, precision.eps / rough) / 4
-        wanted = jnp.clip(jnp.maximum(FORCING * rough, floor), precision.root, FORCING)
+        wanted = jnp.clip(
+            jnp.maximum(BURES_FORCING * rough, floor), precision.sqrt_eps, BURES_FORCING
+        )
         request = krylov.Stopping(wanted, MOST_PRODUCTS, cause == Cause.RUNNING)
         newton = newton_step(stack, spectra, gradient, request, precondition)
         cause = jnp.where((cause == Cause.RUNNING) & ~newton.solved, Cause.NEEDS_FALLBACK, cause)

@@ -31,7 +31,7 @@ SQUARINGS = 3
 # After a longer step, the spectra that are carried along would have lost digits.
 LONGEST_CARRIED = 2.0
 # The loosest relative residual for a step; the step size at which the search gives up.
-FORCING, SHORTEST = 0.01, 1e-3
+MEAN_FORCING, SHORTEST = 0.01, 1e-3
 # The longest step whose end is predicted instead of evaluated.
 LONGEST_PREDICTED = 0.01
 # With fewer steps left, none is risked on rotations that stop early.
@@ -71,7 +71,9 @@ def solve(
         factor = matmul(last.factor, change)
         afresh = is_first | is_cut | (length > LONGEST_CARRIED)
         # The error here is about the square of the last, and the next step will square it again.
-        allowed = jnp.fmin(jnp.maximum(last.size**4 * FORCING**3, tol.value / 16), FORCING)
+        allowed = jnp.fmin(
+            jnp.maximum(last.size**4 * MEAN_FORCING**3, tol.value / 16), MEAN_FORCING
+        )
         allowed = jnp.where(is_cut | (limits.max_steps - state.steps < FEW_STEPS), 0, allowed)
         spectra, found = evaluate(stack, state.spectra, factor, change, afresh, allowed)
         size = jnp.sqrt(dot(found.gradient, found.gradient)) + found.error
@@ -91,7 +93,7 @@ def solve(
         cause = jnp.where(is_first & ~jnp.isfinite(size), Cause.NONFINITE_START, cause)
 
         goes_on = accepted & (cause == Cause.RUNNING)
-        forcing = jnp.maximum(FORCING * jnp.minimum(size, 1), goal / 2 / size)
+        forcing = jnp.maximum(MEAN_FORCING * jnp.minimum(size, 1), goal / 2 / size)
         request = krylov.Stopping(forcing, MOST_PRODUCTS, goes_on)
         newton = newton_step(stack, spectra, found.gradient, request)
         predicted = _size_after(newton, found)

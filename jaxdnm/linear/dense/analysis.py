@@ -31,7 +31,7 @@ class FromSpectrum(Analysis):
         if model.derivative.free is not None:
             matrix += jnp.diag(1 - basis.gather(model.derivative.free.astype(matrix.dtype)))
         rows, self.columns = matrices.rows, matrices.columns
-        if self.order == 2:
+        if self.is_minimum:
             scales = symmetric_scales(matrix, basis.pool)
             rows = self.columns = rows * scales
             self.values, left = spectra.rare_eigh(matrix / (scales[:, None] * scales))
@@ -42,7 +42,7 @@ class FromSpectrum(Analysis):
         residual = basis.components(model.iterate.residual)
         sizes, self.parts = jnp.abs(self.values), basic.matvec(left.T, residual / rows)
         self.largest = jnp.max(sizes)
-        self.is_faint = sizes <= precision.root * self.largest
+        self.is_faint = sizes <= precision.sqrt_eps * self.largest
         stiff_part, length = basic.norms(
             jnp.where(self.is_faint, 0, self.parts), self.typical * self.columns
         )

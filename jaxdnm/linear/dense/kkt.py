@@ -24,13 +24,13 @@ from jaxdnm.problem.lagrangian import Lagrangian
 
 class DenseKKT(KKTMatrix):
     def __init__(self, at: Lagrangian, free: Array, is_exact: Array) -> None:
-        identity = vary_like(jnp.eye(len(free), dtype=at.slope.dtype), free)
+        identity = vary_like(jnp.eye(len(free), dtype=at.objective_gradient.dtype), free)
         self.at, self.products = at, len(free)
         # The projector onto the tangent space.
         self.tangents = axes = jax.vmap(at.tangent_part)(identity)
-        squares = at.objective.squares
+        squares = at.objective_derivative.squares
         if squares is None or (second := squares.second) is None:
-            own = images_of(at.objective.apply, axes)
+            own = images_of(at.objective_derivative.apply, axes)
         else:
             columns = images_of(squares.jacobian, axes)
             own = gauss_newton = triangular.product(columns, columns.T)

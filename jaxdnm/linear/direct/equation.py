@@ -135,7 +135,7 @@ class ScaledEquation(abc.ABC):
     @property
     def null_level(self) -> Numbers:
         """The reciprocal of the least condition number that a null direction could give."""
-        most = self.precision.noise if self.is_fit else self.precision.root
+        most = self.precision.noise if self.is_fit else self.precision.sqrt_eps
         return self.backend.xp.minimum(self.blur(self.residual_size), most)
 
     def blur(self, residual_size: Numbers) -> Numbers:

@@ -78,7 +78,7 @@ def raised(backend: Backend, failed: Numbers, last_shift: Numbers) -> Numbers:
 
 def is_indefinite(equation: ScaledEquation, attempt: Attempt) -> Numbers:
     """Whether a τ has failed that is too large for rounding to be the cause."""
-    least = equation.precision.root * attempt.second_norm
+    least = equation.precision.sqrt_eps * attempt.second_norm
     return (attempt.shift.low > least) & (attempt.second_norm > 0)
 
 

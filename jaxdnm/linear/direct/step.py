@@ -122,7 +122,7 @@ def answer(equation: ScaledEquation, query: Query, generic: Numbers) -> Answer:
         needless=~found.exact & (excess <= 0),
         finite=equation.is_finite,
         # Probes look along one direction, and a step from so weak a matrix may miss another.
-        is_placed=is_near | (found.condition * precision.root < 1),
+        is_placed=is_near | (found.condition * precision.sqrt_eps < 1),
         condition=found.condition,
         shift=xp.where(is_shifted, found.shift.tau, 0),
     )
@@ -143,7 +143,7 @@ def step_of(
         if scaling.peak is not None:
             # Where an unknown has all but faded away, rounding can make a minimum of its own.
             is_placed &= ~jnp.any(faded(model, column_norms, scaling.peak))
-        exact &= is_placed | ~request.estimates | (request.enough > 0)
+        exact &= is_placed | ~request.estimates | (request.tol > 0)
     return Step(
         step=model.free_part(basis.vector(found.step)),
         image=basis.vector(found.image),

@@ -19,7 +19,10 @@ class FromEstimate(Analysis):
         super().__init__(model, scaling, doubt)
         assert scaling.estimate is not None
         weakest, condition = doubt.weakest, scaling.estimate.condition
-        self.last_step, self.is_unplaced = scaling.estimate.last_step, scaling.estimate.is_unplaced
+        self.last_step, self.is_inaccurate = (
+            scaling.estimate.last_step,
+            scaling.estimate.is_inaccurate,
+        )
         self.is_regular = condition < jnp.inf
         self.samples = inexact.Samples(None, None, scaling.operator_norm)
         if not model.problem.coordinates.uniform:
@@ -30,7 +33,7 @@ class FromEstimate(Analysis):
         self.sensitivity = jnp.broadcast_to(terms, weakest.shape)
         self.is_singular = ~(condition * self.precision.noise < 1)
         if scaling.noise is not None:
-            noise = jnp.maximum(self.precision.root, scaling.noise)
+            noise = jnp.maximum(self.precision.sqrt_eps, scaling.noise)
             self.is_singular |= ~(self._stretch(weakest) > noise)
         self.has_units = scaling.peak is not None
         if scaling.peak is not None and self.samples.columns is not None:
@@ -58,7 +61,7 @@ class FromEstimate(Analysis):
         if not model.norm.flat.all():
             # A direction that keeps to the curved factors is read as if there were no others.
             flat_part = model.norm.mixed(jnp.where(model.norm.flat, weakest, 0))
-            is_curved = flat_part < self.precision.root * model.norm.mixed(weakest)
+            is_curved = flat_part < self.precision.sqrt_eps * model.norm.mixed(weakest)
             is_curved &= self.is_singular
             span *= ~is_curved
         return Suspects(
@@ -72,7 +75,7 @@ class FromEstimate(Analysis):
     def is_null(self, step: Array) -> Array:
         if not self.has_units:
             # Near a manifold's edge, noise gives the step itself a curvature.
-            return self.is_singular if self.order == 2 else self.is_singular & self._is_faint(step)
+            return self.is_singular if self.is_minimum else self.is_singular & self._is_faint(step)
         # In such scales, the rounding of the other unknowns would outweigh those that have faded.
         whole, part = lax.map(self._is_faint, jnp.stack([step, jnp.where(self.faded, step, 0)]))
         return (whole & self.is_singular) | (part & self._is_mostly_faded(step))
@@ -96,7 +99,7 @@ class FromEstimate(Analysis):
         return system.solve_surely(-model.iterate.residual, limits).solution
 
     def error_beside(self, direction: Array) -> Array:
-        if self.order == 1:
+        if not self.is_minimum:
             return super().error_beside(direction)
         if direction.dtype == jnp.float64:
             # So coarse a point is too rare to be worth compiling a solve for, and is refused.
@@ -121,11 +124,11 @@ class FromEstimate(Analysis):
         direction = step / self.scaling.length(step)
         image = self.model.derivative.apply(direction)
         return (
-            dot(direction, image) if self.order == 2 else norm(image)
+            dot(direction, image) if self.is_minimum else norm(image)
         ) / self.scaling.operator_norm
 
     def _is_faint(self, step: Array) -> Array:
-        return jnp.abs(self._stretch(step)) <= self.precision.root
+        return jnp.abs(self._stretch(step)) <= self.precision.sqrt_eps
 
     def _null_part(self, direction: Array, longest: Array) -> Array:
         """`direction`, less its part in the Hessian's range, up to the share `longest`."""

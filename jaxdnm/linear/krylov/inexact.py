@@ -34,7 +34,7 @@ class Solved(NamedTuple):
     step: Step[KrylovScaling]
     has_failed: Array  # The iteration ran out of products, or stagnated.
     wants_units: Array | bool = False  # An estimate found the derivative weak in the user's.
-    is_unplaced: Array | bool = (
+    is_inaccurate: Array | bool = (
         False  # An estimate puts the solution elsewhere, though no step does.
     )
 
@@ -93,7 +93,7 @@ def forcing(
     floor = jnp.min(sensitivity(model, samples, scaling.operator_norm)) * model.norm.shrinkage
     floor *= jnp.maximum(precision.rounding, scaling.relative_noise())
     floor = jnp.maximum(floor, jnp.where(tight, 0, enough / 4)) / model.iterate.residual_norm
-    return jnp.clip(jnp.maximum(wanted, floor), precision.root, loosest)
+    return jnp.clip(jnp.maximum(wanted, floor), precision.sqrt_eps, loosest)
 
 
 def step_of(

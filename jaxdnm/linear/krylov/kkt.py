@@ -24,7 +24,7 @@ class KrylovKKT(SampledKKT):
         condensed = Condensed(self, system, KRYLOV_POWER)
         scales, weights, problem = condensed.scales, condensed.weights, at.problem
         fits = may_form_matrix(problem, size, rows=size + count + problem.residual_count)
-        aid = KrylovSystem(problem, at.frame, at.objective, system.damping, wanted=False)
+        aid = KrylovSystem(problem, at.frame, at.objective_derivative, system.damping, wanted=False)
 
         # The stiff rows fill b, though their part of the step is of modest length.
         rows = jnp.minimum(weights * condensed.rows, 1 / nonzero(condensed.rows)) * system.residuals
@@ -65,4 +65,6 @@ class KrylovKKT(SampledKKT):
 
     def _hessian(self, s: Array) -> Array:
         at, s = self.at, jnp.where(self.free, s, 0)
-        return jnp.where(self.free, at.weight * at.objective.apply(s) + at.constraint_hessian(s), 0)
+        return jnp.where(
+            self.free, at.weight * at.objective_derivative.apply(s) + at.constraint_hessian(s), 0
+        )

@@ -33,10 +33,10 @@ def solve(
     system = system_of(model, scaling, scaled)
     # The paper solves accurately however far the solution is, and asks for no other step.
     tolerance = inexact.forcing(
-        model, samples, scaling, request.enough, request.reach is None, FORCING
+        model, samples, scaling, request.tol, request.reach is None, FORCING
     )
     # The last step's ratio is in the user's units, and says little of the weak unknowns.
-    tolerance = jnp.where(aided, precision.root, tolerance)
+    tolerance = jnp.where(aided, precision.sqrt_eps, tolerance)
     tolerance = jnp.where(estimates, system.probe_tolerance, tolerance)
     b = jnp.where(estimates, inexact.generic_side(model, request), -model.iterate.residual / rows)
     result = system.solve(b, krylov.Stopping(tolerance, system.max_products, request.active))
@@ -55,7 +55,7 @@ def solve(
         return Solved(found, ~result.solved)
 
     # With so weak a Jacobian, a rough last step may have missed whole unknowns.
-    is_weak = estimates & ~(found.exact & (condition * precision.root < 1))
+    is_weak = estimates & ~(found.exact & (condition * precision.sqrt_eps < 1))
     # This is by the point's own magnitudes, which its typical sizes can far exceed.
     terms, more = inexact.sample(model, model.norm.magnitudes, is_weak)
     assert terms.rows is not None

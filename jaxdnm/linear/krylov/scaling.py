@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
 
     last_step: Array
     condition: Array  # Infinite unless the derivative was found regular.
-    is_unplaced: Array
+    is_inaccurate: Array
 
 
 @jax.tree_util.register_dataclass
@@ -34,9 +34,8 @@ class KrylovScaling(Scaling):
     operator_norm: Array  # That of the scaled derivative; zero at the start.
     effort: Array
     is_stale: Array | None = None  # That norm may have fallen, and is to be sampled.
-    noise: Array | None = (
-        None  # The residual's relative noise, where the point is coarsely rounded.
-    )
+    # The residual's relative noise, where the point is coarsely rounded.
+    noise: Array | None = None
     estimate: Estimate | None = None
 
     def derivative_norm(self) -> Array:

@@ -46,7 +46,7 @@ class Krylov(LinearSolver[KrylovScaling]):
         scaling = KrylovScaling(
             columns=first.columns + 1,
             peak=first.peak,
-            column_sizes=None if self.problem.any_mode else first.column_sizes,
+            column_sizes=None if self.problem.one_mode_only else first.column_sizes,
             operator_norm=zero,
             effort=jnp.int32(Effort.PLAIN),
         )
@@ -87,7 +87,7 @@ class Krylov(LinearSolver[KrylovScaling]):
         own = request._replace(active=request.active & ~factorises)
         aided = has_aid and self.has_fallbacks and own.active & (scaling.effort == Effort.AIDED)
         method = truncated_cg if is_minimum else minimal_residual
-        found, has_failed, wants_units, is_unplaced = method.solve(
+        found, has_failed, wants_units, is_inaccurate = method.solve(
             model, survey, scaling, own, aided
         )
 
@@ -122,7 +122,7 @@ class Krylov(LinearSolver[KrylovScaling]):
         if scaling.estimate is None:
             return found
         condition = jnp.where(found.exact, found.condition, jnp.inf)
-        estimate = Estimate(model.trial.move.step, condition, is_unplaced & ~factorises)
+        estimate = Estimate(model.trial.move.step, condition, is_inaccurate & ~factorises)
         return found._replace(scaling=found.scaling.replace(estimate=estimate))
 
     def last_fallback(self, scaling: KrylovScaling) -> tuple[Array, KrylovScaling]:

@@ -42,10 +42,10 @@ def solve(
         scaling, is_scaled = scaling.replace(columns=columns), aided
     scales = 1.0 if is_scaled is False else scaling.columns
     # The last step's ratio is in the user's units, and says little of the weak unknowns.
-    tight = is_scaled & (request.enough == 0)
+    tight = is_scaled & (request.tol == 0)
 
     system = preconditioned(model, scaling, aided)
-    tolerance = _tolerance(model, samples, scaling, request.enough, tight)
+    tolerance = _tolerance(model, samples, scaling, request.tol, tight)
     tolerance = jnp.where(estimates, system.probe_tolerance, tolerance)
     most: Array | int = system.max_products
     if has_preconditioner(problem):
@@ -88,10 +88,10 @@ def solve(
         found = _allow_for_noise(model, samples, request, found, curvature)
     if not model.norm.flat.any():
         return Solved(found, has_failed)
-    found, wants_units, is_unplaced = _allow_for_units(
+    found, wants_units, is_inaccurate = _allow_for_units(
         model, survey, request, found, curvature, tight
     )
-    return Solved(found, has_failed, wants_units, is_unplaced)
+    return Solved(found, has_failed, wants_units, is_inaccurate)
 
 
 def has_preconditioner(problem: Problem) -> bool:
@@ -209,7 +209,7 @@ def _allow_for_noise(
     is_swamped = ~(curvature > rounding_error / precision.small) | inexact.has_left_a_step(model)
     return found._replace(
         needless=(found.needless | is_noise) & ~shrinks,
-        exact=found.exact & ~(request.estimates & (request.enough == 0) & is_swamped),
+        exact=found.exact & ~(request.estimates & (request.tol == 0) & is_swamped),
     )
 
 
@@ -227,7 +227,7 @@ def _allow_for_units(
     """
     precision, move, scaling = model.precision, model.trial.move, found.scaling
     assert scaling.peak is not None
-    is_judged = request.estimates & (request.enough == 0)
+    is_judged = request.estimates & (request.tol == 0)
     size, unit = map(scaling.length, (model.norm.magnitudes, model.norm.typical))
 
     def is_large(error: Array, floor: Array | float) -> Array:
@@ -238,10 +238,12 @@ def _allow_for_units(
     error, bound, before, after = sums(
         terms, jnp.abs(terms), move.step * move.image, model.last_step * survey.last_image
     )
-    # KrylovScaling makes an unknown that has all but faded away look as sound as the rest.
+    # Scaling makes an unknown that has all but faded away look as sound as the rest.
     has_faded = jnp.any(faded(model, survey.own.columns, scaling.peak))
     has_left_a_step = inexact.has_left_a_step(model)
-    is_weak = ~(found.exact & (found.condition * precision.root < 1)) | has_left_a_step | has_faded
+    is_weak = (
+        ~(found.exact & (found.condition * precision.sqrt_eps < 1)) | has_left_a_step | has_faded
+    )
     # A last step that still gained much was not rounding, but may have seen only stiff directions.
     has_gained = ~move.stays & (model.trial.ratio <= SLIGHT)
     is_weak |= has_gained & is_large(bound, model.norm.collapse)
@@ -249,13 +251,15 @@ def _allow_for_units(
     has_drifted = move.is_whole_newton & (jnp.abs(after - before) > SLIGHT * jnp.abs(before))
 
     is_sound = tight & found.exact & (curvature > precision.rounding)
-    is_unplaced = tight & found.exact & is_large(jnp.abs(error), precision.eps**0.25)
+    is_inaccurate = tight & found.exact & is_large(jnp.abs(error), precision.eps**0.25)
     # One generic vector can understate the condition a hundredfold.
     is_singular = ~(is_sound & (found.condition * precision.noise < 1))
-    is_doubtful = has_faded | has_drifted | is_unplaced | (tight & (has_left_a_step | is_singular))
+    is_doubtful = (
+        has_faded | has_drifted | is_inaccurate | (tight & (has_left_a_step | is_singular))
+    )
     found = found._replace(
         exact=found.exact & ~(is_judged & is_doubtful),
         # A residual that passes for rounding may be real where the step has a real curvature.
         needless=found.needless & ~is_sound,
     )
-    return found, is_judged & is_weak, is_unplaced
+    return found, is_judged & is_weak, is_inaccurate

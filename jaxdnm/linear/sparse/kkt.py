@@ -42,7 +42,7 @@ class SparseKKT(SampledKKT):
 
     def _served(self, system: KKTSystem) -> Served:
         """The Jacobian has a fit's rows, and then A. The symmetric part is the rest of H."""
-        at, (jacobian, own) = self.at, self.at.objective.parts
+        at, (jacobian, own) = self.at, self.at.objective_derivative.parts
         weight = at.weight if jacobian is None else at.weight * self.is_exact
         rows: list[Operator] = [] if jacobian is None else [lambda s: at.weight * jacobian(s)]
         rows += [at.jacobian] if len(system.residuals) else []

@@ -133,6 +133,6 @@ def _second_order(model: Model, was_slow: Array) -> tuple[Array, Array, Array]:
     is_near = has_moved & (trial.move.kind != Kind.ESCAPE)
     is_near &= is_near_solution(last_gain(model), model.iterate.value)
     is_slow = was_slow | (is_near & (trial.ratio > SLIGHT))
-    is_last = has_moved & (model.norm.relative(trial.step) * trial.ratio <= precision.root)
+    is_last = has_moved & (model.norm.relative(trial.step) * trial.ratio <= precision.sqrt_eps)
     insists = is_slow & has_stalled(model)
     return (is_slow & (is_near | ~has_moved)) | is_last | insists, insists, is_slow

@@ -16,7 +16,7 @@ from jaxdnm.status import Cause
 
 MOST_SEEDS = 4096
 # The pairs of blocks that meet in a row, over all rows.
-MOST_PAIRS = 3e8
+MOST_CONFLICTS = 3e8
 
 
 class SeedGroup(NamedTuple):
@@ -89,7 +89,7 @@ def _symmetric_colours(graph: csr_array, owners: np.ndarray) -> tuple[np.ndarray
 
 def _colours(read: csr_array, present: csr_array, owners: np.ndarray) -> np.ndarray:
     """For each unknown. A block that is `read` in a row differs from all others `present` there."""
-    if np.diff(read.indptr).astype(float) @ np.diff(present.indptr) > MOST_PAIRS:
+    if np.diff(read.indptr).astype(float) @ np.diff(present.indptr) > MOST_CONFLICTS:
         raise Refusal(Cause.NOT_SPARSE)
     clashes = read.T @ present
     clashes = (clashes + clashes.T).tocsr()

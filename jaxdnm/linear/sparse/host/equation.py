@@ -79,7 +79,7 @@ class SparseEquation(ScaledEquation):
             weakest, growth = self.weakest(last.weakest)
             condition = self.condition(growth, self.second_norm)
             # The step only shows whether a weak matrix has placed the point.
-            is_weak = self.precision.rounding < 1 / condition <= self.precision.root
+            is_weak = self.precision.rounding < 1 / condition <= self.precision.sqrt_eps
             step = -self.solve(self.residual) if is_weak else 0 * weakest
             return factorisation(step, None, growth, weakest)
         if last.phase in (ShiftPhase.PLAIN, ShiftPhase.UNFILTERED):
@@ -99,7 +99,7 @@ class SparseEquation(ScaledEquation):
 
     @property
     def faint_level(self) -> float:
-        return min(self.blur(self.residual_size), self.precision.root)
+        return min(self.blur(self.residual_size), self.precision.sqrt_eps)
 
     @property
     def valley_shift(self) -> float:
@@ -196,7 +196,7 @@ def factorisation(
 
 
 def iterated(inverse: Solve, start: np.ndarray, rounds: int) -> tuple[np.ndarray, float]:
-    """Solve iteration: a unit vector, and how much it grew in the last round."""
+    """Inverse iteration: a unit vector, and how much it grew in the last round."""
     direction, growth = start / (norm(start) or 1), 0.0
     for _ in range(rounds):
         direction = inverse(direction)

@@ -64,7 +64,7 @@ def examine(
         settled.append(is_placed or meets_tol)
     inward, last = null_part(position * columns), last * columns
     has_inward = (
-        is_definite and null[0] and norm(inward) > precision.root * norm(position * columns)
+        is_definite and null[0] and norm(inward) > precision.sqrt_eps * norm(position * columns)
     )
     ran_along_null = is_null(last) or (null[0] and norm(null_part(last)) > norm(last) / 2)
     decrement = 0.0
