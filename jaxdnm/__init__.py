@@ -17,9 +17,11 @@ from jaxdnm.estimators import (
 )
 from jaxdnm.manifolds import (
     HPD,
+    PSD,
     SPD,
     ComplexCircle,
     ComplexGrassmann,
+    ComplexPSD,
     ComplexSphere,
     ComplexStiefel,
     Elliptope,
@@ -49,9 +51,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "HPD",
+    "PSD",
     "SPD",
     "ComplexCircle",
     "ComplexGrassmann",
+    "ComplexPSD",
     "ComplexSphere",
     "ComplexStiefel",
     "DampedNewton",

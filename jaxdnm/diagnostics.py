@@ -16,7 +16,7 @@ from jax import Array
 from jaxdnm._jax.arrays import flatten, real_dtype, unflatten
 from jaxdnm._jax.control import own_settings
 from jaxdnm.inputs.data import take_args
-from jaxdnm.inputs.points import take_manifold, take_point, take_value
+from jaxdnm.inputs.points import refuse_closed_cones, take_manifold, take_point, take_value
 from jaxdnm.linalg.basic import dot, epsilon, norm
 from jaxdnm.linalg.probes import Probe, stream
 from jaxdnm.manifolds import Manifold
@@ -138,6 +138,7 @@ def _check_objective(
     args: tuple[Any, ...],
     key: Array | None,
 ) -> Verdict:
+    refuse_closed_cones(f"check_{subject}", manifold)
     manifold, args = take_manifold(manifold)._laid_out_as(x), take_args(args)
     x, key = _draw(manifold, x, key)
     jax.eval_shape(lambda *a: take_value(fun(*a)), x, *args)
@@ -204,6 +205,7 @@ def check_manifold(manifold: Manifold, x: Any = None, *, key: Array | None = Non
     `failures` names the methods at fault, and `slope` is that of `retract(x, t v) − x − t v`,
     which must be 2 or more. Methods that the manifold does not offer are skipped.
     """
+    refuse_closed_cones("check_manifold", manifold)
     manifold = take_manifold(manifold)._laid_out_as(x)
     x, key = _draw(manifold, x, key)
     steps = _steps(x)

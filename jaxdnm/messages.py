@@ -82,8 +82,9 @@ _EXPLANATIONS = {
     ),
     Cause.EDGE_OF_CONE: (
         "The matrix turns singular: the point ran away toward the edge of the positive definite "
-        "matrices, where the best one seems to lie. Solve on LowRankPSD(n, n), which includes that "
-        "edge. If the answer must be definite, check for degenerate data, or add a penalty."
+        "matrices, where the best one seems to lie. Solve on PSD(n), or on ComplexPSD(n) for "
+        "complex ones, which include that edge. "
+        "If the answer must be definite, check for degenerate data, or add a penalty."
     ),
     Cause.EDGE_OF_SIMPLEX: (
         "A weight goes to zero: the point ran away toward the edge of the simplex, where the best "

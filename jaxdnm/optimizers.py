@@ -12,9 +12,9 @@ from jax import Array, lax
 from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.control import is_traced, own_settings, when
 from jaxdnm._jax.meshes import placed_by_compiler, vary_like
-from jaxdnm.inputs.points import arrange_point, take_manifold, take_point
+from jaxdnm.inputs.points import arrange_point, refuse_closed_cones, take_point
 from jaxdnm.linalg.basic import norm
-from jaxdnm.linear.tolerances import Precision
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.manifolds import Manifold
 from jaxdnm.manifolds.base import nearest_on
 from jaxdnm.manifolds.coordinates import Frame
@@ -49,7 +49,7 @@ def riemannian(
     import optax  # It is slow to import, and only its users need it.
 
     check_optimiser("optimizer", optimizer)
-    manifold = take_manifold(manifold)
+    refuse_closed_cones("riemannian", manifold)
 
     def init(params: Any) -> RiemannianState:
         space, _, x, valid = take_point("params", manifold, _unmasked(params, manifold))

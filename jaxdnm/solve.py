@@ -23,7 +23,7 @@ from jaxdnm.inputs.options import (
     take_flag,
     take_options,
 )
-from jaxdnm.inputs.points import split_aux, take_field, take_point, take_value
+from jaxdnm.inputs.points import refuse_closed_cones, split_aux, take_field, take_point, take_value
 from jaxdnm.manifolds import Manifold
 from jaxdnm.problem.field import Goal
 from jaxdnm.programs.compiler import kernels_as_chosen
@@ -197,7 +197,7 @@ def _solve(
     fit: tuple[Any, Any] | None = None,
 ) -> Solution:
     fun = take_function("fun", fun)
-    _check_solver(options.solver, goal, constraints)
+    _check_solver(options.solver, goal, manifold, constraints)
     args, has_aux = take_args(args), take_flag("has_aux", has_aux)
     manifold, manifold_key, x0, valid = take_point("x0", manifold, x0)
     dtype, loss, loss_scale, bounds = real_dtype(x0), None, None, None
@@ -245,9 +245,15 @@ def _solve(
         return SolveCall(run, task, key, given, x0, limits).solve()
 
 
-def _check_solver(solver: Any, goal: Goal, constraints: _Constraints) -> None:
+def _check_solver(solver: Any, goal: Goal, manifold: Any, constraints: _Constraints) -> None:
     if not isinstance(solver, Solver):
         return
+    if goal != "minimum":
+        refuse_closed_cones(f"find_{goal}", manifold)
+    elif not isinstance(solver, DampedNewton):
+        refuse_closed_cones(type(solver).__name__, manifold)
+    elif solver.preconditioner is not None:
+        refuse_closed_cones("A preconditioner", manifold)
     if goal == "minimum" and not solver._minimizes:
         raise ValueError(
             f"solver={solver!r} seeks any zero of the gradient, so it cannot minimize. "

@@ -36,7 +36,7 @@ PUBLIC = {
     *("least_squares", "standard_errors", "frechet_mean"),
     *("ComplexSphere", "ComplexStiefel", "ComplexGrassmann", "Unitary", "ComplexCircle"),
     *("LowRankPSD", "Elliptope", "FixedRank", "Simplex", "SpecialEuclidean"),
-    *("covariance", "hessian_eigenvalues", "riemannian", "pairwise_dist"),
+    *("covariance", "hessian_eigenvalues", "riemannian", "pairwise_dist", "PSD", "ComplexPSD"),
 }
 
 

@@ -250,7 +250,8 @@ def run(family: Family, dtype, count: int, seed: int = 0, **options) -> Outcome:
     solve = functools.partial(family.entry, family.objective, family.manifold, **options)
     chunk = 4 if family.manifold.dim <= 100 else 1
     found = dnm.batch_map(lambda row: solve(*row), (starts, data), chunk_size=chunk, progress=False)
-    points, false = np.asarray(found.point, float), np.zeros(count, bool)
+    points = np.asarray(found.point, complex if np.iscomplexobj(found.point) else float)
+    false = np.zeros(count, bool)
     with np.errstate(all="ignore"):
         for i in np.flatnonzero(found.success):
             false[i] = not family.judge(

@@ -31,9 +31,9 @@ class Scan:
     def residuals(self, point, signal):
         return point[0] * jnp.exp(-self.design.astype(signal.dtype) @ point[1].ravel()) - signal
 
-    def fit(self, signal, tol=TOL):
+    def fit(self, signal, tol=TOL, cone=dnm.SPD):
         """The seven unknowns, and whether they are a solution."""
-        manifold = dnm.Product((dnm.Euclidean(), dnm.SPD(3)))
+        manifold = dnm.Product((dnm.Euclidean(), cone(3)))
         start = jnp.ones((), signal.dtype), jnp.eye(3, dtype=signal.dtype)
         found = dnm.least_squares(self.residuals, manifold, start, (signal,), tol=tol)
         return jnp.append(found.point[0], found.point[1][ROWS, COLUMNS]), found.success

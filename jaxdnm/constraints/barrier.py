@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdnm.constraints.cones import Cones
 from jaxdnm.constraints.sizes import Sizes
 from jaxdnm.linalg.basic import nonzero
 from jaxdnm.linalg.krylov import Operator
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.kkt import KKTMatrix, KKTStep
-from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.problem.active_set import ConstraintKinds
 from jaxdnm.problem.box import Box
@@ -25,6 +26,8 @@ from jaxdnm.problem.lagrangian import Lagrangian
 
 # A step may use up this share of a gap or of its multiplier.
 TO_BOUNDARY = 0.995
+# The same for an eigenvalue. Eigenvectors turn only slowly near the edge, so more is left.
+TO_EDGE = 0.9
 # A first point keeps this share of its size from each bound.
 BOUND_CLEARANCE = 1e-2
 # The first μ and the least first slack, as shares of the objective's and the constraint's size.
@@ -39,6 +42,7 @@ class PrimalDual(NamedTuple):
     frame: Frame
     slacks: Array  # One for each constraint; zero for an equality.
     duals: Array  # The multipliers of the lower bounds, the upper bounds and the constraints.
+    cone_duals: Array | None  # W, as in `cones.py`; None if there is no cone.
 
     @property
     def y(self) -> Array:
@@ -52,6 +56,7 @@ class Barrier(NamedTuple):
     tilts: Array  # The linear term's slope for each side, over μ.
     sizes: Array  # C.
     restores: Array
+    spans: list[Array]  # Those of the cones.
 
     @property
     def softness(self) -> Array:
@@ -61,7 +66,15 @@ class Barrier(NamedTuple):
 class Sides:
     """The bounds and constraints at one frame, in vectors laid out like `PrimalDual.duals`."""
 
-    def __init__(self, box: Box | None, frame: Frame, typical: Array, kinds: ConstraintKinds):
+    def __init__(
+        self,
+        box: Box | None,
+        cones: Cones | None,
+        frame: Frame,
+        typical: Array,
+        kinds: ConstraintKinds,
+    ):
+        self.cones = cones
         self.typical, self.kinds, self.is_equality = typical, kinds, kinds.is_equality
         self.down = self.up = typical + jnp.inf
         self.has_box = box is not None
@@ -71,7 +84,8 @@ class Sides:
         self.is_open = self.down + self.up > 0
         lower, upper = (self.is_open & (gap < jnp.inf) for gap in (self.down, self.up))
         self.is_side = self.join(lower, upper, jnp.asarray(~self.is_equality))
-        self.count = jnp.maximum(jnp.sum(self.is_side), 1).astype(typical.dtype)
+        count = jnp.sum(self.is_side) + (0 if cones is None else cones.count)
+        self.count = jnp.maximum(count, 1).astype(typical.dtype)
 
     def join(self, lower: Array, upper: Array, rows: Array) -> Array:
         return jnp.concatenate([lower, upper, rows]) if self.has_box else rows
@@ -90,6 +104,13 @@ class Sides:
 
     def total(self, terms: Array) -> Array:
         return jnp.sum(jnp.where(self.is_side, terms, 0))
+
+    def complementarity(self, point: PrimalDual) -> Array:
+        """The mean of gap · z."""
+        total = self.total(self.gaps(point.slacks) * point.duals)
+        if self.cones is not None:
+            total += jnp.sum(self.cones.identity * point.cone_duals)
+        return total / self.count
 
     @property
     def clearance(self) -> Array:
@@ -116,7 +137,7 @@ def enter(
     at: Lagrangian, sides: Sides, sizes: Sizes, restores: Array, entry_scale: Array
 ) -> tuple[PrimalDual, Barrier]:
     """First slacks and multipliers, on the central path."""
-    values, units = at.values, sizes.constraints
+    values, units, cones = at.values, sizes.constraints, sides.cones
     violation = length(sides.kinds.violations(values) / units)
     mu = (
         FIRST_BARRIER
@@ -134,7 +155,10 @@ def enter(
     duals = jnp.where(sides.is_side, mu / gaps, others)
     spans = jnp.maximum(gaps, sides.join(sides.typical, sides.typical, units))
     tilts = jnp.where(sides.is_side, 1 / spans, 0)
-    return PrimalDual(at.frame, slacks, duals), Barrier(mu, tilts, units, restores)
+    cone_duals, spans = (None, []) if cones is None else (mu * cones.identity, cones.spans)
+    return PrimalDual(at.frame, slacks, duals, cone_duals), Barrier(
+        mu, tilts, units, restores, spans
+    )
 
 
 def eased(tilts: Array, sides: Sides, units: Array) -> Array:
@@ -150,6 +174,8 @@ def merits(
     violation = length((at.values + point.slacks) / barrier.sizes)
     linear = barrier.tilts * sides.join(sides.down, sides.up, -at.values)
     term = barrier.mu * sides.total(linear - jnp.log(sides.gaps(point.slacks)))
+    if sides.cones is not None:
+        term += barrier.mu * sides.cones.barrier(barrier.spans)
     cost = jnp.where(barrier.restores, violation**2 / 2, at.value) + term
     return jnp.where(barrier.restores, 0, violation), cost
 
@@ -168,13 +194,19 @@ def error(
     dual = jnp.where(
         sides.is_open, at.gradient + _tilt(sides, barrier, transposed) - lower + upper, 0
     )
+    if sides.cones is not None:
+        dual, curvatures = (
+            dual - point.cone_duals,
+            curvatures + sides.cones.curvatures(point.cone_duals),
+        )
     primal = at.values + point.slacks - barrier.softness * y
     return (jnp.sum(dual * (dual / curvatures)) + jnp.sum(jnp.abs(y * primal))) / sides.count
 
 
 def _tilt(sides: Sides, barrier: Barrier, transposed: Operator) -> Array:
     lower, upper, rows = sides.split(barrier.mu * barrier.tilts)
-    return lower - upper - transposed(rows)
+    tilt = lower - upper - transposed(rows)
+    return tilt if sides.cones is None else tilt + barrier.mu * sides.cones.tilt(barrier.spans)
 
 
 def equation(
@@ -201,7 +233,11 @@ def equation(
     below, above, _ = sides.split(point.duals / gaps)
     centred, softness = (jnp.where(sides.is_equality, 0, a / y) for a in (barrier.mu, point.slacks))
     residuals = at.values + centred - barrier.softness * y
-    return gradient, below + above, residuals, softness + barrier.softness
+    diagonal = below + above
+    if sides.cones is not None:
+        gradient -= barrier.mu * sides.cones.identity
+        diagonal += sides.cones.curvatures(point.cone_duals)
+    return gradient, diagonal, residuals, softness + barrier.softness
 
 
 class Direction(NamedTuple):
@@ -228,7 +264,13 @@ def direction(
     lower, upper, _ = sides.split(jnp.where(sides.is_side, mu / gaps - duals * (1 + widening), 0))
     changes = sides.join(lower, upper, dy)
     growth = jnp.where(sides.is_side, changes / nonzero(duals), 0)
-    primal, dual = (1 / jnp.max(-share / TO_BOUNDARY, initial=1) for share in (widening, growth))
+    primal, dual = (jnp.max(-share / TO_BOUNDARY, initial=1) for share in (widening, growth))
+    log_change, cone_step = jnp.sum(widening), None
+    if (cones := sides.cones) is not None:
+        cone_step = cones.dual_step(point.cone_duals, mu, dx)
+        falls = cones.fastest_falls(point.cone_duals, dx, cone_step)
+        primal, dual = jnp.maximum(jnp.stack([primal, dual]), falls / TO_EDGE)
+        log_change += jnp.sum(cones.identity * dx)
 
     change = (linear.jacobian(dx) + ds) / barrier.sizes
     own = jnp.where(
@@ -236,6 +278,6 @@ def direction(
         jnp.sum((at.values + point.slacks) / barrier.sizes * change),
         jnp.sum(jnp.where(sides.is_open, at.objective_gradient * dx, 0)),
     )
-    slope = own + jnp.sum(_tilt(sides, barrier, linear.transposed) * dx) - mu * jnp.sum(widening)
+    slope = own + jnp.sum(_tilt(sides, barrier, linear.transposed) * dx) - mu * log_change
     closes = widening < jnp.minimum(growth, -1 / 4)
-    return Direction(PrimalDual(dx, ds, changes), primal, dual, slope, closes)
+    return Direction(PrimalDual(dx, ds, changes, cone_step), 1 / primal, 1 / dual, slope, closes)

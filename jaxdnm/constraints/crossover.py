@@ -13,9 +13,9 @@ from jaxdnm._jax.control import select
 from jaxdnm.constraints.barrier import Barrier, Direction, PrimalDual, Sides
 from jaxdnm.constraints.sizes import Sizes
 from jaxdnm.linalg.basic import norm
+from jaxdnm.linalg.tolerances import SLIGHT, Precision
 from jaxdnm.linear.kkt import KKTMatrix, KKTStep
 from jaxdnm.linear.norms import ScaledNorm
-from jaxdnm.linear.tolerances import SLIGHT, Precision
 from jaxdnm.problem.lagrangian import Lagrangian
 
 # The longest step, relative to the point: from the path, and from a start that may be the solution.
@@ -97,7 +97,8 @@ def equation(
 def residual_norm(at: Lagrangian, sides: Sides, y: Array) -> Array:
     """That of the KKT conditions, in the user's units."""
     unmet = jnp.where(sides.is_equality, at.values, jnp.maximum(at.values, -y))
-    return norm(jnp.append(jnp.clip(at.gradient, -sides.up, sides.down), unmet))
+    gradient = at.gradient if sides.cones is None else sides.cones.in_own_metric(at.gradient)
+    return norm(jnp.append(jnp.clip(gradient, -sides.up, sides.down), unmet))
 
 
 def allowed_gradient(at: Lagrangian, sides: Sides, linear: KKTMatrix, sizes: Sizes) -> Array:

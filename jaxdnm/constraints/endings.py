@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxdnm.constraints.barrier import length
 from jaxdnm.constraints.state import Accepted, Interior
-from jaxdnm.linear.tolerances import SLIGHT, Precision, Tolerance
+from jaxdnm.linalg.tolerances import SLIGHT, Precision, Tolerance
 from jaxdnm.problem.active_set import ConstraintKinds
 from jaxdnm.status import Cause, Status, status_of
 

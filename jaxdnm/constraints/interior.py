@@ -25,6 +25,7 @@ from jaxdnm.constraints import barrier as barriers
 from jaxdnm.constraints import crossover as crossovers
 from jaxdnm.constraints import path as paths
 from jaxdnm.constraints.barrier import Barrier, PrimalDual, Sides
+from jaxdnm.constraints.cones import Cones
 from jaxdnm.constraints.crossover import Crossover
 from jaxdnm.constraints.filter import Filter
 from jaxdnm.constraints.phases import cross_over
@@ -38,11 +39,11 @@ from jaxdnm.constraints.state import (
     PrimalDualMove,
     staying,
 )
+from jaxdnm.linalg.tolerances import SLIGHT, Precision, Tolerance
 from jaxdnm.linear.choice import linear_solver_for
 from jaxdnm.linear.gauss_newton import is_near_solution
 from jaxdnm.linear.kkt import KKTSystem
 from jaxdnm.linear.norms import ScaledNorm
-from jaxdnm.linear.tolerances import SLIGHT, Precision, Tolerance
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.problem.field import Problem
 from jaxdnm.problem.lagrangian import expand
@@ -71,10 +72,16 @@ class InteriorMethod:
             extent = jnp.where(extent > Precision(one).eps * jnp.max(extent), extent, 1)
         sides = self.sides_at(frame, extent)
         zeros, duals = jnp.zeros_like(sides.typical), jnp.zeros(sides.is_side.shape, dtype)
-        point, unknown = PrimalDual(frame, rows, duals), one * jnp.nan
+        point, unknown = PrimalDual(frame, rows, duals, sides.cones and zeros), one * jnp.nan
         path = Path(
             point=point,
-            barrier=Barrier(mu=one, tilts=duals, sizes=rows + 1, restores=no),
+            barrier=Barrier(
+                mu=one,
+                tilts=duals,
+                sizes=rows + 1,
+                restores=no,
+                spans=sides.cones.spans if sides.cones else [],
+            ),
             filter=Filter.empty(one),
             first_size=one,
             damping=one,
@@ -83,6 +90,8 @@ class InteriorMethod:
             steps=count,
             short_steps=count,
             goal=one,
+            is_centred=no,
+            entry_slopes=rows,
             entry_scale=one,
         )
         found = Accepted(
@@ -114,7 +123,8 @@ class InteriorMethod:
         """From a point that the ordinary solver has moved to."""
         zeros, found = jnp.zeros_like(state.move.step.frame), state.found
         sides = self.sides_at(frame, state.extent)
-        point = PrimalDual(frame, found.values * 0, sides.join(zeros, zeros, found.multipliers))
+        duals = sides.join(zeros, zeros, found.multipliers)
+        point = PrimalDual(frame, found.values * 0, duals, sides.cones and zeros)
         crossover = Crossover.guessing(zeros, found.multipliers)
         found = found._replace(sizes=found.sizes._replace(objective=jnp.zeros_like(found.value)))
         return state._replace(crossover=crossover, found=found).to(
@@ -135,14 +145,32 @@ class InteriorMethod:
 
     def sides_at(self, frame: Frame, extent: Array | None) -> Sides:
         scaled = ScaledNorm.at(self.problem.coordinates, frame, extent)
-        return Sides(self.problem.box, frame, scaled.typical, self.statement.constraint_kinds)
+        cones = Cones(self.problem.coordinates, frame)
+        box, kinds = self.problem.box, self.statement.constraint_kinds
+        return Sides(box, cones if cones.stacks else None, frame, scaled.typical, kinds)
+
+    def _walk(self, state: Interior) -> tuple[Frame, Array | None, Array]:
+        """The trial's frame, the multipliers of its cones, and whether it is in range."""
+        (origin, step, size, dual_ratio, _), coordinates = state.move, self.problem.coordinates
+        frame, in_range = self.problem.walk(origin.frame, size * step.frame, self.geodesic)
+        if origin.cone_duals is None:
+            return frame, None, in_range
+        duals = origin.cone_duals + size * dual_ratio * step.cone_duals
+        duals = Cones(coordinates, origin.frame).carried(duals, size * step.frame)
+        phases = state.phase == Phase.ENTER, state.phase == Phase.CROSSOVER
+        clearance = barriers.BOUND_CLEARANCE * state.path.entry_scale
+        return *Cones(coordinates, frame).prepared(
+            duals, *phases, clearance, state.path.barrier.restores
+        ), in_range
 
     def _evaluate(self, state: Interior) -> tuple[Evaluated, Array]:
         (origin, step, size, dual_ratio, _), phase = state.move, state.phase
-        frame, in_range = self.problem.walk(origin.frame, size * step.frame, self.geodesic)
+        frame, cone_duals, in_range = self._walk(state)
         scaled = ScaledNorm.at(self.problem.coordinates, frame, state.extent)
         sides, restores = self.sides_at(frame, state.extent), state.path.barrier.restores
-        point = PrimalDual(frame, step.slacks, origin.duals + size * dual_ratio * step.duals)
+        point = PrimalDual(
+            frame, step.slacks, origin.duals + size * dual_ratio * step.duals, cone_duals
+        )
         weight = jnp.where(restores, 0, jnp.ones_like(size))
         at = expand(self.statement, self.parameters, frame, point.y, weight)
         # A slack that is raised to its constraint's own lowers both merits.

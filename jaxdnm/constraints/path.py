@@ -1,11 +1,14 @@
 """Steps along the central path: how μ falls, which step comes next, and when to leave the path."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm._jax.control import select
 from jaxdnm.constraints import barrier as barriers
-from jaxdnm.constraints.barrier import Barrier, Direction, length
+from jaxdnm.constraints.barrier import Barrier, Direction, PrimalDual, Sides, length
+from jaxdnm.constraints.cones import Cones
 from jaxdnm.constraints.phases import (
     FIRST_THRESHOLD,
     LONGEST_PATH,
@@ -18,9 +21,9 @@ from jaxdnm.constraints.phases import (
 from jaxdnm.constraints.sizes import Sizes
 from jaxdnm.constraints.state import Evaluated, Interior, Path, Phase, PrimalDualMove
 from jaxdnm.linalg.krylov import Operator
+from jaxdnm.linalg.tolerances import SLIGHT, Precision
 from jaxdnm.linear.kkt import FIRST_SHIFT, KKTMatrix, KKTStep
 from jaxdnm.linear.norms import ScaledNorm
-from jaxdnm.linear.tolerances import SLIGHT, Precision
 from jaxdnm.solvers.trust_region import DEEPEST_CUT
 
 # μ falls to no less than this share of the mean gap · z at a time.
@@ -31,13 +34,15 @@ OFF_CENTRE = 1e10
 FIRST_DAMPING, MOST_DAMPING = 1e-2, 1e4
 # So many steps in a row that take less than a slight share of their direction show a jam.
 MOST_SHORT_STEPS = 5
+# Within cones, a step that takes less than this share of its direction shows μ to be too small.
+LEAST_SHARE = 0.5
 
 
 def arrive(state: Interior, here: Evaluated, sizes: Sizes, transposed: Operator) -> Path:
     """The path at the trial, with a lower μ if the last has served."""
     (point, at, sides, *_), path, move = here, state.path, state.move
     barrier, has_stepped = path.barrier, state.phase == Phase.SEARCH
-    mean = sides.total(sides.gaps(point.slacks) * point.duals) / sides.count
+    mean = sides.complementarity(point)
     share = move.size * jnp.minimum(move.dual_ratio, 1)
     target = jnp.maximum((1 - share) ** 2, LEAST_CENTRING) * mean
     target = jnp.minimum(target, barriers.FIRST_BARRIER * sizes.objective)
@@ -48,6 +53,9 @@ def arrive(state: Interior, here: Evaluated, sizes: Sizes, transposed: Operator)
     target = jnp.maximum(target, Precision(mean).rounding * sizes.objective)
     renews = has_stepped & (target < barrier.mu / 2)
     barrier = barrier._replace(mu=jnp.where(renews, target, barrier.mu))
+    if sides.cones is not None:
+        path, point, renews = _centre(state, sides.cones, point, barrier.mu, sizes)
+        barrier = path.barrier
     renews |= has_stepped & jnp.any(SLIGHT * sizes.slopes > barrier.sizes) & ~barrier.restores
     units = jnp.where(renews & ~barrier.restores, sizes.constraints, barrier.sizes)
     barrier = barrier._replace(sizes=units, tilts=barriers.eased(barrier.tilts, sides, units))
@@ -76,6 +84,8 @@ def arrive(state: Interior, here: Evaluated, sizes: Sizes, transposed: Operator)
         threshold=zero + FIRST_THRESHOLD,
         steps=count,
         short_steps=count,
+        entry_slopes=sizes.slopes,
+        is_centred=jnp.asarray(False),
         goal=SLIGHT * path.entry_scale * length(sides.kinds.violations(at.values) / barrier.sizes),
         entry_scale=path.entry_scale * jnp.where(barrier.restores, SLIGHT, 1),
     )
@@ -84,6 +94,31 @@ def arrive(state: Interior, here: Evaluated, sizes: Sizes, transposed: Operator)
     merits = barriers.merits(at, sides, path.point, path.barrier)
     known = path.filter.moved_to(*merits, move.size, renews | ~has_stepped)
     return path._replace(filter=known._replace(scale=sizes.objective))
+
+
+def _centre(
+    state: Interior, cones: Cones, point: PrimalDual, lower_mu: Array, sizes: Sizes
+) -> tuple[Path, PrimalDual, Array]:
+    """The path and the point within cones, and whether the barrier has changed.
+
+    A cone's edge is curved, so a point that comes near it too soon can only creep along it. The
+    duality gap bounds the way that is left, but only once the multipliers are feasible, which takes
+    one whole step of theirs. So μ falls only after that, and it rises if a step is cut short.
+    """
+    path, move, mu = state.path, state.move, state.path.barrier.mu
+    has_stepped, (spans, eases) = state.phase == Phase.SEARCH, cones.eased(path.barrier.spans)
+    share = path.first_size * jnp.minimum(move.dual_ratio, 1)
+    raised = jnp.minimum(mu * LEAST_SHARE / jnp.maximum(share, SLIGHT**2), sizes.objective)
+    rises = has_stepped & (share < LEAST_SHARE) & (raised > mu)
+    is_whole = has_stepped & (move.size * move.dual_ratio > 1 - SLIGHT**2)
+    is_centred = (path.is_centred | is_whole) & ~eases & ~rises
+
+    new_mu = jnp.where(rises, raised, jnp.where(is_centred, lower_mu, mu))
+    path = path._replace(
+        barrier=path.barrier._replace(mu=new_mu, spans=spans), is_centred=is_centred
+    )
+    duals = jnp.maximum(cast(Array, point.cone_duals), rises * raised * cones.identity)
+    return path, point._replace(cone_duals=duals), eases | (new_mu != mu)
 
 
 def follow(
@@ -103,14 +138,23 @@ def follow(
     following = state.to(Phase.SEARCH, move)
 
     reach = jnp.maximum(
-        scaled.relative(step.x), barrier.mu / sizes.objective * direction.closes.any()
+        scaled.relative(step.x if sides.cones is None else sides.cones.relative(step.x)),
+        barrier.mu / sizes.objective * direction.closes.any(),
     )
     is_ripe = (reach <= path.threshold) & (jnp.minimum(size, direction.dual_size) > 1 / 2)
     is_ripe |= reach <= precision.small
     is_ripe &= _may_show_active_set(direction, barrier, sizes, dim)
-    is_ripe |= path.steps >= LONGEST_PATH
+    if sides.cones is not None:
+        # The path itself shows that a violation is least, unless it is at a saddle.
+        is_ripe &= ~barrier.restores | (step.shift > 0)
+    is_over = path.steps >= LONGEST_PATH
+    if sides.cones is not None:
+        is_at_floor = sides.complementarity(point) <= 2 * precision.rounding * sizes.objective
+        is_over |= is_at_floor & path.is_centred & ~barrier.restores
+    is_ripe |= is_over
     is_ripe &= state.phase != Phase.RETURN
-    following = select(is_ripe, begin_crossover(state, sides, direction, move, reach), following)
+    crossing = begin_crossover(state, sides, direction, move, reach, is_over)
+    following = select(is_ripe, crossing, following)
     if not len(at.values):
         return _unless_unbounded(following, here, jnp.asarray(True))
 
@@ -121,10 +165,37 @@ def follow(
     is_inconsistent &= step.has_factorised | (violation > precision.short)
     is_jammed = (path.short_steps >= MOST_SHORT_STEPS) | is_inconsistent
     is_jammed |= here.has_grown & (flat_span(scaled) > state.horizon)
-    changes = jnp.where(barrier.restores, violation <= path.goal, is_jammed & is_violated)
+    is_restored = violation <= path.goal
+    if sides.cones is not None:
+        # The point may have shrunk, and the sizes with it, since the restoration began.
+        unmet = length(sides.kinds.violations(at.values) / sizes.constraints)
+        is_restored = (unmet <= SLIGHT**2 * path.entry_scale) | ~is_violated
+    changes = jnp.where(barrier.restores, is_restored, is_jammed & is_violated)
     following = select(changes, enter_path(state, point, sides, ~barrier.restores), following)
+    if sides.cones is not None:
+        is_infeasible = is_violated & ~changes & _is_least_violation(path, sides, direction, step)
+        following = select(is_infeasible, state.to(Phase.INFEASIBLE), following)
     violation = length(sides.kinds.violations(at.values) / sizes.constraints)
     return _unless_unbounded(following, here, violation <= precision.small)
+
+
+def _is_least_violation(path: Path, sides: Sides, direction: Direction, step: KKTStep) -> Array:
+    """Whether a restoration has converged, with a duality gap of next to nothing.
+
+    For linear constraints the multipliers are then Farkas's certificate. The gap must be small
+    beside the squared violation. It must also be small beside the constraints' pull over the first
+    point's size, or the tilt may be all that keeps the point from growing.
+    """
+    y, mu, precision = path.point.y, path.barrier.mu, Precision(step.x)
+    scale = jnp.minimum(
+        precision.sqrt_eps * jnp.sum((y * path.barrier.sizes) ** 2),
+        precision.small * jnp.sum(jnp.abs(y) * path.entry_slopes),
+    )
+    gap = (
+        jnp.maximum(mu, sides.complementarity(path.point)) + jnp.abs(direction.slope) / sides.count
+    )
+    is_newton = (step.shift == 0) & (path.damping <= FIRST_SHIFT) & (direction.dual_size == 1)
+    return path.barrier.restores & is_newton & path.is_centred & (gap <= scale)
 
 
 def _may_show_active_set(direction: Direction, barrier: Barrier, sizes: Sizes, dim: int) -> Array:

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxdnm.constraints.state import Interior
 from jaxdnm.linalg.basic import nonzero
-from jaxdnm.linear.tolerances import Precision
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.problem.active_set import ConstraintKinds
 from jaxdnm.problem.losses import Residuals
 from jaxdnm.problem.statement import Statement

@@ -10,8 +10,8 @@ from jaxdnm.constraints import crossover as crossovers
 from jaxdnm.constraints.barrier import Direction, PrimalDual, Sides, length
 from jaxdnm.constraints.sizes import Sizes
 from jaxdnm.constraints.state import Evaluated, Interior, Phase, PrimalDualMove, staying
+from jaxdnm.linalg.tolerances import SLIGHT, Precision, Tolerance
 from jaxdnm.linear.kkt import KKTMatrix, KKTStep
-from jaxdnm.linear.tolerances import SLIGHT, Precision, Tolerance
 
 # The crossover is first tried after a step this short, and each failure cuts that by the second.
 FIRST_THRESHOLD, CAUTION = 0.1, 0.03
@@ -33,12 +33,17 @@ def back_to_path(state: Interior) -> Interior:
 
 
 def begin_crossover(
-    state: Interior, sides: Sides, direction: Direction, move: PrimalDualMove, reach: Array
+    state: Interior,
+    sides: Sides,
+    direction: Direction,
+    move: PrimalDualMove,
+    reach: Array,
+    is_over: Array,
 ) -> Interior:
-    """The barrier's step, with each gap that it closes shut."""
+    """The barrier's step, with each gap that it closes shut. A path that `is_over` ends here."""
     crossover, dx, y = crossovers.begin(sides, move.origin, direction, move.size)
     is_last = jnp.maximum(reach, state.path.threshold) <= Precision(dx).sqrt_eps
-    is_last |= state.path.steps >= LONGEST_PATH
+    is_last |= is_over
     state = state.along(threshold=CAUTION * jnp.minimum(reach, state.path.threshold))
     state = state._replace(crossover=crossover._replace(is_last=is_last))
     return state.to(Phase.CROSSOVER, _toward(move.origin, sides, dx, y))
@@ -79,7 +84,12 @@ def cross_over(
 
 
 def give_up_crossover(state: Interior, here: Evaluated) -> Interior:
-    entering = enter_path(state, here.point, here.sides, jnp.asarray(False))
+    restores = jnp.asarray(False)
+    if here.sides.cones is not None:
+        # A barrier in the objective itself, such as −ln det P, would jam the steps to feasibility.
+        unmet = here.sides.kinds.violations(here.at.values) / state.found.sizes.constraints
+        restores = length(unmet) > Precision(unmet).short
+    entering = enter_path(state, here.point, here.sides, restores)
     # The start may have been on a bound, and the first point inside measures the sizes anew.
     found = state.found
     blank = Sizes.unknown(jnp.zeros_like(found.sizes.metric), jnp.zeros_like(found.values))

@@ -6,6 +6,7 @@ from a saddle, another *round* of both starts where it stopped.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,13 +16,15 @@ from jax import Array
 from jaxdnm._jax.control import select, unless_few, while_loop
 from jaxdnm.constraints import endings
 from jaxdnm.constraints.barrier import length
+from jaxdnm.constraints.cones import Cones
 from jaxdnm.constraints.interior import InteriorMethod
 from jaxdnm.constraints.penalty import penalised, penalty_at
 from jaxdnm.constraints.state import Interior, Phase
 from jaxdnm.inputs.options import Limits, Settings
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.norms import ScaledNorm
-from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Frame
+from jaxdnm.manifolds.straight import has_cone, straightened
 from jaxdnm.optimality.edges import refuse_edge
 from jaxdnm.problem.field import Iterate
 from jaxdnm.problem.statement import Statement
@@ -31,7 +34,7 @@ from jaxdnm.solvers.history import HistoryRequest
 from jaxdnm.solvers.loop import NO_STRAGGLERS, Loop, Reading, State
 from jaxdnm.status import Cause, Status, status_of
 
-UNCHECKED_CAUSES = (Cause.INVALID_INPUT, Cause.UNBOUNDED, Cause.DEFERRED)
+UNCHECKED_CAUSES = (Cause.INVALID_INPUT, Cause.UNBOUNDED, Cause.INFEASIBLE, Cause.DEFERRED)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,9 +49,26 @@ class Rounds:
 
     @property
     def method(self) -> InteriorMethod:
-        problem, solver = self.statement.pose(self.parameters), self.settings.solver
-        geodesic = not getattr(solver, "retraction", True)
-        return InteriorMethod(self.statement, self.parameters, problem, self.limits.tol, geodesic)
+        statement, geodesic = self.statement, not getattr(self.settings.solver, "retraction", True)
+        if self._has_cones:
+            manifold = straightened(statement.manifold)
+            statement = dataclasses.replace(statement, manifold=manifold, of_definite=None)
+        problem = statement.pose(self.parameters)
+        return InteriorMethod(statement, self.parameters, problem, self.limits.tol, geodesic)
+
+    @property
+    def _has_cones(self) -> bool:
+        """If so, the two methods have different coordinates. Bounds alone do not touch a cone."""
+        return self.statement.constraints is not None and has_cone(self.statement.manifold)
+
+    def _handed_over(self, interior: Interior) -> tuple[Iterate, Array | None]:
+        """The last point that was accepted and its extent, for the ordinary solver."""
+        found, extent, own = interior.found, interior.extent, self.statement.manifold._coordinates()
+        frame = found.frame
+        if self._has_cones:
+            frame, extent = Cones(self.method.problem.coordinates, frame).seen_by(own, extent)
+        zeros = jnp.zeros_like(own.magnitudes(frame))
+        return Iterate(frame, found.value, zeros, found.residual_norm), extent
 
     def start(self, x0: Any, valid: Array, asked: HistoryRequest | None) -> State:
         box = self.method.problem.box
@@ -82,16 +102,17 @@ class Rounds:
 
     def solution(self, state: State, x0: Any, valid: Array) -> Solution:
         """The multipliers are one vector."""
-        problem, is_constrained = self.method.problem, self.statement.constraints is not None
-        current = _iterate_of(state.interior) if is_constrained else state.current
+        interior, is_constrained = state.interior, self.statement.constraints is not None
+        current = self._handed_over(interior)[0] if is_constrained else state.current
         cause = state.plan.cause if is_constrained else self._unless_beside_singularity(state)
-        cause = refuse_edge(cause, problem.coordinates, x0, current.frame)
+        cause = refuse_edge(cause, self.statement.manifold._coordinates(), x0, current.frame)
         state = state._replace(plan=state.plan._replace(cause=cause), current=current)
         solution = self._loop(state.interior).solution(state, x0, valid)
         if not is_constrained:
             return solution
-        multipliers = jnp.where(valid, state.interior.found.multipliers, jnp.nan)
-        return dataclasses.replace(solution, multipliers=multipliers)
+        multipliers = jnp.where(valid, interior.found.multipliers, jnp.nan)
+        point = select(valid, self.method.problem.coordinates.point(interior.found.frame), x0)
+        return dataclasses.replace(solution, point=point, multipliers=multipliers)
 
     def _unless_beside_singularity(self, state: State) -> Array:
         """The ordinary solver's cause, but no success with a gradient that leads off a bound.
@@ -125,12 +146,14 @@ class Rounds:
             entry = History(found.residual_norm, found.value, size, move.counts & is_shifted)
             is_new = state.interior.running & accepted & (move.counts | (steps == 0))
             is_new &= move.counts | jnp.isnan(state.interior.found.value)
-            point, verbose = loop.point_of(found.frame), self.settings.verbose
+            point = functools.partial(method.problem.coordinates.point, found.frame)
+            verbose = self.settings.verbose
             course = history.record(state.history, steps, is_new, entry, point, verbose)
             plan = plan._replace(
                 evaluations=plan.evaluations + 1, products=plan.products + products
             )
             plan = plan.with_cause(interior.phase == Phase.UNBOUNDED, Cause.UNBOUNDED)
+            plan = plan.with_cause(interior.phase == Phase.INFEASIBLE, Cause.INFEASIBLE)
             plan = plan.with_cause(
                 interior.running & loop.is_spent(plan, iterations), Cause.MAX_ITERATIONS
             )
@@ -148,9 +171,10 @@ class Rounds:
         ended = while_loop(goes_on, iteration, bare)
         interior, plan = ended.interior, ended.plan
         begins = was_running & ~interior.running & (plan.cause == Cause.IN_INTERIOR)
-        fresh = self._loop(interior).start_at(interior.found.frame, jnp.asarray(True), None)
-        memory = fresh.plan.memory._replace(extent=interior.extent)
-        current = select(begins, fresh.current, _iterate_of(interior))
+        last, extent = self._handed_over(interior)
+        fresh = self._loop(interior).start_at(last.frame, jnp.asarray(True), None)
+        memory = fresh.plan.memory._replace(extent=extent)
+        current = select(begins, fresh.current, last)
         own = current, fresh.plan.move, memory
         current, move, memory = select(
             was_running, own, (state.current, state.plan.move, state.plan.memory)
@@ -187,9 +211,12 @@ class Rounds:
 
     def _distance(self, interior: Interior, frame: Frame) -> Array:
         """Roughly how far the ordinary solver has gone, relative to the point."""
-        coordinates, origin = self.statement.manifold._coordinates(), interior.found.frame
+        coordinates, ((origin, *_), extent) = (
+            self.statement.manifold._coordinates(),
+            self._handed_over(interior),
+        )
         ends = (coordinates.to_local(origin, coordinates.point(end)) for end in (frame, origin))
-        return ScaledNorm.at(coordinates, origin, interior.extent).relative(jnp.subtract(*ends))
+        return ScaledNorm.at(coordinates, origin, extent).relative(jnp.subtract(*ends))
 
     def _judge(self, state: State) -> State:
         """End the solve with the ordinary solver's result for φ, or start another round."""
@@ -202,7 +229,10 @@ class Rounds:
 
         has_ended = (cause >= 0) & ((cause != Cause.DOUBTFUL) | (not self.diagnoses))
         has_ended &= ~jnp.isin(cause, np.array(UNCHECKED_CAUSES))
-        again = self.method.restart(interior, state.current.frame)
+        frame, own = state.current.frame, self.statement.manifold._coordinates()
+        if self._has_cones:
+            frame = self.method.problem.coordinates.frame(own.point(frame))
+        again = self.method.restart(interior, frame)
         has_left = found.is_solved & ~interior.path.barrier.restores
         last_value = jnp.where(has_left & (moved > Precision(moved).short), found.value, jnp.nan)
         again = again._replace(rounds=interior.rounds + 1, last_value=last_value)
@@ -215,10 +245,3 @@ class Rounds:
 
 def _approaches(state: State) -> Array:
     return state.interior.running & (state.plan.cause == Cause.IN_INTERIOR)
-
-
-def _iterate_of(interior: Interior) -> Iterate:
-    found = interior.found
-    return Iterate(
-        found.frame, found.value, jnp.zeros_like(found.sizes.metric), found.residual_norm
-    )

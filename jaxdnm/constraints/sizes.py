@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg.basic import nonzero
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.kkt import KKTMatrix
 from jaxdnm.linear.norms import ScaledNorm
-from jaxdnm.linear.tolerances import Precision
 from jaxdnm.problem.lagrangian import Lagrangian
 
 # Until it has a multiplier, a constraint is taken to weigh this share of the objective.

@@ -3,6 +3,7 @@
 import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,6 +23,7 @@ class Phase(enum.IntEnum):
     RETURN = 3
     DONE = 4
     UNBOUNDED = 5
+    INFEASIBLE = 6
 
 
 class PrimalDualMove(NamedTuple):
@@ -44,7 +46,9 @@ class Path(NamedTuple):
     threshold: Array  # After a step this short, the crossover is tried.
     steps: Array
     short_steps: Array
+    is_centred: Array  # Within cones: the multipliers have taken a whole step at the present tilt.
     goal: Array  # The violation at which a restoration ends.
+    entry_slopes: Array  # `Sizes.slopes` where the path began.
     entry_scale: Array  # Scales the first μ and gaps. It shrinks with each restoration or round.
 
 
@@ -100,5 +104,5 @@ class Evaluated(NamedTuple):
 def staying(point: PrimalDual, step: Array) -> PrimalDualMove:
     """A move that is no step."""
     one = jnp.ones((), step.dtype)
-    rest = PrimalDual(step, jnp.zeros_like(point.slacks), jnp.zeros_like(point.duals))
+    rest = PrimalDual(step, *jax.tree.map(jnp.zeros_like, point[1:]))
     return PrimalDualMove(point, rest, one, one, jnp.asarray(False))

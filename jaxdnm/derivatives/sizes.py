@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxdnm.linalg.basic import nonzero, norm
 from jaxdnm.linalg.probes import Probe, generic_array
-from jaxdnm.linear.tolerances import Precision
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.problem.field import Problem
 from jaxdnm.problem.statement import Statement

@@ -24,7 +24,7 @@ from jaxdnm.estimators.means import definite_mean
 from jaxdnm.estimators.padding import block_length, capacity_for, count_of, pad, sum_blocks
 from jaxdnm.inputs.data import take_stack
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
-from jaxdnm.inputs.points import arrange_point, take_point
+from jaxdnm.inputs.points import arrange_point, refuse_closed_cones, take_point
 from jaxdnm.manifolds import HPD, SPD, Manifold, Power
 from jaxdnm.programs.task import solve_own
 from jaxdnm.solution import Solution
@@ -53,6 +53,7 @@ def frechet_mean(
         x0: A start. The default is one averaging step from the most central of 16 of the points.
         **options: `solver`, `tol`, `max_steps`, `history` and `verbose`, as for `find_zero`.
     """
+    refuse_closed_cones("frechet_mean", manifold)
     manifold, points = take_stack("points", manifold, points)
     if type(manifold) in (SPD, HPD):
         return definite_mean("points", points, weights, vars(manifold)["metric"], x0, options)

@@ -21,7 +21,7 @@ from jaxdnm.estimators.karcher.choice import compiled_whole, takes_own_loop
 from jaxdnm.estimators.padding import sum_blocks
 from jaxdnm.inputs.options import Part
 from jaxdnm.linalg.basic import dot, norm
-from jaxdnm.linear.tolerances import Precision
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.manifolds.hermitian_coordinates import MATRIX_AXES
 from jaxdnm.manifolds.log_euclidean import logarithm_and_error
 from jaxdnm.programs.task import solve_own

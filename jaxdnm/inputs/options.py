@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxdnm._jax.arrays import as_count
 from jaxdnm._jax.control import is_traced, own_settings
-from jaxdnm.linear.tolerances import Tolerance
+from jaxdnm.linalg.tolerances import Tolerance
 from jaxdnm.solvers import DampedNewton
 from jaxdnm.solvers.history import HistoryRequest
 from jaxdnm.solvers.loop import Solver, State

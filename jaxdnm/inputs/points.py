@@ -18,6 +18,7 @@ from jaxdnm._jax.trees import LayoutError, match
 from jaxdnm.inputs.faults import not_finite, passes, take_array
 from jaxdnm.manifolds import Manifold, Power, Product
 from jaxdnm.manifolds.base import Slot, is_built_in, nearest_on
+from jaxdnm.manifolds.semidefinite import has_closed_cone
 
 # What a user's manifold may lack, and how many arguments each takes.
 OPTIONAL_METHODS = {"retract": 2, "exp": 2, "log": 2, "squared_dist": 2, "transport": 3}
@@ -38,6 +39,15 @@ def take_manifold(manifold: Any) -> Manifold:
     if not hasattr(manifold, "dim"):
         raise TypeError(f"manifold has no dim; {type(manifold).__name__} must define it.")
     return manifold
+
+
+def refuse_closed_cones(user: str, manifold: Any) -> None:
+    if has_closed_cone(take_manifold(manifold)):
+        raise ValueError(
+            f"{user} cannot use {manifold!r}, because a semidefinite cone has an edge. Only "
+            "minimize and least_squares solve there, with DampedNewton and no preconditioner. "
+            "Otherwise use SPD or HPD, or LowRankPSD for one rank."
+        )
 
 
 @own_settings
@@ -141,7 +151,8 @@ def _fill(slot: Slot, name: str, value: Any, manifold: Manifold) -> Any:
     if slot.field == "real" and jnp.iscomplexobj(array):
         raise TypeError(
             f"{name} is complex, but {manifold!r} is real. The complex manifolds are HPD, "
-            "Unitary, ComplexSphere, ComplexStiefel, ComplexGrassmann, ComplexCircle and Euclidean."
+            "ComplexPSD, Unitary, ComplexSphere, ComplexStiefel, ComplexGrassmann, ComplexCircle "
+            "and Euclidean."
         )
     return array
 

@@ -20,10 +20,10 @@ from jaxdnm._jax.control import batched_alike, while_loop
 from jaxdnm._jax.meshes import vary_like
 from jaxdnm.linalg import triangular
 from jaxdnm.linalg.probes import Probe, generic_array
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.direct import shifted
 from jaxdnm.linear.direct.backend import TRACED
 from jaxdnm.linear.equilibration import NORM_SAMPLES
-from jaxdnm.linear.tolerances import Precision
 from jaxdnm.problem.lagrangian import Lagrangian
 
 # After a failure τ is at least this.

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg.basic import norm
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.norms import ScaledNorm
-from jaxdnm.linear.tolerances import Precision
 from jaxdnm.linear.trial import Trial
 from jaxdnm.problem.field import Derivative, Iterate, Problem
 

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxdnm.linalg.basic import reduce_together
-from jaxdnm.linear.tolerances import SLIGHT, Precision
+from jaxdnm.linalg.tolerances import SLIGHT, Precision
 from jaxdnm.manifolds.coordinates import Coordinates, Frame
 
 

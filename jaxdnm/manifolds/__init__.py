@@ -11,6 +11,7 @@ from jaxdnm.manifolds.low_rank_psd import LowRankPSD
 from jaxdnm.manifolds.positive_definite import HPD, SPD
 from jaxdnm.manifolds.power import Power
 from jaxdnm.manifolds.product import Product
+from jaxdnm.manifolds.semidefinite import PSD, ComplexPSD
 from jaxdnm.manifolds.simplex import Simplex
 from jaxdnm.manifolds.special_euclidean import SpecialEuclidean
 from jaxdnm.manifolds.special_orthogonal import SpecialOrthogonal
@@ -20,9 +21,11 @@ from jaxdnm.manifolds.unitary import Unitary
 
 __all__ = [
     "HPD",
+    "PSD",
     "SPD",
     "ComplexCircle",
     "ComplexGrassmann",
+    "ComplexPSD",
     "ComplexSphere",
     "ComplexStiefel",
     "Elliptope",

@@ -29,6 +29,7 @@ class Slot:
     shape: tuple[int, ...]
     field: Field = "real"
     is_definite: bool = False
+    is_semidefinite: bool = False
 
 
 class Manifold(abc.ABC):

@@ -106,14 +106,7 @@ class _PositiveDefinite(Manifold):
 
     def _complaint(self, name: str, x: Array) -> str:
         if not _is_hermitian(x):
-            kind = "Hermitian (conjugate symmetric)" if self._field == "complex" else "symmetric"
-            gaps = np.abs(x - basic.adjoint(x))
-            i, j = np.unravel_index(np.argmax(gaps), gaps.shape)
-            return (
-                f"{name} is not {kind}: its entries ({i}, {j}) and ({j}, {i}) are off by "
-                f"{gaps[i, j]:.3g}. Check the order of the axes. If that is right, average "
-                f"it with its {'conjugate ' * (self._field == 'complex')}transpose."
-            )
+            return asymmetry_complaint(name, x)
         values = np.linalg.eigvalsh(np.asarray(x))
         rounding = f", mere rounding beside its largest, {values[-1]:.2g}" if values[0] > 0 else ""
         return (
@@ -149,6 +142,16 @@ class HPD(_PositiveDefinite):
 def definite_like(array: Any, metric: Metric = "affine-invariant") -> SPD | HPD:
     """The matrices of this array's number field, and of the size of its last axis."""
     return (HPD if jnp.iscomplexobj(array) else SPD)(array.shape[-1], metric)
+
+
+def asymmetry_complaint(name: str, x: Array) -> str:
+    is_complex, gaps = jnp.iscomplexobj(x), np.abs(x - basic.adjoint(x))
+    i, j = np.unravel_index(np.argmax(gaps), gaps.shape)
+    return (
+        f"{name} is not {'Hermitian (conjugate symmetric)' if is_complex else 'symmetric'}: its "
+        f"entries ({i}, {j}) and ({j}, {i}) are off by {gaps[i, j]:.3g}. Check the order of the "
+        f"axes. If that is right, average it with its {'conjugate ' * is_complex}transpose."
+    )
 
 
 def is_plainly_definite(x: np.ndarray, margin: float) -> bool:

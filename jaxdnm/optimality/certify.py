@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg.basic import norms, sums
+from jaxdnm.linalg.tolerances import SLIGHT, Tolerance
 from jaxdnm.linear.interface import Step
 from jaxdnm.linear.model import Model
-from jaxdnm.linear.tolerances import SLIGHT, Tolerance
 from jaxdnm.linear.trial import Kind, Move
 from jaxdnm.optimality.record import LINEAR_STEPS, Record, Stage
 from jaxdnm.status import Cause

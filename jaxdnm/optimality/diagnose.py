@@ -16,9 +16,9 @@ from jax import Array, lax
 from jaxdnm._jax.control import when, while_loop
 from jaxdnm.linalg.basic import dot, norms, sums
 from jaxdnm.linalg.probes import Probe, generic_array
+from jaxdnm.linalg.tolerances import SLIGHT, Tolerance
 from jaxdnm.linear.analysis import Analysis, Suspects
 from jaxdnm.linear.model import Model
-from jaxdnm.linear.tolerances import SLIGHT, Tolerance
 from jaxdnm.optimality import shapes, zeros
 from jaxdnm.optimality.noise import Noise, exact_fit_level
 from jaxdnm.optimality.record import Record, SlowSteps

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdnm.linear.tolerances import Precision
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Coordinates, Frame, Point
 from jaxdnm.status import Cause, Status, status_of
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxdnm._jax.arrays import flatten
 from jaxdnm.linalg.basic import dot
-from jaxdnm.linear.tolerances import Precision
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Point
 from jaxdnm.problem.field import Problem
 from jaxdnm.problem.modes import Function

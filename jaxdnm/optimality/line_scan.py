@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdnm.linalg.basic import dot, norms, sums
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.norms import ScaledNorm
-from jaxdnm.linear.tolerances import Precision
 from jaxdnm.optimality.noise import CLEARLY, Noise
 
 # They run from half the digits to the point's own length, in geometric steps once it has arrived.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm.linalg.basic import norm
-from jaxdnm.linear.tolerances import Precision
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Coordinates, Frame
 from jaxdnm.problem.field import Iterate, Problem
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.norms import ScaledNorm
-from jaxdnm.linear.tolerances import Precision
 from jaxdnm.status import Cause
 
 # So many whole steps in a row that converge only linearly betray a singular solution.

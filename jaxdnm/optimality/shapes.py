@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxdnm._jax.control import repeat, select, when
 from jaxdnm.linalg.basic import dot
-from jaxdnm.linear.tolerances import SLIGHT
+from jaxdnm.linalg.tolerances import SLIGHT
 from jaxdnm.optimality.line_scan import READINGS, SAMPLES, Line, read, scan
 from jaxdnm.optimality.noise import CLEARLY, Noise
 from jaxdnm.status import Cause

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdnm.linalg.basic import matvec
-from jaxdnm.linear.tolerances import SLIGHT, Precision
+from jaxdnm.linalg.tolerances import SLIGHT, Precision
 
 
 class ConstraintKinds(NamedTuple):

@@ -16,6 +16,7 @@ from jaxdnm.derivatives import active_set, implicit
 from jaxdnm.inputs.options import Limits, Settings
 from jaxdnm.linalg.definite import Definite
 from jaxdnm.manifolds import SPD, Manifold
+from jaxdnm.manifolds.semidefinite import has_closed_cone, moved_inside
 from jaxdnm.messages import Context
 from jaxdnm.optimality.invariance import demand_invariance
 from jaxdnm.problem import losses, modes
@@ -61,6 +62,8 @@ def run_task(
     latest: Callable[[], Task], given: Parameters, x0: Any, valid: Array, limits: Limits
 ) -> Solution:
     task, (parameters, structure) = latest(), jax.tree.flatten(given)
+    if has_closed_cone(task.manifold):
+        x0 = moved_inside(task.manifold, lax.stop_gradient(x0))
 
     def attempt(one_mode_only: bool) -> Solution:
         make_statement = functools.partial(_statement, latest, structure, one_mode_only)

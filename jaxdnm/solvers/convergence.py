@@ -19,11 +19,11 @@ from jax import Array
 
 from jaxdnm._jax.control import select
 from jaxdnm.linalg.basic import epsilon, norms
+from jaxdnm.linalg.tolerances import SLIGHT, Tolerance
 from jaxdnm.linear.interface import Step, Survey
 from jaxdnm.linear.model import Model
 from jaxdnm.linear.norms import ScaledNorm
 from jaxdnm.linear.scaling import Scaling
-from jaxdnm.linear.tolerances import SLIGHT, Tolerance
 from jaxdnm.linear.trial import Kind
 from jaxdnm.optimality.record import LINEAR_STEPS, Record, SlowSteps, Stage
 from jaxdnm.solvers.merit import Progress

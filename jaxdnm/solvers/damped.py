@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from jax import Array
 
-from jaxdnm.linear.tolerances import Tolerance
+from jaxdnm.linalg.tolerances import Tolerance
 from jaxdnm.problem.field import Problem
 from jaxdnm.solvers.loop import Method, Solver
 from jaxdnm.solvers.newton import NewtonMethod

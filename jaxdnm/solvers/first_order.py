@@ -12,7 +12,7 @@ from jax import Array
 from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.control import select, when
 from jaxdnm._jax.meshes import vary_like
-from jaxdnm.linear.tolerances import Precision, Tolerance
+from jaxdnm.linalg.tolerances import Precision, Tolerance
 from jaxdnm.linear.trial import Kind, Move, Trial
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.messages import Context

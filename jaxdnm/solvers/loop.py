@@ -17,7 +17,7 @@ from jax import Array
 from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.compilers import busy_share
 from jaxdnm._jax.control import all_finite, select, unless_few, while_loop
-from jaxdnm.linear.tolerances import Tolerance
+from jaxdnm.linalg.tolerances import Tolerance
 from jaxdnm.linear.trial import Kind, Move, Trial
 from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.messages import Context

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg.basic import nonzero, sums
-from jaxdnm.linear.tolerances import SLIGHT, Precision
+from jaxdnm.linalg.tolerances import SLIGHT, Precision
 from jaxdnm.linear.trial import Kind, Trial
 from jaxdnm.problem.field import Problem
 

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxdnm._jax.control import select, when
 from jaxdnm.linalg.basic import norm
+from jaxdnm.linalg.tolerances import Tolerance
 from jaxdnm.linear.analysis import Doubt
 from jaxdnm.linear.choice import linear_solver_for
 from jaxdnm.linear.dense.solver import Dense
@@ -23,7 +24,6 @@ from jaxdnm.linear.interface import LinearSolver, Step, StepRequest, Survey
 from jaxdnm.linear.model import Model
 from jaxdnm.linear.norms import ScaledNorm
 from jaxdnm.linear.scaling import Scaling
-from jaxdnm.linear.tolerances import Tolerance
 from jaxdnm.linear.trial import Kind, Move, Trial
 from jaxdnm.manifolds.coordinates import Frame, Point
 from jaxdnm.optimality import certify, phase

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdnm._jax.control import is_traced
-from jaxdnm.linear.tolerances import Tolerance
+from jaxdnm.linalg.tolerances import Tolerance
 from jaxdnm.messages import Context
 from jaxdnm.problem.field import Problem
 from jaxdnm.solvers.loop import Method, Solver

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxdnm._jax.arrays import flatten, split, unflatten
 from jaxdnm.linalg.basic import hermitian_part, safe_sqrt
-from jaxdnm.linear.tolerances import SLIGHT
+from jaxdnm.linalg.tolerances import SLIGHT
 from jaxdnm.uncertainty import information
 from jaxdnm.uncertainty.local import Local
 

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxdnm.linalg import basic
 from jaxdnm.linalg.basic import matvec, nonzero
+from jaxdnm.linalg.tolerances import SLIGHT
 from jaxdnm.linalg.triangular import row_norms
-from jaxdnm.linear.tolerances import SLIGHT
 from jaxdnm.problem.active_set import independent_rows
 from jaxdnm.uncertainty.local import Local
 
@@ -23,6 +23,7 @@ class FreeDirections(NamedTuple):
     projector: Array  # Onto the directions that are left.
     dimensions: Array  # How many are taken.
     constraint_hessian: Array  # What the constraints add to the Hessian.
+    multipliers: Array | None  # Those of the constraints.
     inward_slope: Array  # The greatest slope inward, off a bound or an inequality.
     is_feasible: Array
 
@@ -38,7 +39,7 @@ def free_directions(
     if local.statement.constraints is None:
         inward_slope = jnp.max(jnp.where(signs == 0, 0, signs * gradient))
         return FreeDirections(
-            projector, count, jnp.zeros_like(projector), inward_slope, is_feasible
+            projector, count, jnp.zeros_like(projector), None, inward_slope, is_feasible
         )
 
     values, columns = local.slopes(local.statement.constraints)
@@ -66,6 +67,7 @@ def free_directions(
         projector - axes.T @ axes,
         count + jnp.sum(is_new),
         local.constraint_hessian(weights) / scales[:, None] / scales,
+        weights,
         inward_slope,
         is_feasible & ~jnp.any(is_outside),
     )

@@ -9,9 +9,10 @@ from jaxdnm._jax.control import when
 from jaxdnm.derivatives.implicit import SINGULAR_POWER
 from jaxdnm.linalg import basic, spectra
 from jaxdnm.linalg.basic import identity_like, matvec, nonzero, norm
+from jaxdnm.linalg.tolerances import SLIGHT
 from jaxdnm.linalg.triangular import row_norms, triangularise
 from jaxdnm.linear.equilibration import diagonal_scales
-from jaxdnm.linear.tolerances import SLIGHT
+from jaxdnm.manifolds.semidefinite import has_closed_cone
 from jaxdnm.problem.modes import NoDerivativeError
 from jaxdnm.uncertainty.free_directions import FreeDirections, free_directions
 from jaxdnm.uncertainty.local import Local
@@ -46,7 +47,12 @@ def of_fit(local: Local) -> Information:
     assert weighted is not None
     residuals, columns = local.slopes(lambda x, parameters: weighted(x, parameters).values)
     fixed = lax.stop_gradient(columns)
-    scales = nonzero(local.basis.pool(row_norms(fixed)))
+    scales = row_norms(fixed)
+    if has_face := has_closed_cone(local.statement.manifold):
+        # On the null space J is zero or rounding, and the face's curvature sets the scale.
+        curvatures = basic.diagonal(lax.stop_gradient(local.face_curvature(None)))
+        scales = jnp.hypot(scales, jnp.sqrt(jnp.abs(curvatures)))
+    scales = nonzero(local.basis.pool(scales))
     # A row that is zero, and stays so as the point moves, is no observation.
     count = jnp.sum((residuals != 0) | jnp.any(fixed != 0, axis=0), dtype=scales.dtype)
     spread = norm(residuals) / jnp.sqrt(jnp.maximum(count, 1))
@@ -59,13 +65,24 @@ def of_fit(local: Local) -> Information:
         columns = jnp.hstack([free.projector @ columns, rest])
         freedom += free.dimensions.astype(freedom.dtype)
 
-    fixed = lax.stop_gradient(columns)
+    fixed, face = lax.stop_gradient(columns), None
+    if has_face:
+        face = local.face_curvature(free and free.multipliers) / scales[:, None] / scales
+        face = face if free is None else basic.congruence(free.projector, face)
+        curvatures, directions = spectra.rare_eigh(lax.stop_gradient(face))
+        fixed = jnp.hstack([fixed, directions * jnp.sqrt(jnp.maximum(curvatures, 0))])
     lower = triangularise(jnp.pad(fixed, ((0, 1), (0, 0))))[0]
     axes, values, _ = basic.svd(lower)
     is_determined = values > precision.rounding * values[0]
     inverse_factor = axes.T / jnp.where(is_determined, values, jnp.inf)[:, None]
     whitened = inverse_factor @ columns
-    root = _refined(inverse_factor, whitened @ whitened.T, is_determined, free)
+    information = whitened @ whitened.T
+    if face is not None:
+        # The directions that only the face holds use up no residual.
+        shares = spectra.rare_eigh(lax.stop_gradient(information))[0]
+        freedom += jnp.sum(shares < precision.short, dtype=freedom.dtype) - jnp.sum(~is_determined)
+        information += basic.congruence(inverse_factor, face)
+    root = _refined(inverse_factor, information, is_determined, free)
     freedom -= jnp.sum(is_determined, dtype=freedom.dtype)
     # The rank cannot exceed the number of residuals, so at that rank nothing is hidden.
     has_lost_rank = when(

@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdnm._jax.arrays import flatten
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.basis import Basis
-from jaxdnm.linear.tolerances import Precision
 from jaxdnm.problem.field import images_of
 from jaxdnm.problem.lagrangian import weighted_constraints
 from jaxdnm.problem.modes import Function
@@ -55,6 +56,22 @@ class Local:
         """What the constraints add to the Hessian of the Lagrangian."""
         statement = weighted_constraints(self.statement)
         return self._expand(statement, [*self.parameters, multipliers])[2]
+
+    def face_curvature(self, multipliers: Array | None) -> Array:
+        """The part 2 tr(V Z V) of the Hessian on closed cones, where Z is the gradient in P."""
+        differential = self.statement.pose(self.parameters).evaluate(self.point)[1]
+        if multipliers is not None:
+            weighted = weighted_constraints(self.statement).pose([*self.parameters, multipliers])
+            differential = jax.tree.map(jnp.add, differential, weighted.evaluate(self.point)[1])
+
+        def linear(x: Any, _: list[Array]) -> Array:
+            rows = map(jax.tree.leaves, (self.statement.manifold._slots(), differential, x))
+            terms = [
+                jnp.sum(z * p).real for s, z, p in zip(*rows, strict=True) if s.is_semidefinite
+            ]
+            return jnp.stack(terms).sum()
+
+        return self._expand(Statement("minimum", self.statement.manifold, linear), [])[2]
 
     def eigenvalues(self) -> Array:
         value, _, hessian = self.expansion()

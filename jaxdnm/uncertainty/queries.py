@@ -16,7 +16,7 @@ from jaxdnm.inputs.data import take_args, take_positive, take_real
 from jaxdnm.inputs.fits import take_function, take_quantities, take_residuals
 from jaxdnm.inputs.narrowing import warns_once_of_narrowing
 from jaxdnm.inputs.options import DEFAULT_SOLVER, Settings, take_flag
-from jaxdnm.inputs.points import take_point, take_value
+from jaxdnm.inputs.points import refuse_closed_cones, take_point, take_value
 from jaxdnm.linear.dense.matrices import DENSE_LIMIT
 from jaxdnm.manifolds import Manifold
 from jaxdnm.problem.modes import in_whichever_mode
@@ -103,6 +103,7 @@ def hessian_eigenvalues(
     The point need not be critical. Each is right to the rounding of the largest. They are NaN where
     the point, or the Hessian, is unusable.
     """
+    refuse_closed_cones("hessian_eigenvalues", manifold)
     keywords = _Keywords(likelihood=True)
     return _ask("hessian_eigenvalues", Local.eigenvalues, fun, manifold, point, args, keywords)
 

@@ -18,8 +18,8 @@ from jax import Array, lax
 from jaxdnm.linalg import basic, spectra
 from jaxdnm.linalg.basic import matvec, nonzero, norm
 from jaxdnm.linalg.probes import Probe, generic_array
+from jaxdnm.linalg.tolerances import SLIGHT, Precision
 from jaxdnm.linalg.triangular import row_norms
-from jaxdnm.linear.tolerances import SLIGHT, Precision
 
 # A curvature is measured at the estimate, and at so many points near it. Rounding is unlikely to
 # give the same value at all of them.

@@ -54,7 +54,7 @@ def test_a_minimum_on_the_edge_of_the_cone_is_named(start, angle):
     s = axes @ np.diag([3, 0.5]) @ axes.T
     found = dnm.minimize(variance_component, dnm.SPD(2), start, (s,))
     assert found.status == dnm.Status.STALLED and found.steps < 80
-    assert "turns singular" in found.message and "LowRankPSD(n, n)" in found.message
+    assert "turns singular" in found.message and "Solve on PSD(n)" in found.message
     factored = dnm.minimize(
         lambda y, s: variance_component(y @ y.T, s), dnm.LowRankPSD(2, 2), np.sqrt(start), (s,)
     )

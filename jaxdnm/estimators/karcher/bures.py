@@ -27,7 +27,7 @@ from jaxdnm.inputs.options import Limits
 from jaxdnm.linalg import basic, krylov
 from jaxdnm.linalg.basic import adjoint, dot, hermitian_part, matmul, norm
 from jaxdnm.linalg.stacks import across_stack
-from jaxdnm.linear.tolerances import Precision
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.solution import Solution
 from jaxdnm.solvers.results import solution_of
 from jaxdnm.status import Cause

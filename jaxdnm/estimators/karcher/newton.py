@@ -20,7 +20,7 @@ from jaxdnm.estimators.karcher.variance import Evaluation, Variance, evaluate
 from jaxdnm.inputs.options import Limits, Settings
 from jaxdnm.linalg import basic, krylov
 from jaxdnm.linalg.basic import adjoint, dot, hermitian_part, matmul
-from jaxdnm.linear.tolerances import Precision
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.solution import History, Solution
 from jaxdnm.solvers import history
 from jaxdnm.solvers.results import solution_of

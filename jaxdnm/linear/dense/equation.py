@@ -6,6 +6,7 @@ from jax import Array
 from jaxdnm._jax.control import when
 from jaxdnm.linalg import triangular
 from jaxdnm.linalg.basic import identity_like, matvec, norm, norms
+from jaxdnm.linalg.tolerances import SLIGHT, Precision
 from jaxdnm.linear.dense.matrices import Matrices
 from jaxdnm.linear.direct.backend import TRACED
 from jaxdnm.linear.direct.equation import (
@@ -15,7 +16,6 @@ from jaxdnm.linear.direct.equation import (
     ScaledEquation,
     ShiftPhase,
 )
-from jaxdnm.linear.tolerances import SLIGHT, Precision
 
 
 class DenseEquation(ScaledEquation):

@@ -18,8 +18,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.direct.backend import Backend, Numbers
-from jaxdnm.linear.tolerances import Precision
 
 # Beside a valley of solutions, the residual gives the valley a curvature: its own size over the
 # valley's radius. That radius may be this many times less than the point's length.

@@ -15,9 +15,9 @@ JAX traces this loop for a dense matrix, and NumPy runs it for a sparse one.
 
 from typing import NamedTuple
 
+from jaxdnm.linalg.tolerances import SLIGHT
 from jaxdnm.linear.direct.backend import Backend, Numbers
 from jaxdnm.linear.direct.equation import Attempt, ScaledEquation, Shift, ShiftPhase, level
-from jaxdnm.linear.tolerances import SLIGHT
 
 # Bisection takes about nine, and the iteration for ν about three.
 MOST_ATTEMPTS = 40

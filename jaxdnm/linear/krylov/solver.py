@@ -14,6 +14,7 @@ from jaxdnm._jax.control import one_at_a_time, select, when
 from jaxdnm.linalg import krylov
 from jaxdnm.linalg.basic import nonzero, norm
 from jaxdnm.linalg.probes import Probe
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.analysis import Analysis, Doubt
 from jaxdnm.linear.dense.solver import Dense
 from jaxdnm.linear.interface import Inverse, LinearSolver, RegularityTest, Step, StepRequest, Survey
@@ -27,7 +28,6 @@ from jaxdnm.linear.krylov.system import KrylovSystem
 from jaxdnm.linear.model import Model, natural_sizes
 from jaxdnm.linear.norms import ScaledNorm
 from jaxdnm.linear.scaling import Scaling
-from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.problem.lagrangian import Lagrangian
 

@@ -13,6 +13,7 @@ from jax import Array
 from jaxdnm._jax.control import when
 from jaxdnm.linalg import krylov
 from jaxdnm.linalg.basic import dot, norm, sums
+from jaxdnm.linalg.tolerances import SLIGHT
 from jaxdnm.linear import equilibration
 from jaxdnm.linear.gauss_newton import is_near_solution, last_gain
 from jaxdnm.linear.interface import Step, StepRequest, Survey
@@ -21,7 +22,6 @@ from jaxdnm.linear.krylov.inexact import FORCING, Samples, Solved
 from jaxdnm.linear.krylov.scaling import Effort, KrylovScaling
 from jaxdnm.linear.krylov.system import KrylovSystem
 from jaxdnm.linear.model import Model, faded
-from jaxdnm.linear.tolerances import SLIGHT
 from jaxdnm.problem.field import Problem
 
 # The loosest relative residual far from a solution, where exact steps would overfit.

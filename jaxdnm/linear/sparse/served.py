@@ -13,8 +13,8 @@ from jaxdnm._jax.hosting import Map, Routine, hosted
 from jaxdnm._jax.meshes import vary_like
 from jaxdnm.linalg.basic import nonzero
 from jaxdnm.linalg.krylov import Operator
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.direct.backend import Numbers
-from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Coordinates, Frame
 from jaxdnm.problem.field import Derivative, Problem
 from jaxdnm.problem.sparsity_cache import Refusal, SparsityCache

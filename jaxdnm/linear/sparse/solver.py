@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxdnm._jax.control import one_at_a_time, when
 from jaxdnm.linalg.basic import nonzero
+from jaxdnm.linalg.tolerances import SLIGHT
 from jaxdnm.linear.analysis import Analysis, Doubt
 from jaxdnm.linear.direct import step as direct
 from jaxdnm.linear.gauss_newton import has_stalled, is_near_solution, last_gain
@@ -20,7 +21,6 @@ from jaxdnm.linear.sparse.analysis import FromFactor
 from jaxdnm.linear.sparse.kkt import SparseKKT
 from jaxdnm.linear.sparse.messages import Inversion
 from jaxdnm.linear.sparse.served import Served
-from jaxdnm.linear.tolerances import SLIGHT
 from jaxdnm.linear.trial import Kind
 from jaxdnm.manifolds.coordinates import Frame
 from jaxdnm.problem.lagrangian import Lagrangian

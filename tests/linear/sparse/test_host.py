@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxdnm._jax.hosting import WIDTH
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.sparse.host import factors, fill, general
 from jaxdnm.linear.sparse.host.probing import ServedMap
 from jaxdnm.linear.sparse.host.reading import Source
 from jaxdnm.linear.sparse.host.symmetric import Hessian
-from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Partition
 from jaxdnm.problem.sparsity_cache import Refusal, SparsityCache
 from jaxdnm.status import Cause

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from jaxdnm.linalg.probes import Probe
+from jaxdnm.linalg.tolerances import SLIGHT
 from jaxdnm.linear.direct.backend import HOST, Numbers
 from jaxdnm.linear.direct.equation import (
     FILTER_MARGIN,
@@ -25,7 +26,6 @@ from jaxdnm.linear.direct.equation import (
 from jaxdnm.linear.sparse.host.reading import Source, generic_vector
 from jaxdnm.linear.sparse.host.subspace import Subspace
 from jaxdnm.linear.sparse.host.symmetric import Hessian, Solve
-from jaxdnm.linear.tolerances import SLIGHT
 
 # The least shift of any factor. It is well above the rounding of a null eigenvalue.
 LEAST_SHIFT = 256 * np.finfo(np.float64).eps

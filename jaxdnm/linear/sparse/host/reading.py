@@ -8,10 +8,10 @@ from scipy.sparse import csr_array
 
 from jaxdnm._jax.hosting import Routine
 from jaxdnm.linalg.probes import Probe, stream
+from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.sparse.host.colouring import Entries
 from jaxdnm.linear.sparse.host.matrix import Matrix
 from jaxdnm.linear.sparse.host.probing import ServedMap, find_pattern
-from jaxdnm.linear.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Partition
 from jaxdnm.problem.sparsity_cache import Refusal, SparsityCache
 from jaxdnm.status import Cause
