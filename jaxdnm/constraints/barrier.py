@@ -108,7 +108,7 @@ class Sides:
     def complementarity(self, point: PrimalDual) -> Array:
         """The mean of gap · z."""
         total = self.total(self.gaps(point.slacks) * point.duals)
-        if self.cones is not None:
+        if self.cones is not None and point.cone_duals is not None:
             total += jnp.sum(self.cones.identity * point.cone_duals)
         return total / self.count
 
@@ -153,8 +153,8 @@ def enter(
     gaps, zeros = sides.gaps(slacks), jnp.zeros_like(sides.typical)
     others = sides.join(zeros, zeros, jnp.where(restores, values / units / units, 0))
     duals = jnp.where(sides.is_side, mu / gaps, others)
-    spans = jnp.maximum(gaps, sides.join(sides.typical, sides.typical, units))
-    tilts = jnp.where(sides.is_side, 1 / spans, 0)
+    reach = jnp.maximum(gaps, sides.join(sides.typical, sides.typical, units))
+    tilts = jnp.where(sides.is_side, 1 / reach, 0)
     cone_duals, spans = (None, []) if cones is None else (mu * cones.identity, cones.spans)
     return PrimalDual(at.frame, slacks, duals, cone_duals), Barrier(
         mu, tilts, units, restores, spans

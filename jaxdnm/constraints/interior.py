@@ -72,7 +72,10 @@ class InteriorMethod:
             extent = jnp.where(extent > Precision(one).eps * jnp.max(extent), extent, 1)
         sides = self.sides_at(frame, extent)
         zeros, duals = jnp.zeros_like(sides.typical), jnp.zeros(sides.is_side.shape, dtype)
-        point, unknown = PrimalDual(frame, rows, duals, sides.cones and zeros), one * jnp.nan
+        point, unknown = (
+            PrimalDual(frame, rows, duals, None if sides.cones is None else zeros),
+            one * jnp.nan,
+        )
         path = Path(
             point=point,
             barrier=Barrier(
@@ -124,7 +127,7 @@ class InteriorMethod:
         zeros, found = jnp.zeros_like(state.move.step.frame), state.found
         sides = self.sides_at(frame, state.extent)
         duals = sides.join(zeros, zeros, found.multipliers)
-        point = PrimalDual(frame, found.values * 0, duals, sides.cones and zeros)
+        point = PrimalDual(frame, found.values * 0, duals, None if sides.cones is None else zeros)
         crossover = Crossover.guessing(zeros, found.multipliers)
         found = found._replace(sizes=found.sizes._replace(objective=jnp.zeros_like(found.value)))
         return state._replace(crossover=crossover, found=found).to(
@@ -153,7 +156,7 @@ class InteriorMethod:
         """The trial's frame, the multipliers of its cones, and whether it is in range."""
         (origin, step, size, dual_ratio, _), coordinates = state.move, self.problem.coordinates
         frame, in_range = self.problem.walk(origin.frame, size * step.frame, self.geodesic)
-        if origin.cone_duals is None:
+        if origin.cone_duals is None or step.cone_duals is None:
             return frame, None, in_range
         duals = origin.cone_duals + size * dual_ratio * step.cone_duals
         duals = Cones(coordinates, origin.frame).carried(duals, size * step.frame)
