@@ -21,7 +21,7 @@ test-all: $(VENV)/.has-test
 	$(PYTEST) $(ARGS)
 
 sweep: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks sweep constrained $(ARGS)
+	$(BIN)/python -m benchmarks sweep constrained cones $(ARGS)
 
 lint: $(VENV)/.has-lint $(VENV)/.has-plot
 	$(BIN)/ruff check .

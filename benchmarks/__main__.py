@@ -13,14 +13,8 @@ from benchmarks.results import OUTPUT, SCOREBOARD, Results, stored
 from benchmarks.runners.timing import WITHOUT_KERNELS, machine, use_float64
 
 USUAL = ("cold", "speed", "covariances", "geometries", "fits", "stragglers", "compilers")
-USUAL += (
-    "gradients",
-    "growth",
-    "sparse",
-    "robustness",
-    "robustness_fits",
-)
-USUAL += ("sweep", "constrained", "paper")
+USUAL += ("gradients", "growth", "sparse", "robustness", "robustness_fits")
+USUAL += ("sweep", "constrained", "cones", "paper")
 # These need packages of their own.
 PARTS = (*USUAL, "gpu", "census")
 

@@ -1,44 +1,55 @@
-"""Gentle finger forces that hold a disc without slipping, from a Lagrangian on a product.
+"""Which grasps can hold a disc, and how hard must the fingers press?
 
 A force with normal part n and tangential part t lies inside its friction cone exactly when
-[[μn, t], [t, μn]] is positive definite. So each finger is a point of SPD(2), with a linear
-constraint that makes the diagonal equal. The cost tr P − ln det P keeps forces small and
-away from the edge of the cone.
+[[μn, t], [t, μn]] is positive definite. So each finger is a point of SPD(2), and the balance of the
+disc is a linear equality. The cost tr P − ln det P keeps the forces small and away from slipping.
 """
+
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib import pyplot
 
 import jaxdnm as dnm
 
 jax.config.update("jax_enable_x64", True)
 FRICTION = 0.5
-ANGLES = np.radians([30, 150, 270])  # Where the fingers touch the unit disc.
-INWARD = -np.stack([np.cos(ANGLES), np.sin(ANGLES)], axis=1)
-ALONG = np.stack([-np.sin(ANGLES), np.cos(ANGLES)], axis=1)
+LOAD = np.array([0.0, -10, 1])  # The disc's weight, in x and y, and a torque.
 
 
 def forces(cones):
     return cones[:, 0, 0] / FRICTION, cones[:, 0, 1]
 
 
-def imbalance(cones, load):
+def imbalance(cones, angles):
     normal, tangential = forces(cones)
-    wrench = jnp.append(normal @ INWARD + tangential @ ALONG, jnp.sum(tangential))
-    return jnp.concatenate([wrench + load, cones[:, 0, 0] - cones[:, 1, 1]])
+    cos, sin = jnp.cos(angles), jnp.sin(angles)
+    pushes = -normal @ cos - tangential @ sin, -normal @ sin + tangential @ cos
+    return jnp.array([*pushes, jnp.sum(tangential)]) + LOAD, cones[:, 0, 0] - cones[:, 1, 1]
 
 
-def lagrangian(point, load):
-    cones = point["cones"]
-    cost = jnp.sum(jnp.trace(cones, axis1=1, axis2=2) - dnm.linalg.logdet(cones))
-    return cost + point["multipliers"] @ imbalance(cones, load)
+def cost(cones, angles):
+    return jnp.sum(jnp.trace(cones, axis1=1, axis2=2) - dnm.linalg.logdet(cones))
 
 
-manifold = dnm.Product({"cones": dnm.Power(dnm.SPD(2), 3), "multipliers": dnm.Euclidean(6)})
-start = {"cones": np.stack([np.eye(2)] * 3), "multipliers": np.zeros(6)}
-for load in np.array([[0, -1, 0], [2, -5, 0.5], [0, -20, 4]]):  # Force in x and y; torque.
-    found = dnm.find_stationary(lagrangian, manifold, start, args=(load,))
-    assert found.success, found.message
-    normal, tangential = forces(found.point["cones"])
-    print(f"load {load}: {found.steps} steps, normal forces {np.round(np.asarray(normal), 2)}")
+def hold(angles):
+    start = np.stack([np.eye(2)] * 2)
+    return dnm.minimize(cost, dnm.Power(dnm.SPD(2), 2), start, (angles,), equality=imbalance)
+
+
+# Two fingers touch the unit disc, at every pair of these angles.
+degrees = np.arange(1, 360, 6)
+angles = np.radians(np.stack(np.meshgrid(degrees, degrees), axis=-1).reshape(-1, 2))
+grasps = dnm.batch_map(hold, angles)
+print(grasps)
+normal, tangential = jax.vmap(forces)(grasps.point)
+
+figure, ax = pyplot.subplots(figsize=(6.2, 5), layout="constrained")
+effort = np.where(grasps.success, normal.sum(axis=1), np.nan).reshape(len(degrees), -1)
+figure.colorbar(ax.pcolormesh(degrees, degrees, effort, norm="log"), label="Total normal force")
+ax.set(xlabel="First finger (degrees)", ylabel="Second finger (degrees)", facecolor="0.9")
+ax.set(title="Grasps that hold the disc (grey: infeasible)")
+Path("build").mkdir(exist_ok=True)
+figure.savefig("build/grasping.png", dpi=90)

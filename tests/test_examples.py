@@ -4,6 +4,7 @@ import runpy
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 from matplotlib import pyplot
 from pyriemann.geometry.distance import pairwise_distance
 from pyriemann.tangentspace import TangentSpace
@@ -68,11 +69,12 @@ def test_each_denoised_tensor_is_a_weighted_mean_of_its_measurement_and_its_neig
         assert_close(pulls.sum(axis=0), np.zeros((3, 3)), 1e-9)
 
 
-def test_just_the_voxels_with_a_definite_best_tensor_are_fitted(run):
+def test_every_voxel_is_fitted_and_those_with_no_definite_tensor_are_singular(run):
     names, scan = run("fit_tensors"), scans.Scan()
     found, signals = names["fits"], names["signals"]
     definite = [scan.has_definite_fit(signal / signal[0]) for signal in signals]
-    assert found.success.tolist() == definite and not all(definite)
+    assert np.all(found.success) and np.all(np.isfinite(names["errors"]))
+    assert (~names["is_singular"]).tolist() == definite and not all(definite)
     best = scan.scipy(signals[0] / signals[0, 0])
     jacobian, misfit = (
         scan.flat_jacobian(best, None),
@@ -120,10 +122,26 @@ def test_the_radar_code_has_constant_power_and_no_near_sidelobes(run):
     assert_close((np.abs(code), lags[:32]), (np.ones(128), np.zeros(32)))
 
 
-def test_grasp_balances_the_load_inside_the_friction_cones(run):
+def test_just_the_grasps_that_a_linear_programme_can_balance_are_held(run):
     names = run("grasping")
-    assert_close(names["imbalance"](names["found"].point["cones"], names["load"]), np.zeros(6))
-    assert np.all(np.abs(names["tangential"]) < names["FRICTION"] * names["normal"])
+    grasps, angles, friction = names["grasps"], names["angles"], names["FRICTION"]
+    is_held = np.asarray(grasps.success)
+    assert np.array_equal(grasps.status, np.where(is_held, 0, 5)) and 0.1 < is_held.mean() < 0.9
+    balance, _ = jax.vmap(names["imbalance"])(grasps.point[is_held], angles[is_held])
+    assert_close(balance, 0 * balance, 1e-9)
+    assert np.all((abs(names["tangential"]) < friction * names["normal"])[is_held])
+    for pair, held in zip(angles[::7], is_held[::7], strict=True):
+        cos, sin = np.cos(pair).repeat(2), np.sin(pair).repeat(2)
+        slip = friction * np.array([1, -1, 1, -1])
+        edges = np.stack([-cos - slip * sin, slip * cos - sin, slip])
+        assert scipy.optimize.linprog(np.ones(4), A_eq=edges, b_eq=-names["LOAD"]).success == held
+
+
+def test_the_estimated_state_is_singular_and_within_its_error_bars_of_the_truth(run):
+    names = run("tomography")
+    estimate, errors = names["estimate"]["entries"], names["errors"]["entries"]
+    assert np.linalg.matrix_rank(names["found"].point, 1e-14) < 4
+    assert np.all(abs(estimate - names["truth"]) < 3 * errors) and np.all(errors < 0.02)
 
 
 def test_riccati_solution_and_slope_match_the_closed_form(run):

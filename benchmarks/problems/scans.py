@@ -14,9 +14,12 @@ ROWS, COLUMNS = np.triu_indices(3)
 class Scan:
     """The signal s₀ exp(−b gᵀDg), with s₀ near one and D in µm²/ms."""
 
-    def __init__(self) -> None:
+    def __init__(self, every_voxel: bool = False) -> None:
+        """The voxels whose tensor in the data set is definite, or all with a positive signal."""
         data = spd.load("dti_small64")
         signals = data["signal"][tuple(data["ijk"].T)].astype(float)
+        if every_voxel:
+            signals = data["signal"][np.all(data["signal"] > 0, axis=-1)].astype(float)
         self.signals = signals / signals[:, :1]
         b, g = data["bvals"] / 1000, np.nan_to_num(data["bvecs"])
         self.design = b[:, None] * (g[:, :, None] * g[:, None, :]).reshape(-1, 9)

@@ -1,10 +1,7 @@
 """Bounds and constraints: who solves them, how often we do, and the speed of a batch."""
 
 import functools
-import multiprocessing
-import os
 import secrets
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +14,7 @@ from benchmarks.problems.families import TOLERANCE
 from benchmarks.results import Results, cell, duration
 from benchmarks.runners.constrained_rivals import MAX_STEPS, RIVALS, Answer, Functions
 from benchmarks.runners.sweep import MOST_FALSE, STORED_SEED
-from benchmarks.runners.timing import race, use_float64
+from benchmarks.runners.timing import race, worker_pool
 
 GROUPS = {
     "Known KKT points": kkt_families.FAMILIES,
@@ -180,20 +177,12 @@ def batch_of_fits(rounds: int, results: Results) -> None:
         )
 
 
-def _prepare_worker() -> None:
-    use_float64()
-    warnings.simplefilter("ignore")
-
-
 def main(options, results: Results) -> None:
     if options.only in "Bounded fits":
         batch_of_fits(options.rounds, results)
     fresh = secrets.randbelow(2**31) if options.seed is None else options.seed
     print(f"\nThe fresh seed is {fresh}; pass --seed to repeat it.", flush=True)
-    # Each core has a process, and spinning BLAS threads would starve the others.
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with multiprocessing.get_context("spawn").Pool(initializer=_prepare_worker) as pool:
+    with worker_pool() as pool:
         if options.only in "Rivals":
             beside_rivals(pool, results)
         random_problems(pool, options.only, fresh, results)
-    del os.environ["OPENBLAS_NUM_THREADS"]

@@ -5,8 +5,6 @@ The scoreboard's seed shows whether a count has fallen, and a fresh one whether 
 
 import collections
 import itertools
-import multiprocessing
-import os
 import secrets
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -29,7 +27,7 @@ from benchmarks.problems.families import TOLERANCE, Family
 from benchmarks.problems.hard_seeds import HARD_SEEDS
 from benchmarks.results import Results, cell
 from benchmarks.runners import robustness, robustness_fits
-from benchmarks.runners.timing import use_float64
+from benchmarks.runners.timing import worker_pool
 
 STORED_SEED = 0
 # The share of successes that may be false, outside the problems that are built to mislead.
@@ -189,9 +187,7 @@ def score(name: str) -> tuple[int, int, int]:
 def main(options, results: Results) -> None:
     fresh = secrets.randbelow(2**31) if options.seed is None else options.seed
     print(f"The fresh seed is {fresh}; pass --seed to repeat it.", flush=True)
-    # Each core has a process, and spinning BLAS threads would starve the others.
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with multiprocessing.get_context("spawn").Pool(initializer=use_float64) as pool:
+    with worker_pool() as pool:
         random_problems(pool, options.only, fresh, results)
 
         traps = itertools.product(edge_families.MISLEADING, ("auto", "krylov"))
@@ -207,4 +203,3 @@ def main(options, results: Results) -> None:
             table.row(name, cell("solved", solved, problems), false)
             if false:
                 results.faults.append(f"{name}: {false} false successes.")
-    del os.environ["OPENBLAS_NUM_THREADS"]

@@ -1,16 +1,18 @@
 """Interleaved timing, and the machine that it runs on."""
 
+import contextlib
 import itertools
-import multiprocessing
+import multiprocessing.pool
 import os
 import platform
 import statistics
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from importlib.metadata import distributions
 from typing import Any
+from unittest import mock
 
 import jax
 from threadpoolctl import threadpool_limits
@@ -61,6 +63,16 @@ def race(runners: dict[str, Callable[[], Any]], rounds: int) -> dict[str, Timing
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
     with multiprocessing.get_context("spawn").Pool(1, use_float64) as pool:
         return pool.apply(function, args)
+
+
+@contextlib.contextmanager
+def worker_pool() -> Iterator[multiprocessing.pool.Pool]:
+    """A process for each core. Spinning BLAS threads would starve the others, so each has one."""
+    with (
+        mock.patch.dict(os.environ, OPENBLAS_NUM_THREADS="1", PYTHONWARNINGS="ignore"),
+        multiprocessing.get_context("spawn").Pool(initializer=use_float64) as pool,
+    ):
+        yield pool
 
 
 def use_float64() -> None:

@@ -137,9 +137,9 @@ def test_a_product_with_a_power_and_bounds_is_solved_factor_by_factor():
 
 @pytest.mark.slow
 def test_every_voxel_has_a_tensor_that_meets_the_conditions_of_a_minimum():
-    scan = scans.Scan()
+    scan = scans.Scan(every_voxel=True)
     fits, success = dnm.batch_map(lambda s: scan.fit(s, None, dnm.PSD), scan.signals)
-    assert np.all(success)
+    assert np.sum(success) == len(success) == 996
     for w, signal in zip(np.asarray(fits), scan.signals, strict=True):
         gradient = scan.flat_residuals(w, signal) @ scan.flat_jacobian(w, signal)
         tensor, dual = np.zeros((2, 3, 3))
