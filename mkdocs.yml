@@ -30,9 +30,11 @@ nav:
   - fitting.md
   - uncertainty.md
   - constraints.md
+  - cones.md
   - sparse.md
   - manifolds.md
   - batches.md
+  - performance.md
   - derivatives.md
   - experiments.md
   - precision.md
