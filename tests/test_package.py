@@ -119,9 +119,8 @@ def test_an_installed_copy_runs_the_readmes_example_outside_the_checkout(route, 
         run("git", "add", ".")
         run("git", "-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m", "Add")
         pip("install", "--target", site, f"git+{source.as_uri()}")
-    shutil.copytree(ROOT / "data", tmp_path / "data")
     (example,) = code_blocks(ROOT / "README.md")
     output = run_python(f"{example}print(dnm.__file__)", cwd=tmp_path, PYTHONPATH=str(site))
-    assert output.count("Solution(CONVERGED") == 2
+    assert "10000 CONVERGED" in output
     assert output.endswith(str(site / "jaxdnm" / "__init__.py"))
     assert (site / "jaxdnm" / "py.typed").exists()

@@ -99,6 +99,7 @@ class ScaledNorm:
         """After the cost has plunged, no coordinate keeps more than its `natural` size.
 
         Else the amplitude of a huge exponential looks like zero long before it is small enough.
+        Fits of decays from distant starts meet such amplitudes.
         """
         assert self.extent is not None
         # A fit to zeros plunges for ever.

@@ -60,8 +60,8 @@ def diagnose(analysis: Analysis, record: Record, tol: Tolerance, active: Array) 
 def _is_rounding(analysis: Analysis, ignores_scale: Array | bool) -> Array:
     """Whether the residual is pure rounding, so that steps are noise before they are negligible.
 
-    That happens at a multiple zero, and along a symmetry of scale. Any other gradient so faint
-    may be that of a plateau.
+    That happens at a multiple zero, and along a symmetry of scale. Any other gradient so faint may
+    be that of a plateau. Linear systems in mixed units need this in float32.
     """
     model, terms = analysis.model, analysis.sensitivity
     sizes, rounding = jnp.abs(model.iterate.residual), model.precision.rounding
@@ -96,7 +96,8 @@ def _suspects(analysis: Analysis) -> Suspects:
 def _faint_axes(analysis: Analysis) -> tuple[Array, Array]:
     """The axes of the unknowns that have least effect, or zeros; and which have no curvature.
 
-    A computed direction leans a little up the valley's wall, which hides a plateau.
+    A computed direction leans a little up the valley's wall, which hides a plateau. Fits of decays
+    and growth curves from distant starts need these axes.
     """
     model, influence = analysis.model, analysis.sensitivity * analysis.model.norm.typical
     ranks = model.free_part(jnp.where(model.norm.flat, -influence, -jnp.inf), -jnp.inf)
@@ -145,19 +146,28 @@ def _examine_all(
 
 
 def _has_run_along_null_space(analysis: Analysis, run: SlowSteps) -> Array:
-    """Whether the steps that gained next to nothing went far, and the last has no curvature."""
+    """Whether the steps that gained next to nothing went far, and the last has no curvature.
+
+    Without this test, logistic fits to separable data and Tyler estimates that do not exist can
+    succeed.
+    """
     return run.is_long & analysis.is_null(run.last)
 
 
 def _is_beyond_range(model: Model) -> Array:
-    """Whether the point is so large that squares overflow, or curvatures underflow."""
+    """Whether the point is so large that squares overflow, or curvatures underflow.
+
+    A growth curve in float32 can run that far, and would look level there.
+    """
     return model.norm.largest > jnp.finfo(model.iterate.residual.dtype).max ** 0.45
 
 
 def _ignores_scale(analysis: Analysis) -> Array:
     """Whether an objective is level along the ray of a generic point too, by Euler's identity.
 
-    The point's own ray is also level where the function has only saturated.
+    The point's own ray is also level where the function has only saturated. That is the case for a
+    decay or a peak that has left the data. For a zero, a level ray is taken for a symmetry without
+    this test.
     """
     if not analysis.is_minimum:
         return jnp.asarray(True)
@@ -174,7 +184,11 @@ def _ignores_scale(analysis: Analysis) -> Array:
 def _refuse_if_coarse(
     noise: Noise, found: Finding, first: Array, last_length: Array, active: Array
 ) -> Finding:
-    """A matrix that is nearly singular to rounding makes noise of the readings."""
+    """A matrix that is nearly singular to rounding makes noise of the readings.
+
+    The point is then called ill conditioned, and falls that the noise explains are ignored. A
+    scatter estimate that does not exist would otherwise chase them for up to nine times as long.
+    """
     analysis = noise.analysis
     model, small = analysis.model, analysis.precision.small
     bound = model.precision.rounding_at(

@@ -92,7 +92,10 @@ def _find_plateau(
 
 
 def _has_no_visible_curvature(noise: Noise, line: Line) -> Array | bool:
-    """Whether the curvature is too small for a reading to show, though scaling enlarged it."""
+    """Whether the curvature is too small for a reading to show, though scaling enlarged it.
+
+    So it is for the frequency of a fitted sine whose amplitude has vanished.
+    """
     model = noise.analysis.model
     if not noise.analysis.is_minimum or not model.norm.flat.any():
         return False
@@ -111,7 +114,10 @@ def _confirms_curvature(noise: Noise, line: Line) -> Array:
 
 
 def _contradicts_model(rises: Array, null: Array) -> Array:
-    """Whether the merit fails to rise on both sides, though the model has a curvature."""
+    """Whether the merit fails to rise on both sides, though the model has a curvature.
+
+    A decay that has died away shows this in float32.
+    """
     return ~rises & ~null
 
 
@@ -140,7 +146,10 @@ def _leaves_a_curved_valley(noise: Noise, line: Line) -> Array:
 
 
 def _is_lopsided(noise: Noise, line: Line) -> Array:
-    """Whether the first clear rise is far greater on one side, or only at a far sample."""
+    """Whether the first clear rise is far greater on one side, or only at a far sample.
+
+    That is the shape of a logistic loss on separable data.
+    """
     higher, lower = jnp.max(line.rise, axis=0), jnp.min(line.rise, axis=0)
     clear = noise.analysis.precision.sqrt_eps * (jnp.abs(noise.height) + noise.scale)
     sample, factor = jnp.argmax(higher > clear), CLEARLY**noise.analysis.order
@@ -153,7 +162,10 @@ def _is_lopsided(noise: Noise, line: Line) -> Array:
 
 
 def _is_sudden(noise: Noise, line: Line) -> Array:
-    """Whether an objective's rise outgrows the slope one sample before it, even as x⁸ would."""
+    """Whether an objective's rise outgrows the slope one sample before it, even as x⁸ would.
+
+    That is the shape beside a fitted peak that has left the data.
+    """
     if not noise.analysis.is_minimum:
         return jnp.asarray(False)
     higher, distances = jnp.max(line.rise, axis=0), line.distances[0]
@@ -166,7 +178,10 @@ def _is_sudden(noise: Noise, line: Line) -> Array:
 
 
 def _ends_sharply(noise: Noise, line: Line, side: Array) -> Array:
-    """Whether level ground ends on this side in a real slope, not in a tail that rounding cut."""
+    """Whether level ground ends on this side in a real slope, not in a tail that rounding cut.
+
+    A squared hinge loss has true minima on such ground.
+    """
 
     def bisect(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         """The last round reads one bracket beyond the edge instead."""
@@ -187,7 +202,10 @@ def _ends_sharply(noise: Noise, line: Line, side: Array) -> Array:
 
 
 def _find_shoulder(noise: Noise, line: Line, rise: Array) -> Array:
-    """The distance to a steep slope of an objective that level ground leads onto, or zero."""
+    """The distance to a steep slope of an objective that level ground leads onto, or zero.
+
+    A fitted peak that has shrunk onto one sample finds its way on from there.
+    """
     analysis, distances = noise.analysis, line.distances
     if not analysis.is_minimum:
         return jnp.zeros_like(noise.height)
@@ -227,7 +245,8 @@ def _is_faint_bowl(noise: Noise, line: Line) -> Array:
 def _is_sloped(noise: Noise, line: Line, rises: Array) -> Array:
     """Whether an objective's slope keeps its sign on the near samples, or holds on the nearest.
 
-    Most rounding would scatter the signs, so this shows a slope below the model's bounds.
+    Most rounding would scatter the signs, so this shows a slope below the model's bounds. The long,
+    curved valley of a decay fit in float32 has such a slope.
     """
     analysis, precision = noise.analysis, noise.analysis.precision
     if not analysis.is_minimum:
@@ -249,7 +268,10 @@ def _is_sloped(noise: Noise, line: Line, rises: Array) -> Array:
 def _look_beyond(
     noise: Noise, found: Finding, direction: Array, span: Array, may_rise: Array
 ) -> Finding:
-    """A line that shows no bowl over the point's own length may do so over the model's."""
+    """A line that shows no bowl over the point's own length may do so over the model's.
+
+    Regressions in mixed units need this with Krylov solves in float32.
+    """
     distances = (
         jnp.array([1, -1], direction.dtype) * span / noise.analysis.model.norm.mixed(direction)
     )

@@ -20,7 +20,8 @@ def objection(analysis: Analysis, run: SlowSteps) -> Array:
     """A `Cause`, which is `CONVERGED` if there is none. It takes `ROUNDING_SAMPLES` readings.
 
     A typical size far above its coordinate lets a real residual pass for rounding, so that is
-    measured. A negligible step must leave no more.
+    measured. A negligible step must leave no more. Quadratic systems without a zero need this in
+    float32.
     """
     model, negligible = analysis.model, analysis.precision.negligible
     responses, rounding = _sample_responses(model)

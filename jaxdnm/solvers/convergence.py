@@ -159,13 +159,17 @@ def _only_looks_quadratic(model: Model, progress: Progress, pace: Pace) -> Array
     """Whether a step that removed the residual only looks like convergence, for it did not shrink.
 
     A leap onto a plateau does so and gains nothing. So do the last steps toward a manifold's edge.
+    Logistic fits to separable data take such steps.
     """
     is_curved = model.problem.goal == "minimum" and not model.norm.flat.any()
     return ~pace.shrinks & (progress.has_fallen_short | is_curved)
 
 
 def _gains_as_predicted(model: Model, progress: Progress) -> Array | bool:
-    """Whether a fit's step gained just what the model said, which no step of a runaway does."""
+    """Whether a fit's step gained just what the model said, which no step of a runaway does.
+
+    An ill-conditioned straight-line fit would otherwise be taken for one.
+    """
     is_exact = jnp.abs(progress.gain_ratio - 1) < model.precision.small
     return model.problem.is_fit and model.trial.move.is_whole_newton & is_exact
 
@@ -200,7 +204,8 @@ def _with_slow_step(
 def _lacks_digits(model: Model, lengths: Lengths) -> Array | np.bool_:
     """Whether a point that has shrunk far below its start can gain digits of its own.
 
-    It can if the step beat the pace of any multiple zero, or cancelled most of the point.
+    It can if the step beat the pace of any multiple zero, or cancelled most of the point. A
+    regression with tiny coefficients would otherwise stop with none of them right.
     """
     if not model.norm.flat.any():
         return np.False_

@@ -33,7 +33,10 @@ def is_leap(region: RegionState, model: Model, lengths: Lengths, is_bounded: boo
 
 
 def is_wild(model: Model, last: Scaling, scaling: Scaling) -> Array | bool:
-    """Whether the column of some unknown that leapt has changed by more than half."""
+    """Whether the column of some unknown that leapt has changed by more than half.
+
+    Without this test, up to one in seven fits of a decay from a distant start is lost.
+    """
     before, after = last.column_sizes, scaling.column_sizes
     if before is None or after is None:
         return False

@@ -113,7 +113,8 @@ class TrustRegion(Search):
 def _is_reckless(model: Model, progress: Progress, lengths: Lengths) -> Array:
     """Whether a step is longer than the point, and did not do as predicted.
 
-    Such a step can land on a plateau, with a little gain and no slope to lead back.
+    Such a step can land on a plateau, with a little gain and no slope to lead back. Fits of decays
+    from distant starts do that.
     """
     return ~(step_over_point(model, lengths) <= 1) & ~progress.is_as_predicted
 

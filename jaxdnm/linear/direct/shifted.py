@@ -211,7 +211,10 @@ def _between(
 
 
 def _off_saddle(equation: ScaledEquation, damping: Damping, found: Attempt) -> Attempt:
-    """The hard case: the gradient has no part along the negative curvature, so one is added."""
+    """The hard case: the gradient has no part along the negative curvature, so one is added.
+
+    A symmetric start, such as equal components of a mixture, leads to such a point.
+    """
     xp, step, direction, metric = equation.backend.xp, found.step, found.weakest, damping.metric
     length, unit, along = equation.backend.sums(
         (metric * step) ** 2, (metric * direction) ** 2, step * direction

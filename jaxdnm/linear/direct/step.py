@@ -160,7 +160,8 @@ def step_of(
 def _caution(equation: ScaledEquation, coarse: Numbers) -> Numbers:
     """Against negative curvature, an unknown of little effect is damped more, by the power ¼.
 
-    At 0 it may leap onto a plateau, and at 2 the damping would take no heed of the Hessian.
+    At 0 it may leap onto a plateau, and at 2 the damping would take no heed of the Hessian. Decays
+    that are fitted by `minimize` need it.
     """
     xp = equation.backend.xp
     return xp.sqrt(xp.sqrt(xp.maximum(1 / coarse, 1)))
@@ -169,7 +170,8 @@ def _caution(equation: ScaledEquation, coarse: Numbers) -> Numbers:
 def _curvature_floor(equation: ScaledEquation, slope: Numbers, coarse: Numbers) -> Numbers:
     """A negative curvature is not believed below a share of the slope, over the point's length.
 
-    A function that ignores the point's scale would lead it to the origin, or out for ever.
+    A function that ignores the point's scale would lead it to the origin, or out for ever. It also
+    saves some fits of decays in float32.
     """
     floor = LEAST_CURVATURE * slope / coarse * (1 / coarse)
     return equation.backend.xp.minimum(floor, equation.precision.eps**-3)

@@ -139,7 +139,10 @@ def generic_side(model: Model, request: StepRequest) -> Array:
 
 
 def has_left_a_step(model: Model) -> Array:
-    """Whether the point has arrived because a step that was not small seemed needless."""
+    """Whether the point has arrived because a step that was not small seemed needless.
+
+    That happens at an inflection in float32.
+    """
     move = model.trial.move
     return move.stays & (model.norm.mixed(move.step) > model.precision.small)
 
