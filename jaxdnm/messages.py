@@ -41,17 +41,17 @@ _EXPLANATIONS = {
         "The point passed the stopping test. The derivative is singular there, or nearly, as in a "
         "valley of solutions, so other points may do as well."
     ),
-    Cause.UNCERTIFIED: "The point passed the stopping test, which reads no second derivative.",
+    Cause.UNCERTIFIED: "The point passed the stopping test, which checks no second derivative.",
     Cause.DOUBTFUL: (
-        "The point is no regular solution. Leave diagnose on, to tell a valley or a multiple root "
-        "from a failure, and to go on from a saddle."
+        "The point is not a regular solution. Leave diagnose on, so that the solver can tell a "
+        "valley or a multiple root from a failure, and can leave a saddle."
     ),
     Cause.MAX_STEPS: (
         "The steps ran out. Raise max_steps or start closer. If the point keeps moving away, "
         "the problem may be unbounded or have no solution."
     ),
     Cause.MAX_ITERATIONS: (
-        "The trials that max_steps allows ran out, though few of them became steps. The function "
+        "The iterations that max_steps allows ran out, with few steps accepted. The function "
         "may be noisy or not smooth here. Raise max_steps, or try another start."
     ),
     Cause.NO_DESCENT: (
@@ -125,7 +125,7 @@ _EXPLANATIONS = {
     ),
     Cause.NOT_INVARIANT: (
         "The objective changes with the basis or the factors, but this manifold's points are only "
-        "their span or their product, so the point is no solution. Use Stiefel for a basis that "
+        "their span or their product, so the point is not a solution. Use Stiefel for a basis that "
         "matters, and Euclidean or Power(Sphere(k), n) for a penalty on the factors."
     ),
     Cause.NOT_SPARSE: (

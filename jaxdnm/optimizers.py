@@ -34,17 +34,17 @@ class RiemannianState(NamedTuple):
 def riemannian(
     optimizer: "optax.GradientTransformation", manifold: Manifold
 ) -> "optax.GradientTransformationExtraArgs":
-    """Make an Optax optimiser one for points of `manifold`.
+    """Wrap an Optax optimiser so that its parameters stay on `manifold`.
 
-    `update(grads, state, params)` takes the plain `jax.grad`, and transports momentum.
-    `optax.apply_updates` then lands on the manifold, so nothing may rescale the updates: chain
-    clipping and schedules inside. Keywords are passed on, and `value_fn`, `grad_fn` and `obj_fn`
-    take points of the manifold.
+    `update(grads, state, params)` takes the ordinary `jax.grad`, and transports momentum. Its
+    updates lead exactly to the next point, so nothing may rescale them: put clipping and schedules
+    inside `optimizer`. Keywords are passed on, and `value_fn`, `grad_fn` and `obj_fn` take points
+    of the manifold.
 
-    `Euclidean` arrays take Optax's own steps, weight decay included. A curved factor has no origin
-    to decay toward, so it does not decay; an optimiser that scales its steps by the size of the
-    parameters reads the size of the point. Under `optax.partition`, `manifold` describes only the
-    arrays that this optimiser is left.
+    `Euclidean` arrays take Optax's own steps, including weight decay. A curved factor has no
+    origin, so it does not decay. An optimiser that scales its steps by the size of the parameters
+    uses the size of the point. Under `optax.partition`, `manifold` describes only the arrays that
+    this optimiser receives.
     """
     import optax  # It is slow to import, and only its users need it.
 

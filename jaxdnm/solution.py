@@ -24,9 +24,9 @@ class History(NamedTuple):
     value: Array
     """The objective; all NaN for a field."""
     step_size: Array
-    """The share of its direction that the step to this point took; zero for the start."""
+    """The fraction of the full step that led to this point; zero for the start."""
     fallback: Array
-    """Whether that direction was other than Newton's; False past the end."""
+    """Whether that step was not along Newton's direction; False past the end."""
     point: Any = None
     """With `history="points"`, the iterates, stacked on a leading axis; otherwise None."""
 
@@ -56,19 +56,19 @@ class Solution:
     products: Array
     """Products of the derivative, or its adjoint, with a vector."""
     history: History | None
-    """The course of the solve, if asked for."""
+    """A record of every step, if the call asked for one."""
     _cause: Array
     aux: Any = None
     """With `has_aux=True`, the second result of `fun` at `point`."""
     multipliers: Any = None
-    """With constraints, a dict of "equality" and "inequality", each shaped like its own or None."""
+    """A dict of the Lagrange multipliers, under "equality" and "inequality"; or None."""
     _context: Array | None = None  # The flags of a `Context`, which choose the message's advice.
 
     @property
     def regular(self) -> Array:
         """Whether the solve succeeded where the derivative is nonsingular; for a minimum, definite.
 
-        The error is then bounded. Any other success lies in a valley, or at a multiple root.
+        The error is then bounded. Any other success is not unique, or is a multiple root.
         """
         return self._cause == Cause.CONVERGED
 
@@ -83,7 +83,7 @@ class Solution:
     def best(self) -> "Solution":
         """The successful instance of least `value`, along the first axis of a batch.
 
-        For a field it is that of least `residual_norm`. If none succeeded, it is the least failure.
+        For a field it is that of least `residual_norm`. If none succeeded, all take part.
         """
         shape = self._batch_shape("choose from")
         merit = self.residual_norm if self.value is None else self.value
@@ -93,8 +93,8 @@ class Solution:
     def _batch_shape(self, verb: str) -> tuple[int, ...]:
         if not np.ndim(self.status):
             raise TypeError(
-                f"This is one solution, and no batch to {verb}. Its answer is `point`. For many "
-                "starts, use jax.vmap or batch_map."
+                f"This is a single solution, not a batch to {verb}. Its answer is `point`. For "
+                "many starts, use jax.vmap or batch_map."
             )
         return np.shape(self.status)
 

@@ -160,7 +160,7 @@ def test_masks_lists_and_traced_indices_pick_instances(grid):
     assert repr(grid[0][2]).startswith("Solution(CONVERGED") and "NONFINITE" in grid[1, 2].message
     with pytest.raises(IndexError):
         grid[2]
-    with pytest.raises(TypeError, match="one solution"):
+    with pytest.raises(TypeError, match="a single solution"):
         grid[0, 0][0]
 
 

@@ -23,9 +23,9 @@ def pairwise_dist(manifold: Manifold, xs: Any, ys: Any = None) -> Array:
     On a curved manifold, a call of over three seconds shows a progress bar, as `batch_map` does.
 
     Args:
-        manifold: Any that has `dist`.
-        xs: Points, stacked on a leading axis; of a `Product`, in each array.
-        ys: Other points. By default `xs`, and then the matrix is symmetric with a zero diagonal.
+        manifold: Any manifold that has `dist`.
+        xs: Points, stacked on a leading axis. For a `Product`, stack each array.
+        ys: Other points. Without them, the result is the symmetric matrix of distances in `xs`.
     """
     manifold, xs = _take_points("xs", manifold, xs)
     if ys is not None:

@@ -47,8 +47,8 @@ def frechet_mean(
     Points that are spread over a compact manifold can have several local means.
 
     Args:
-        manifold: Any that has `log`.
-        points: k points, stacked on a leading axis; of a `Product`, in each array.
+        manifold: Any manifold that has `log`.
+        points: k points, stacked on a leading axis. For a `Product`, stack each array.
         weights: k numbers, none negative and not all zero. Only their ratios matter.
         x0: A start. The default is one averaging step from the most central of 16 of the points.
         **options: `solver`, `tol`, `max_steps`, `history` and `verbose`, as for `find_zero`.

@@ -49,7 +49,7 @@ def karcher_mean(
     Args:
         mats: k × n × n, positive definite, real or complex.
         weights: k numbers, none negative and not all zero. Only their ratios matter.
-        metric: That of the distance: "affine-invariant", "log-euclidean" or "bures-wasserstein".
+        metric: The metric of dist: "affine-invariant", "log-euclidean" or "bures-wasserstein".
         x0: A start. The default is near the mean, for most data.
         **options: `solver`, `tol`, `max_steps`, `history` and `verbose`, as for `find_zero`.
     """

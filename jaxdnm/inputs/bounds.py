@@ -129,7 +129,7 @@ def _take_side(
     if is_traced(bound) or np.any(bound != unbounded):
         if slot.field != "either":
             raise ValueError(
-                f"{name} falls on a curved factor or a cone, but only Euclidean entries have "
+                f"{name} is given for a curved factor or a cone, but only Euclidean entries have "
                 "bounds. Give None for that factor, and state its limits with `inequality`."
             )
         if jnp.iscomplexobj(entries):

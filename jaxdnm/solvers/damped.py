@@ -19,7 +19,7 @@ class DampedNewton(Solver):
     """The damped Newton method, tuned to converge from anywhere in few evaluations.
 
     Attributes:
-        sigma: The share of the predicted decrease that a step must achieve, in (0, ½). It may
+        sigma: The fraction of the predicted decrease that a step must achieve, in (0, ½). It may
             be traced.
         linear_solver: "dense" forms the derivative as a matrix, and "krylov" uses only its
             products with vectors. "sparse" finds its pattern, and factorises it on the host.
@@ -28,8 +28,8 @@ class DampedNewton(Solver):
         preconditioner: `preconditioner(point, v, *args)` approximates the inverse of the
             derivative, applied to the tangent vector `v`. For a minimum it must be positive
             definite. It selects the Krylov path, and serves the solution's derivative too.
-        diagnose: Whether to examine a point that is not regular. False compiles far less under
-            `jit`, but only regular solutions then succeed.
+        diagnose: Whether to examine saddles and singular points. False compiles far less under
+            `jit`, but then only regular solutions succeed.
         compiler: "kernel" compiles the whole solve as one kernel, or raises an error that says what
             prevents it. "xla" never does. "auto" takes the kernel where it is possible and faster.
     """

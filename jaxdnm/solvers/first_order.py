@@ -27,14 +27,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class FirstOrder(Solver):
-    """Runs an Optax optimiser on the gradient, or on the field as if it were one.
+    """Runs an Optax optimiser on the gradient, or on a field as if it were a gradient.
 
-    It needs no second derivative. In flat space the optimiser sees the point itself. Elsewhere
-    it works in orthonormal coordinates of the tangent space, and its momentum and memory are
-    transported from point to point. Weight decay would move the solution, so an optimiser that
-    has it measures every parameter from the current point, and the decay is zero. Without `tol`
-    it stops at a residual of √eps times the first: 1.5e-8 in float64, 3.5e-4 in float32.
-    It sees no curvature, so it can stop at a saddle.
+    It needs no second derivative, and so it can stop at a saddle. In flat space the optimiser sees
+    the point itself. Elsewhere it works in orthonormal coordinates of the tangent space, and its
+    momentum is transported from point to point. Weight decay would move the solution, so it is not
+    applied.
+
+    Without `tol`, it stops when the residual has fallen by a factor of √eps: 1.5e-8 in float64, and
+    3.5e-4 in float32.
     """
 
     optax_optimizer: "optax.GradientTransformation"

@@ -56,10 +56,10 @@ def covariance(
         of: `of(point)` returns arrays, in any pytree. By default it is the point itself. They are
             flattened in the order of `jax.tree.leaves`. If one is complex, the matrix is Hermitian.
         likelihood: Whether `fun` gives a negative log-likelihood instead, summed over the data.
-        noise: s, where it is known.
-        bounds: As for `minimize`. Those that are active are held, and are no free dimensions.
-        equality: Likewise.
-        inequality: Likewise.
+        noise: The standard deviation s of the residuals, if it is known.
+        bounds: As for `minimize`. Active bounds and constraints are held fixed.
+        equality: As for `minimize`.
+        inequality: As for `minimize`.
 
     Returns:
         Infinity in the row and the column of an entry that the data does not determine. Infinity
@@ -98,10 +98,10 @@ def standard_errors(
 def hessian_eigenvalues(
     fun: Callable[..., Any], manifold: Manifold, point: Any, args: tuple[Any, ...] = ()
 ) -> Array:
-    """The `dim` eigenvalues of the Riemannian Hessian of the real scalar `fun`, least first.
+    """The `dim` eigenvalues of the Riemannian Hessian of the real scalar `fun`, ascending.
 
-    The point need not be critical. Each is right to the rounding of the largest. They are NaN where
-    the point, or the Hessian, is unusable.
+    The point need not be critical. Their error is the rounding error of the largest. They are NaN
+    if the point is not on the manifold, or the Hessian is not finite.
     """
     refuse_closed_cones("hessian_eigenvalues", manifold)
     keywords = _Keywords(likelihood=True)
@@ -164,7 +164,7 @@ def _ask(
 
 def _take_noise(value: Any, is_fit: bool) -> tuple[Array, Array]:
     if not is_fit:
-        raise ValueError("noise is that of residuals. A likelihood holds its own, so give none.")
+        raise ValueError("noise applies only to residuals. With likelihood=True, leave it out.")
     if shape := take_real("noise", value).shape:
         raise ValueError(
             f"noise must be one number, but it has shape {shape}. Divide each residual by its own "

@@ -455,7 +455,7 @@ def test_on_any_manifold_unit_noise_gives_the_tangent_projector_and_geodesics_th
     [
         ({"noise": np.ones(40)}, "Divide each residual by its own"),
         ({"noise": -1.0}, "noise must be positive"),
-        ({"noise": 1.0, "likelihood": True}, "A likelihood holds its own"),
+        ({"noise": 1.0, "likelihood": True}, "noise applies only to residuals"),
         ({"likelihood": True}, "Sum it over the data"),
         ({"of": lambda w: None}, "of must return"),
         ({"of": lambda w: jnp.zeros(30_000)}, "too large"),
