@@ -106,7 +106,8 @@ _EXPLANATIONS = {
     ),
     Cause.INFEASIBLE: (
         "The violation of the constraints is at a local minimum that is not zero. They may "
-        "contradict each other, the bounds or the manifold. If not, start nearer to them."
+        "contradict each other, the bounds or the manifold. If they are not linear, a start "
+        "nearer to them may help."
     ),
     Cause.NONFINITE_START: (
         "The function or its gradient is not finite at the start. Look for NaN or infinity in "

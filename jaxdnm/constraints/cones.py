@@ -10,7 +10,7 @@ Matrices such as W are passed as vectors of local coordinates, with zeros for th
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +21,23 @@ from jaxdnm.linalg import basic, spectra
 from jaxdnm.linalg.basic import adjoint, congruence, identity_like, matmul
 from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.manifolds.coordinates import Coordinates, Frame
+from jaxdnm.manifolds.hermitian_coordinates import gram
 from jaxdnm.manifolds.root_coordinates import entries, packed, roots_of, unpacked
 from jaxdnm.manifolds.straight import ConeFrame, trace
 from jaxdnm.problem.field import gradient_of
 
 # A span is this many times the mean eigenvalue, so that the tilt hardly holds a point back.
 SPAN = 10
+
+
+class Needs(NamedTuple):
+    """What the next phase asks of a frame."""
+
+    enters: Array  # It begins a path,
+    restores: Array  # which is a restoration,
+    clearance: Array  # and may raise the diagonal by this share.
+    crosses_over: Array
+    vanishing: Array  # It drops the eigenvalues below this relative size.
 
 
 def _is_cone(node: Any) -> bool:
@@ -172,14 +183,12 @@ class Cones:
         like = own.separate(frame, own.magnitudes(frame))
         return frame, own.combine(list(map(piece, self.frames, kept, like)))
 
-    def prepared(
-        self, duals: Any, enters: Array, crosses_over: Array, clearance: Array, restores: Array
-    ) -> tuple[Frame, Array]:
-        """The frame and the multipliers that the next phase needs."""
+    def prepared(self, duals: Any, needs: Needs) -> tuple[Frame, Array]:
+        """The frame and the multipliers for the next phase."""
         found = []
         for f, w in zip(self.stacks, self._matrices(duals), strict=True):
-            following, w = _aligned_or_rooted(f, w, crosses_over)
-            found.append((select(enters, _first(f, clearance, restores), following), w))
+            following, w = _aligned_or_rooted(f, w, needs)
+            found.append((select(needs.enters, _first(f, needs), following), w))
         frames, matrices = map(iter, zip(*found, strict=True))
         frame = jax.tree.map(
             lambda f: next(frames) if _is_cone(f) else f, self.frame, is_leaf=_is_cone
@@ -196,31 +205,34 @@ def _size(f: ConeFrame) -> Array:
     return trace(f.point) + Precision(f.size).short * f.size
 
 
-def _aligned_or_rooted(f: ConeFrame, w: Array, crosses_over: Array) -> tuple[ConeFrame, Array]:
+def _aligned_or_rooted(f: ConeFrame, w: Array, needs: Needs) -> tuple[ConeFrame, Array]:
     """On the path the frame is turned to make W diagonal. The crossover roots a closed cone's.
 
     One eigendecomposition serves for either.
     """
+    crosses_over, precision = needs.crosses_over, Precision(w)
     values, vectors = spectra.eigh(
         w if f.root_unit is None else jnp.where(crosses_over, f.point, w)
     )
     following = select(crosses_over, f, f._replace(factor=matmul(f.factor, vectors)))
     if f.root_unit is not None:
-        factor = basic.compose(roots_of(f.point, values, vectors), vectors)
-        rooted = f._replace(factor=factor, root_unit=jnp.sqrt(_size(f)))
-        following = select(crosses_over & jnp.all(f.root_unit == 0), rooted, following)
+        noise = jnp.maximum(needs.vanishing, precision.rounding)
+        factor = basic.compose(roots_of(f.point, values, vectors, noise), vectors)
+        rooted = f._replace(point=gram(factor), factor=factor, root_unit=jnp.sqrt(_size(f)))
+        roots = crosses_over & ((needs.vanishing > 0) | jnp.all(f.root_unit == 0))
+        following = select(roots, rooted, following)
     return following, values[..., None] * identity_like(w)
 
 
-def _first(f: ConeFrame, clearance: Array, restores: Array) -> ConeFrame:
+def _first(f: ConeFrame, needs: Needs) -> ConeFrame:
     """The frame that begins a path. A point that may be on the edge has its diagonal raised.
 
     One that a restoration has just found is inside, and a move would break its constraints.
     """
-    diagonal, zero, moves = basic.diagonal(f.point).real, jnp.zeros_like(f.size), restores
+    diagonal, zero, moves = basic.diagonal(f.point).real, jnp.zeros_like(f.size), needs.restores
     if f.root_unit is not None:
         diagonal = jnp.maximum(diagonal, Precision(zero).short * _size(f)[..., None])
         moves |= jnp.any(f.root_unit > 0)
-    point = f.point + moves * clearance * diagonal[..., None] * identity_like(f.point)
+    point = f.point + moves * needs.clearance * diagonal[..., None] * identity_like(f.point)
     factor = jnp.where(moves, basic.cholesky(point), f.factor)
     return ConeFrame(point, factor, zero, trace(point), None if f.root_unit is None else zero)

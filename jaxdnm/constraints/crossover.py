@@ -54,6 +54,16 @@ class Crossover(NamedTuple):
             is_last=jnp.asarray(False),
         )
 
+    @property
+    def vanishing(self) -> Array:
+        """The relative size below which a matrix's eigenvalues are on their way to zero, or zero.
+
+        If a zero eigenvalue has a zero multiplier, its root converges only linearly, and is about
+        as long as the step. The least shift of the Hessian would stop it short of the edge.
+        """
+        is_near = self.length <= max(1e-4, Precision(self.length).sqrt_eps ** 0.5 / 10)
+        return jnp.where((self.steps >= MOST_CROSSOVER_STEPS) & is_near, (10 * self.length) ** 2, 0)
+
     def holds(self, at: Lagrangian, sides: Sides) -> Array:
         lower = (sides.down == 0) & (self.may_hold | (at.gradient > 0))
         return lower | ((sides.up == 0) & (self.may_hold | (at.gradient < 0)))

@@ -25,7 +25,7 @@ from jaxdnm.constraints import barrier as barriers
 from jaxdnm.constraints import crossover as crossovers
 from jaxdnm.constraints import path as paths
 from jaxdnm.constraints.barrier import Barrier, PrimalDual, Sides
-from jaxdnm.constraints.cones import Cones
+from jaxdnm.constraints.cones import Cones, Needs
 from jaxdnm.constraints.crossover import Crossover
 from jaxdnm.constraints.filter import Filter
 from jaxdnm.constraints.phases import cross_over
@@ -160,11 +160,14 @@ class InteriorMethod:
             return frame, None, in_range
         duals = origin.cone_duals + size * dual_ratio * step.cone_duals
         duals = Cones(coordinates, origin.frame).carried(duals, size * step.frame)
-        phases = state.phase == Phase.ENTER, state.phase == Phase.CROSSOVER
-        clearance = barriers.BOUND_CLEARANCE * state.path.entry_scale
-        return *Cones(coordinates, frame).prepared(
-            duals, *phases, clearance, state.path.barrier.restores
-        ), in_range
+        needs = Needs(
+            enters=state.phase == Phase.ENTER,
+            restores=state.path.barrier.restores,
+            clearance=barriers.BOUND_CLEARANCE * state.path.entry_scale,
+            crosses_over=state.phase == Phase.CROSSOVER,
+            vanishing=state.crossover.vanishing,
+        )
+        return *Cones(coordinates, frame).prepared(duals, needs), in_range
 
     def _evaluate(self, state: Interior) -> tuple[Evaluated, Array]:
         (origin, step, size, dual_ratio, _), phase = state.move, state.phase

@@ -45,7 +45,11 @@ def arrive(state: Interior, here: Evaluated, sizes: Sizes, transposed: Operator)
     mean = sides.complementarity(point)
     share = move.size * jnp.minimum(move.dual_ratio, 1)
     target = jnp.maximum((1 - share) ** 2, LEAST_CENTRING) * mean
-    target = jnp.minimum(target, barriers.FIRST_BARRIER * sizes.objective)
+    scale = sizes.objective
+    if sides.cones is not None:
+        # A matrix may shrink in a restoration, and its sizes then understate the cost.
+        scale = jnp.maximum(scale, barrier.restores * jnp.sum((point.y * barrier.sizes) ** 2))
+    target = jnp.minimum(target, barriers.FIRST_BARRIER * scale)
     target = jnp.maximum(
         target, SLIGHT * barriers.error(at, sides, point, barrier, sizes.metric, transposed)
     )
@@ -54,7 +58,7 @@ def arrive(state: Interior, here: Evaluated, sizes: Sizes, transposed: Operator)
     renews = has_stepped & (target < barrier.mu / 2)
     barrier = barrier._replace(mu=jnp.where(renews, target, barrier.mu))
     if sides.cones is not None:
-        path, point, renews = _centre(state, sides.cones, point, barrier.mu, sizes)
+        path, point, renews = _centre(state, sides.cones, point, barrier.mu, scale)
         barrier = path.barrier
     renews |= has_stepped & jnp.any(SLIGHT * sizes.slopes > barrier.sizes) & ~barrier.restores
     units = jnp.where(renews & ~barrier.restores, sizes.constraints, barrier.sizes)
@@ -97,7 +101,7 @@ def arrive(state: Interior, here: Evaluated, sizes: Sizes, transposed: Operator)
 
 
 def _centre(
-    state: Interior, cones: Cones, point: PrimalDual, lower_mu: Array, sizes: Sizes
+    state: Interior, cones: Cones, point: PrimalDual, lower_mu: Array, most_mu: Array
 ) -> tuple[Path, PrimalDual, Array]:
     """The path and the point within cones, and whether the barrier has changed.
 
@@ -108,7 +112,7 @@ def _centre(
     path, move, mu = state.path, state.move, state.path.barrier.mu
     has_stepped, (spans, eases) = state.phase == Phase.SEARCH, cones.eased(path.barrier.spans)
     share = path.first_size * jnp.minimum(move.dual_ratio, 1)
-    raised = jnp.minimum(mu * LEAST_SHARE / jnp.maximum(share, SLIGHT**2), sizes.objective)
+    raised = jnp.minimum(mu * LEAST_SHARE / jnp.maximum(share, SLIGHT**2), most_mu)
     rises = has_stepped & (share < LEAST_SHARE) & (raised > mu)
     is_whole = has_stepped & (move.size * move.dual_ratio > 1 - SLIGHT**2)
     is_centred = (path.is_centred | is_whole) & ~eases & ~rises

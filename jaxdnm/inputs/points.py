@@ -219,6 +219,8 @@ def take_value(output: Any) -> Any:
             "For a vector field, use find_zero; for residuals, least_squares."
             f"{_hint_of_aux(output)}"
         )
+    if type(output) is int:
+        return float(output)
     if not jnp.issubdtype(dtype := jnp.result_type(output), jnp.floating):
         hint = " Take its real part." if jnp.iscomplexobj(output) else ""
         raise TypeError(f"fun must return a real scalar, not one of {dtype}.{hint}")

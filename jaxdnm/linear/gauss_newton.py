@@ -23,7 +23,10 @@ def last_gain(model: Model) -> Array:
 
 
 def has_stalled(model: Model) -> Array:
-    """S is needed, even if it makes the Hessian indefinite."""
+    """S is needed, even if it makes the Hessian indefinite.
+
+    Without it, a fit cannot converge to a singular matrix on `PSD`.
+    """
     move = model.trial.move
     # Toward a manifold's edge J fades, and the Gauss–Newton step is cut to next to nothing.
     was_cut = (move.size < 1) & (not model.norm.flat.all())

@@ -52,28 +52,28 @@ def unpacked(s: Array, like: Array) -> Array:
     return a / np.sqrt(2 - np.eye(n, dtype=s.dtype))
 
 
-def roots_of(p: Array, values: Array, vectors: Array) -> Array:
-    """The roots of the eigenvalues of `p`, with zero for those that are only its rounding.
+def roots_of(p: Array, values: Array, vectors: Array, noise: Array | float) -> Array:
+    """The roots of the eigenvalues of `p`, with zero for those that are only relative `noise`.
 
     Each is measured against the diagonal entries that its vector touches, so units do not matter.
     """
     scales = jnp.sqrt(jnp.abs(basic.diagonal(p)))[..., None]
-    noise = Precision(values).rounding * jnp.sum(jnp.abs(vectors) * scales, axis=-2) ** 2
-    return jnp.sqrt(jnp.where(values <= noise, 0, values))
+    least = noise * jnp.sum(jnp.abs(vectors) * scales, axis=-2) ** 2
+    return jnp.sqrt(jnp.where(values <= least, 0, values))
 
 
 @jax.custom_jvp
 def root(p: Array) -> Array:
     """The semidefinite root. Its derivative is that among the matrices of the same rank."""
     values, vectors = spectra.eigh(p)
-    return basic.compose(roots_of(p, values, vectors), vectors)
+    return basic.compose(roots_of(p, values, vectors, Precision(p).rounding), vectors)
 
 
 @root.defjvp
 @own_settings
 def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     fixed = jax.lax.stop_gradient(primals[0])
-    roots = roots_of(fixed, *spectra.eigh(fixed))
+    roots = roots_of(fixed, *spectra.eigh(fixed), Precision(fixed).rounding)
     least = jnp.min(jnp.where(roots > Precision(roots).eps * jnp.max(roots), roots, jnp.inf)) ** 2
 
     def of_eigenvalue(value: Array) -> Array:

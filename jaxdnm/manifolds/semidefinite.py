@@ -148,6 +148,23 @@ def moved_inside(manifold: Manifold, x: Any) -> Any:
     return jax.tree.map(move, manifold._slots(), x)
 
 
+def moved_onto_edge(manifold: Manifold, x: Any) -> Any:
+    """`x` without the eigenvalues that are only what a solve has left of zero.
+
+    Rows may differ in scale, so in any precision these are below the largest's rounding in float64.
+    """
+
+    def move(slot: Slot, p: Array) -> Array:
+        if not slot.is_semidefinite:
+            return p
+        fixed, share = lax.stop_gradient(p), nearest.ROUNDING * p.shape[-1] * math.ulp(1)
+        values, vectors = spectra.eigh(fixed)
+        kept = jnp.where(values > share * _size(fixed)[..., None], values, 0)
+        return basic.compose(kept, vectors) + (p - fixed)
+
+    return jax.tree.map(move, manifold._slots(), x)
+
+
 def _size(x: Array) -> Array:
     return jnp.max(jnp.abs(x), axis=(-2, -1))
 

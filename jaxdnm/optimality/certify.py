@@ -40,7 +40,6 @@ def read_estimate(
     """The first probe, if the estimate leaves any need for one."""
     precision, norm, last_step = model.precision, model.norm, model.trial.move.step
     is_regular = estimate.exact & record.has_arrived
-    is_regular &= ~_may_be_made_by_rounding(record, model, estimate)
 
     # The probes go far beyond rounding, but no further than the error that we allow.
     last, weakest = norm.lengths(last_step / norm.coarse, estimate.step / norm.coarse)
@@ -50,10 +49,9 @@ def read_estimate(
     )
     if norm.flat.any():
         # `small` has an absolute part, which only a well-conditioned problem may lean on.
-        vectors = last_step, precision.small * norm.magnitudes, estimate.step
-        noise, allowed, probe = norms(*(estimate.scaling.columns * v for v in vectors))
+        vectors = precision.small * norm.magnitudes, estimate.step
+        allowed, probe = norms(*(estimate.scaling.columns * v for v in vectors))
         is_ill = estimate.condition * precision.eps > precision.small
-        is_regular &= ~(is_ill & _is_too_noisy(record, noise, allowed))
         size = jnp.where(is_ill, jnp.minimum(size, allowed / probe), size)
 
     # `tol` needs no probes, but a start that meets it at once may sit on a kink.
@@ -70,17 +68,6 @@ def read_estimate(
         record = record._replace(left=estimate.left)
     move = Move.along(Kind.PROBE, estimate.step, estimate.image, size)
     return Ruling(cause, move, record._replace(last_length=last))
-
-
-def _may_be_made_by_rounding(record: Record, model: Model, estimate: Step) -> Array:
-    """Whether an ill-conditioned point ends a runaway, which rounding may have cut short there."""
-    is_blurred = estimate.condition * model.precision.rounding > model.precision.small
-    return is_blurred & record.slow_steps.may_end_in_rounding(model.norm)
-
-
-def _is_too_noisy(record: Record, last_step: Array, allowed: Array) -> Array:
-    """Whether the last step was rounding, and longer in the scaled norm than the error allowed."""
-    return (record.stage == Stage.NOISY) & (last_step > allowed)
 
 
 def read_probe(record: Record, model: Model, tol: Tolerance) -> Ruling:

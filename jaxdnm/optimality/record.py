@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdnm.linalg.tolerances import Precision
-from jaxdnm.linear.norms import ScaledNorm
 from jaxdnm.status import Cause
 
 # So many whole steps in a row that converge only linearly betray a singular solution.
@@ -28,18 +27,13 @@ class SlowSteps(NamedTuple):
 
     distance: Array  # The total length of those that were not converging, relative to the point.
     last: Array
-    # Only for a zero in flat space, where a Krylov step can run along a null direction:
-    start_length: Array | None = None  # That of the solve's first point.
-    has_leapt: Array | None = None  # A step's own rounding was more than a small part of its gain.
+    # The length of the first point. Only for a zero in flat space, where a Krylov step can run
+    # along a null direction.
+    start_length: Array | None = None
 
     @property
     def is_long(self) -> Array:
         return self.distance > Precision(self.distance).short
-
-    def may_end_in_rounding(self, norm: ScaledNorm) -> Array:
-        """Whether it ended on a long step, and not in steps that shrank."""
-        was_cut_short = self.is_long & (norm.mixed(self.last) > Precision(self.distance).short / 2)
-        return was_cut_short if self.has_leapt is None else was_cut_short | self.has_leapt
 
 
 class Record(NamedTuple):

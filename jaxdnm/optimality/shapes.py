@@ -17,7 +17,6 @@ from jax import Array, lax
 
 from jaxdnm._jax.control import repeat, select, when
 from jaxdnm.linalg.basic import dot
-from jaxdnm.linalg.tolerances import SLIGHT
 from jaxdnm.optimality.line_scan import READINGS, SAMPLES, Line, read, scan
 from jaxdnm.optimality.noise import CLEARLY, Noise
 from jaxdnm.status import Cause
@@ -79,7 +78,7 @@ def _find_plateau(
     sigmoid has saturated, unless the two meet in a hinge.
     """
     null |= _has_no_visible_curvature(noise, line)
-    confirms_model = rises & ~null & settled & _confirms_curvature(noise, line)
+    confirms_model = rises & ~null & settled
     is_wall = _is_lopsided(noise, line) | _is_sudden(noise, line)
     is_wall &= ~confirms_model & ~_leaves_a_curved_valley(noise, line)
 
@@ -87,8 +86,7 @@ def _find_plateau(
     may_be_hinge = noise.arrived & is_wall & jnp.all(line.slopes[1 - side, : SAMPLES // 2] == 0)
     is_hinge = when(may_be_hinge, lambda: _ends_sharply(noise, line, side), jnp.asarray(False))
     is_plateau = jnp.where(is_wall, ~is_hinge, _contradicts_model(rises, null))
-    is_plateau = (is_plateau & ~line.is_boxed_in) | _has_lost_an_unknown(noise, line)
-    return is_wall, is_plateau, may_be_hinge * jnp.int32(SAMPLES + 1)
+    return is_wall, is_plateau & ~line.is_boxed_in, may_be_hinge * jnp.int32(SAMPLES + 1)
 
 
 def _has_no_visible_curvature(noise: Noise, line: Line) -> Array | bool:
@@ -103,32 +101,12 @@ def _has_no_visible_curvature(noise: Noise, line: Line) -> Array | bool:
     return (curvature < noise.zero_level) | noise.is_exact_fit
 
 
-def _confirms_curvature(noise: Noise, line: Line) -> Array:
-    """Whether the model's curvature shows at once, so that the shape further out does not matter.
-
-    Under a large constant only the slopes show it: they are alike on both sides, and lead up.
-    """
-    is_prompt = line.distances[0, jnp.max(line.onset)] <= noise.analysis.precision.small
-    ahead, behind = line.slopes[:, : SAMPLES // 3]
-    return is_prompt | jnp.all(jnp.abs(ahead + behind) < SLIGHT * (ahead - behind))
-
-
 def _contradicts_model(rises: Array, null: Array) -> Array:
     """Whether the merit fails to rise on both sides, though the model has a curvature.
 
     A decay that has died away shows this in float32.
     """
     return ~rises & ~null
-
-
-def _has_lost_an_unknown(noise: Noise, line: Line) -> Array | bool:
-    """Whether a fit is level along an unknown that once mattered, and is not exact or bounded."""
-    model = noise.analysis.model
-    if not model.problem.is_fit:
-        return False
-    free = model.derivative.free
-    is_excused = noise.is_exact_fit | (free is not None and ~jnp.all(free))
-    return line.is_level & (noise.zero_level > 0) & ~is_excused
 
 
 def _leaves_a_curved_valley(noise: Noise, line: Line) -> Array:
@@ -220,7 +198,10 @@ def _find_shoulder(noise: Noise, line: Line, rise: Array) -> Array:
     # Nor is any worth leaving a value that rounding the point could account for.
     least = noise.analysis.stiff_change(precision.eps * sizes.magnitudes)
     is_zero = noise.arrived & (jnp.abs(noise.height) <= CLEARLY * least) & jnp.isfinite(least)
-    is_steep = (jnp.max(steepness) > precision.small * noise.scale) & ~noise.is_exact_fit & ~is_zero
+    # A rise that is ignored because `tol` left as much undone still has a slope.
+    of_wall = CLEARLY * jnp.sqrt(analysis.decrement) * jnp.sqrt(noise.scale)
+    is_steep = jnp.max(steepness) > jnp.maximum(precision.small * noise.scale, of_wall)
+    is_steep &= ~noise.is_exact_fit & ~is_zero
     return jnp.where(is_steep, distances.ravel()[jnp.argmax(steepness)], 0)
 
 

@@ -61,7 +61,8 @@ def _has_leapt_blindly(
 ) -> Array:
     """Whether nearly all of the point comes from steps whose terms cancel in the equations.
 
-    Equations that contradict each other lead to such steps, whose rounding then hides that.
+    Equations that contradict each other lead to such steps, whose rounding then hides that. An
+    inconsistent linear system with Krylov solves is the usual case.
     """
     model, precision, position = analysis.model, analysis.precision, analysis.position
     directions = jnp.stack([last, position])

@@ -36,7 +36,8 @@ LEAST_PRODUCTS, TRIAL_WORK = 1000, 2e7
 # A fit on a graph, with no more residuals than this for each unknown, is seldom well conditioned.
 # Up to this dimension, trying iteration would take longer to compile than the factors take.
 FEW_RESIDUALS, MODEST_DIM = 4, 100_000
-# Up to this dimension, a dense QR is tried where the sparse solver has too few digits.
+# Up to this dimension, a dense QR is tried where the sparse solver has too few digits, as it has
+# for a fit of fourth differences.
 SECOND_OPINION = 2000
 REFUSALS = (Cause.NOT_SPARSE, Cause.TOO_MUCH_FILL)
 

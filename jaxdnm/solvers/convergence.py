@@ -193,9 +193,6 @@ def _with_slow_step(
     is_escape, length = trial.move.kind == Kind.ESCAPE, lengths.unbounded
     distance = run.distance + jnp.where(is_escape, length / SLIGHT, length * ~converges)
     longer = run._replace(distance=distance, last=jnp.where(is_abrupt, run.last, step))
-    if run.has_leapt is not None:
-        is_blind = precision.small * progress.at_stake < precision.eps * stiff
-        longer = longer._replace(has_leapt=run.has_leapt | is_blind)
     # Noise ends a runaway before its gains are small, so those near the noise count too.
     share = jnp.maximum(precision.small, scaling.relative_noise() / SLIGHT)
     return select(progress.at_stake <= share * stiff, longer, run)

@@ -8,6 +8,7 @@ same.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdnm.linalg.tolerances import SLIGHT
 from jaxdnm.linear.interface import LinearSolver
 from jaxdnm.linear.model import Model
 from jaxdnm.linear.norms import ScaledNorm
@@ -42,7 +43,12 @@ def is_wild(model: Model, last: Scaling, scaling: Scaling) -> Array | bool:
         return False
     sizes = ScaledNorm.at(model.problem.coordinates, model.trial.origin.frame)
     has_leapt = sizes.flat & (jnp.abs(model.trial.step) > sizes.coarse)
-    is_same = jnp.abs(after - before) <= jnp.abs(before) / 2
+    share: Array | float = 1 / 2
+    if len(before) > FEW_UNKNOWNS:
+        # A landmark that leaps through a camera has similar norms, so a change of sign is suspect.
+        position = model.problem.coordinates.position(model.trial.origin.frame)
+        share = jnp.where(position * model.trial.step < 0, SLIGHT**2, share)
+    is_same = jnp.abs(after - before) <= share * jnp.abs(before)
     return ~model.trial.finite | jnp.any(has_leapt & ~is_same)
 
 

@@ -82,7 +82,7 @@ class NewtonMethod(Method):
         is_flat, zero = scaled_norm.flat.any(), jnp.zeros((), zeros.dtype)
         slow_steps = SlowSteps(zero, zeros)
         if is_flat and not (has_matrix or is_minimum):
-            slow_steps = SlowSteps(zero, zeros, norm(scaled_norm.magnitudes), no)
+            slow_steps = SlowSteps(zero, zeros, norm(scaled_norm.magnitudes))
         record = Record(count, zero + jnp.inf, count, slow_steps, None if is_minimum else zeros)
         if problem.coordinates.has_phase and is_minimum and self.diagnoses and not has_matrix:
             record = record._replace(ignores_phase=no)

@@ -122,7 +122,8 @@ def _is_reckless(model: Model, progress: Progress, lengths: Lengths) -> Array:
 def _gains_little(model: Model, progress: Progress, lengths: Lengths) -> Array:
     """Whether the gain is small beside what the point's own length is worth.
 
-    Toward a manifold's edge the steps stay long and gain ever less, so such steps count as idle.
+    Toward a manifold's edge the steps stay long and gain ever less, so such steps count as idle. A
+    mixture whose class collapses would otherwise use up all its steps.
     """
     is_slight = progress.at_stake <= model.precision.small * lengths.objective_scale
     return is_slight & (model.trial.move.kind != Kind.ESCAPE)

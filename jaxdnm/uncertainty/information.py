@@ -49,9 +49,10 @@ def of_fit(local: Local) -> Information:
     fixed = lax.stop_gradient(columns)
     scales = row_norms(fixed)
     if has_face := has_closed_cone(local.statement.manifold):
-        # On the null space J is zero or rounding, and the face's curvature sets the scale.
-        curvatures = basic.diagonal(lax.stop_gradient(local.face_curvature(None)))
-        scales = jnp.hypot(scales, jnp.sqrt(jnp.abs(curvatures)))
+        # On the null space J is zero or rounding, which is no scale.
+        is_on_cone = basic.diagonal(lax.stop_gradient(local.face_curvature(None))) != 0
+        largest = jnp.max(is_on_cone * scales)
+        scales = jnp.where(is_on_cone & (scales <= precision.rounding * largest), largest, scales)
     scales = nonzero(local.basis.pool(scales))
     # A row that is zero, and stays so as the point moves, is no observation.
     count = jnp.sum((residuals != 0) | jnp.any(fixed != 0, axis=0), dtype=scales.dtype)
@@ -70,7 +71,10 @@ def of_fit(local: Local) -> Information:
         face = local.face_curvature(free and free.multipliers) / scales[:, None] / scales
         face = face if free is None else basic.congruence(free.projector, face)
         curvatures, directions = spectra.rare_eigh(lax.stop_gradient(face))
-        fixed = jnp.hstack([fixed, directions * jnp.sqrt(jnp.maximum(curvatures, 0))])
+        rows = directions * jnp.sqrt(jnp.where(curvatures > precision.noise, curvatures, 0))
+        fixed = jnp.hstack([fixed, rows])
+        # The value is without the rounding of an exact fit's multiplier, but the derivative is not.
+        face += rows @ rows.T - lax.stop_gradient(face)
     lower = triangularise(jnp.pad(fixed, ((0, 1), (0, 0))))[0]
     axes, values, _ = basic.svd(lower)
     is_determined = values > precision.rounding * values[0]

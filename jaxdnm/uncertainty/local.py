@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdnm._jax.arrays import flatten
 from jaxdnm.linalg.tolerances import Precision
 from jaxdnm.linear.basis import Basis
+from jaxdnm.manifolds.semidefinite import has_closed_cone, moved_onto_edge
 from jaxdnm.problem.field import images_of
 from jaxdnm.problem.lagrangian import weighted_constraints
 from jaxdnm.problem.modes import Function
@@ -26,6 +27,8 @@ class Local:
         of: Callable[[Any], Any],
         noise: Array | None,
     ) -> None:
+        if has_closed_cone(statement.manifold):
+            point = moved_onto_edge(statement.manifold, point)
         self.statement, self.parameters, self.point = statement, parameters, point
         self.of, self.noise, self.precision = of, noise, Precision(flatten(point))
         self.coordinates = statement.manifold._coordinates()

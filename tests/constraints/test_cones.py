@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 
 import jaxdnm as dnm
@@ -156,6 +157,39 @@ def test_each_linear_solver_reaches_the_edge(linear_solver):
     found = least_state(a, solver=dnm.DampedNewton(linear_solver=linear_solver), history="points")
     assert_solved(found, projector(a), 1e-12)
     assert np.linalg.eigvalsh(found.history.point[: found.steps + 1]).min() > -1e-14
+
+
+@pytest.mark.slow
+def test_a_lyapunov_inequality_is_feasible_just_for_a_stable_system():
+    """Companion matrices make the constraints ill conditioned, and the solution graded."""
+    identity, pair = np.eye(4), dnm.Power(dnm.PSD(4), 2)
+
+    def equality(x, a):
+        return a.T @ x[0] + x[0] @ a + identity + x[1]
+
+    for poles in ([-1, -2, -3, -4], [-10, -20, -30, -40], [-1, -10, -100, -1000], [1, -2, -3, -4]):
+        a = scipy.linalg.companion(np.poly(poles))
+        start = np.stack([identity] * 2)
+        found = dnm.minimize(lambda x, _: jnp.trace(x[0]), pair, start, (a,), equality=equality)
+        if max(poles) > 0:
+            assert found.status == dnm.Status.INFEASIBLE
+        else:
+            expected = scipy.linalg.solve_continuous_lyapunov(a.T, -identity)
+            assert_solved(found, np.stack([expected, 0 * identity]), 1e-8)
+
+
+@pytest.mark.slow
+def test_a_pure_state_is_recovered_to_rounding_from_exact_data():
+    kets = random_matrix(0, 24, 4, 1, dtype=complex)
+    states = kets * kets.conj().mT / np.sum(abs(kets) ** 2, axis=1, keepdims=True)
+
+    def fit(state):
+        def residuals(p):
+            return cones.chances(p - state)
+
+        return dnm.least_squares(residuals, dnm.ComplexPSD(4), np.eye(4) / 4, equality=unit_trace)
+
+    assert_solved(dnm.batch_map(fit, states), states, 1e-13)
 
 
 @pytest.mark.slow

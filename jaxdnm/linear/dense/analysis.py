@@ -13,9 +13,6 @@ from jaxdnm.linear.equilibration import symmetric_scales
 from jaxdnm.linear.model import Model
 from jaxdnm.linear.scaling import Scaling
 
-# Scaling can make a vanishing curvature look real, so this many faint ones are suspects too.
-CURVED_SUSPECTS = 6
-
 
 class FromSpectrum(Analysis):
     """The scaled matrix is `left` diag(`values`) `right`ᵀ."""
@@ -66,7 +63,8 @@ class FromSpectrum(Analysis):
         is_weakest = (jnp.arange(len(weights)) == 0) & (count == 0) & (len(order) > 1)
         mixtures = jnp.where(is_weakest[:, None], basis.components(self.weakest), mixtures)
         directions = jnp.vstack([mixtures, directions[order]])
-        used = len(weights) + jnp.minimum(count + CURVED_SUSPECTS, len(order))
+        # Scaling can make a vanishing curvature look real, so the faintest other is a suspect too.
+        used = len(weights) + jnp.minimum(count + 1, len(order))
         # The last step may have left out a direction that only now shows its curvature.
         settled = ~null & (jnp.abs(self.parts / self.values) * lengths <= self.precision.small)
         # The weakest direction may be level too, but unlike a mixture it can be settled.

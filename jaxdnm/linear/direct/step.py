@@ -178,7 +178,10 @@ def _curvature_floor(equation: ScaledEquation, slope: Numbers, coarse: Numbers) 
 
 
 def _remembered(model: Model, scaling: Scaling) -> Array:
-    """D is slow to forget a larger column, so that a fading unknown cannot leap away."""
+    """D is slow to forget a larger column, so that a fading unknown cannot leap away.
+
+    Bundle adjustment with distant landmarks needs this.
+    """
     # While a minimum's step is solved again, forgetting would undo the cut of its radius.
     is_cut = model.trial.move.stays & (model.problem.goal == "minimum")
     return jnp.where(is_cut, scaling.columns, scaling.columns / 2)

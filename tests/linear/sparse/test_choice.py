@@ -38,11 +38,24 @@ def test_a_plain_call_keeps_to_iteration_where_that_is_quick(host_steps):
 @pytest.mark.slow
 def test_a_plain_call_goes_back_to_iteration_if_the_factor_would_be_dear(monkeypatch, host_steps):
     monkeypatch.setattr(fill, "AUTOMATIC_WORK", 1)
-    monkeypatch.setattr("jaxdnm.programs.sparsity.PATIENT_WORK", 0)
-    monkeypatch.setattr("jaxdnm.programs.sparsity.LEAST_PATIENCE", 10)
+    monkeypatch.setattr("jaxdnm.programs.sparsity.TRIAL_WORK", 0)
+    monkeypatch.setattr("jaxdnm.programs.sparsity.LEAST_PRODUCTS", 10)
     for _ in range(2):
         assert_solved(solve_bratu(5.0, dnm.DampedNewton(), 25), sparse.bratu_by_scipy(25, 5, 1e-14))
     assert len(host_steps) == 1
+
+
+@pytest.mark.slow
+def test_a_plain_call_goes_back_to_a_dense_factor_if_the_sparse_one_has_too_few_digits(host_steps):
+    """Fourth differences on 600 points have a condition number above 1e10."""
+    truth, windows = np.sin(np.arange(600) / 100), np.arange(596)[:, None] + np.arange(5)
+
+    def residuals(x, windows):
+        return x[:4] - truth[:4], (x - truth)[windows] @ np.array([1.0, -4, 6, -4, 1])
+
+    problem = residuals, dnm.Euclidean(600), np.zeros(600), (windows,)
+    assert_solved(dnm.least_squares(*problem), truth)
+    assert host_steps and not dnm.least_squares(*problem, solver=SPARSE).success
 
 
 def test_under_a_transformation_the_default_calls_no_host(host_steps):

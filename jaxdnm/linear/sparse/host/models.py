@@ -105,7 +105,7 @@ class Minimum(SparseEquation):
         return factorisation(step, inverse, 0.0, last.weakest, accurate=exact)
 
     def _settled(self, inverse: Solve, direction: np.ndarray) -> tuple[np.ndarray, float]:
-        """Solve iteration, until it settles at a weak eigenvalue or sinks into the null space."""
+        """Inverse iteration, until it settles at a weak eigenvalue or sinks into the null space."""
         value = np.inf
         for _ in range(2 * INVERSE_ITERATIONS):
             last, value = value, abs(self.stretch(direction))
