@@ -8,10 +8,13 @@ from jax import Array
 from jaxdnm._jax import backend
 from jaxdnm._kernel import Request, SizeLimits
 from jaxdnm.inputs.options import Settings
+from jaxdnm.manifolds.straight import has_cone
 from jaxdnm.problem.statement import Statement
 
 # With more unknowns and constraints, or more numbers in one array of data, XLA is about as fast.
 MOST_UNKNOWNS, MOST_DATA = 12, 50_000
+# Within cones an iteration is many more small operations, and a kernel pays at this times the size.
+CONE_ALLOWANCE = 2
 # A kernel copies its whole history on every trial.
 LONGEST_HISTORY = 1024
 
@@ -34,6 +37,8 @@ def kernel_request(
     if statement.linear_solver == "sparse" and settings.solver._compiler == "kernel":
         DEMANDED.refuse("the sparse solver runs on the host")
     unknowns = statement.manifold.dim + statement.constraint_count
+    if statement.constraints is not None and has_cone(statement.manifold):
+        unknowns //= CONE_ALLOWANCE
     suits = is_small(unknowns, [array.size for array in parameters], settings)
     is_dense = statement.linear_solver in ("auto", "dense") and statement.preconditioner is None
     return request_if(suits and is_dense, settings)

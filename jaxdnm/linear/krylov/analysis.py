@@ -117,7 +117,7 @@ class FromEstimate(Analysis):
         return model.norm.mixed(found.solution)
 
     def _is_mostly_faded(self, step: Array) -> Array:
-        """Whether the step mainly moves a faded unknown, such as the frequency of a vanished sine."""
+        """Whether the step mainly moves a faded unknown, such as a vanished sine's frequency."""
         return self.faded[jnp.argmax(jnp.abs(step) / self.model.norm.typical)]
 
     def _stretch(self, step: Array) -> Array:
