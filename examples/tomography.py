@@ -24,7 +24,8 @@ def chances(state):
 
 
 bell = np.array([1, 0, 0, 1]) / 2**0.5
-truth = 0.97 * np.outer(bell, bell) + 0.03 * np.eye(4) / 4
+stray = np.array([0.1, 0.7, 0.5j, 0.5])
+truth = 0.9 * np.outer(bell, bell) + 0.1 * np.outer(stray, stray.conj())
 counts = np.random.default_rng(0).multinomial(300, chances(truth))
 
 
@@ -53,7 +54,7 @@ print(f"Fidelity: {estimate['fidelity']:.3f} ± {errors['fidelity']:.3f}")
 figure, ax = pyplot.subplots(figsize=(8, 3.6), layout="constrained")
 upper = np.triu_indices(4)
 labels = [f"{i:02b},{j:02b}" for i, j in zip(*upper, strict=True)]
-ax.plot(labels, truth[upper], "_", color="0.5", markersize=24, label="Truth")
+ax.plot(labels, truth.real[upper], "_", color="0.5", markersize=24, label="Truth")
 bars = estimate["entries"][upper], 2 * errors["entries"][upper]
 ax.errorbar(labels, *bars, fmt=".", capsize=4, label="Estimate, with two standard errors")
 ax.set(xlabel="Entry of the state", ylabel="Real part")

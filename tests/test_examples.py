@@ -141,7 +141,7 @@ def test_the_estimated_state_is_singular_and_within_its_error_bars_of_the_truth(
     names = run("tomography")
     estimate, errors = names["estimate"]["entries"], names["errors"]["entries"]
     assert np.linalg.matrix_rank(names["found"].point, 1e-14) < 4
-    assert np.all(abs(estimate - names["truth"]) < 3 * errors) and np.all(errors < 0.02)
+    assert np.all(abs(estimate - names["truth"].real) < 3 * errors) and np.all(errors < 0.02)
 
 
 def test_riccati_solution_and_slope_match_the_closed_form(run):

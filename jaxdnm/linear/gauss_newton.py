@@ -30,4 +30,5 @@ def has_stalled(model: Model) -> Array:
     move = model.trial.move
     # Toward a manifold's edge J fades, and the Gauss–Newton step is cut to next to nothing.
     was_cut = (move.size < 1) & (not model.norm.flat.all())
-    return ~move.stays & ((last_gain(model) <= STALLED_GAIN * model.iterate.value) | was_cut)
+    share = SLIGHT_GAIN if model.problem.has_face else STALLED_GAIN
+    return ~move.stays & ((last_gain(model) <= share * model.iterate.value) | was_cut)

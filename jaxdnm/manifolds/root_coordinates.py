@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxdnm._jax.arrays import real_dtype
 from jaxdnm._jax.control import own_settings, when
+from jaxdnm._jax.meshes import vary_like
 from jaxdnm.linalg import basic, funm, spectra
 from jaxdnm.linalg.basic import adjoint, congruence, hermitian_part, matmul
 from jaxdnm.linalg.tolerances import Precision
@@ -26,11 +27,17 @@ from jaxdnm.manifolds.hermitian_coordinates import gram
 
 
 def entries(a: Array, is_complex: bool) -> Array:
-    """One entry of each real matrix in a stack for each coordinate of a Hermitian matrix."""
-    n = a.shape[-1]
+    """One entry of each real matrix in a stack for each coordinate of a Hermitian matrix.
+
+    A symmetric matrix has its diagonal, and then the diagonals above it, each wrapped round.
+    """
+    *stack, n, _ = a.shape
     if is_complex:
-        return a.reshape(*a.shape[:-2], n * n)
-    return jnp.concatenate([a[..., i, i:] for i in range(n)], axis=-1)
+        return a.reshape(*stack, n * n)
+    # With rows that are one entry longer, row i starts at column i.
+    twice = jnp.concatenate([a, a], axis=-1).reshape(*stack, 2 * n * n)
+    sheared = jnp.concatenate([twice, twice[..., :n]], axis=-1).reshape(*stack, n, 2 * n + 1)
+    return sheared[..., : n // 2 + 1].mT.reshape(*stack, -1)[..., : n * (n + 1) // 2]
 
 
 def packed(a: Array) -> Array:
@@ -41,15 +48,13 @@ def packed(a: Array) -> Array:
 
 
 def unpacked(s: Array, like: Array) -> Array:
-    """The inverse of `packed`, for a stack shaped `like` this."""
-    n = like.shape[-1]
+    """The inverse of `packed`, which is its adjoint, for a stack shaped `like` this."""
     if jnp.iscomplexobj(like):
         a = s.reshape(like.shape)
         return jax.lax.complex(hermitian_part(a), basic.skew_part(a))
-    places = np.zeros((n, n), np.int32)
-    places[np.triu_indices(n)] = np.arange(n * (n + 1) // 2)
-    a = s.reshape(*like.shape[:-2], -1)[..., np.maximum(places, places.T)]
-    return a / np.sqrt(2 - np.eye(n, dtype=s.dtype))
+    s = s.reshape(*like.shape[:-2], -1)
+    zeros = vary_like(jnp.zeros(like.shape, s.dtype), s)
+    return hermitian_part(jax.linear_transpose(packed, zeros)(s)[0])
 
 
 def roots_of(p: Array, values: Array, vectors: Array, noise: Array | float) -> Array:

@@ -121,6 +121,7 @@ class Problem:
     one_mode_only: bool = False  # The function may have only one mode of differentiation.
     convex: bool = False  # The library knows that a solution exists, and that any zero is one.
     prefers_dense: bool = False  # It is likely to be ill conditioned.
+    has_face: bool = False  # It is on a closed cone, whose edge only the whole Hessian shows.
     box: Box | None = None
     preconditioner: Callable[[Point, Tangent], Tangent] | None = None  # The user's.
     sparsity_cache: SparsityCache = dataclasses.field(default_factory=SparsityCache)

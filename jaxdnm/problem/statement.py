@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxdnm._jax.arrays import flatten, unflatten
 from jaxdnm.manifolds import Manifold
+from jaxdnm.manifolds.semidefinite import has_closed_cone
 from jaxdnm.problem import modes
 from jaxdnm.problem.active_set import ConstraintKinds
 from jaxdnm.problem.box import Box
@@ -76,6 +77,7 @@ class Statement:
             one_mode_only=self.one_mode_only,
             convex=self.convex,
             prefers_dense=self.prefers_dense or is_small_fit,
+            has_face=has_closed_cone(self.manifold),
             residual_count=self.residual_count,
             box=self.bounds and Box(coordinates, *self.bounds(parameters)),
             preconditioner=self.preconditioner and bound(self.preconditioner),
