@@ -42,7 +42,10 @@ def imbalance(p, grasp_map, load):
 
 
 def hold(grasp) -> dnm.Solution:
-    manifold, start = dnm.Power(dnm.SPD(2), FINGERS), np.tile(np.eye(2), (FINGERS, 1, 1))
+    manifold, start = (
+        dnm.Power(dnm.SPD(2), FINGERS),
+        np.tile(np.eye(2, dtype=grasp[0].dtype), (FINGERS, 1, 1)),
+    )
     return dnm.minimize(grasp_cost, manifold, start, tuple(grasp), equality=imbalance)
 
 

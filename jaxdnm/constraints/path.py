@@ -36,6 +36,8 @@ FIRST_DAMPING, MOST_DAMPING = 1e-2, 1e4
 MOST_SHORT_STEPS = 5
 # Within cones, a step that takes less than this share of its direction shows μ to be too small.
 LEAST_SHARE = 0.5
+# Constraints that pull a matrix outward by this share of their slopes are not called infeasible.
+WEAKEST_PULL = 1e-4
 
 
 def arrive(state: Interior, here: Evaluated, sizes: Sizes, transposed: Operator) -> Path:
@@ -177,13 +179,17 @@ def follow(
     changes = jnp.where(barrier.restores, is_restored, is_jammed & is_violated)
     following = select(changes, enter_path(state, point, sides, ~barrier.restores), following)
     if sides.cones is not None:
-        is_infeasible = is_violated & ~changes & _is_least_violation(path, sides, direction, step)
+        is_infeasible = (
+            is_violated & ~changes & _is_least_violation(path, sides, sizes, direction, step)
+        )
         following = select(is_infeasible, state.to(Phase.INFEASIBLE), following)
     violation = length(sides.kinds.violations(at.values) / sizes.constraints)
     return _unless_unbounded(following, here, violation <= precision.small)
 
 
-def _is_least_violation(path: Path, sides: Sides, direction: Direction, step: KKTStep) -> Array:
+def _is_least_violation(
+    path: Path, sides: Sides, sizes: Sizes, direction: Direction, step: KKTStep
+) -> Array:
     """Whether a restoration has converged, with a duality gap of next to nothing.
 
     For linear constraints the multipliers are then Farkas's certificate. The gap must be small
@@ -191,15 +197,17 @@ def _is_least_violation(path: Path, sides: Sides, direction: Direction, step: KK
     point's size, or the tilt may be all that keeps the point from growing.
     """
     y, mu, precision = path.point.y, path.barrier.mu, Precision(step.x)
-    scale = jnp.minimum(
-        precision.sqrt_eps * jnp.sum((y * path.barrier.sizes) ** 2),
-        precision.small * jnp.sum(jnp.abs(y) * path.entry_slopes),
+    squared_violation = jnp.sum((y * path.barrier.sizes) ** 2)
+    pull, weakest = jnp.sum(jnp.abs(y) * path.entry_slopes), min(precision.small, WEAKEST_PULL)
+    gap = jnp.maximum(mu, sides.complementarity(path.point)) + abs(direction.slope) / sides.count
+    is_closed = gap <= jnp.minimum(precision.sqrt_eps * squared_violation, weakest * pull)
+    # What the damping has kept the step from removing is an error in the multipliers.
+    damping = jnp.maximum(path.damping, precision.negligible)
+    error = damping * length(sizes.metric * step.x * sides.typical)
+    is_dual_feasible = (error <= weakest * squared_violation) & (direction.dual_size == 1)
+    return (
+        path.barrier.restores & path.is_centred & (step.shift == 0) & is_dual_feasible & is_closed
     )
-    gap = (
-        jnp.maximum(mu, sides.complementarity(path.point)) + jnp.abs(direction.slope) / sides.count
-    )
-    is_newton = (step.shift == 0) & (path.damping <= FIRST_SHIFT) & (direction.dual_size == 1)
-    return path.barrier.restores & is_newton & path.is_centred & (gap <= scale)
 
 
 def _may_show_active_set(direction: Direction, barrier: Barrier, sizes: Sizes, dim: int) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdnm._jax.control import select, unless_few, while_loop
+from jaxdnm._jax.control import all_finite, select, unless_few, while_loop
 from jaxdnm.constraints import endings
 from jaxdnm.constraints.barrier import length
 from jaxdnm.constraints.cones import Cones
@@ -105,6 +105,10 @@ class Rounds:
         interior, is_constrained = state.interior, self.statement.constraints is not None
         current = self._handed_over(interior)[0] if is_constrained else state.current
         cause = state.plan.cause if is_constrained else self._unless_beside_singularity(state)
+        if self._has_cones:
+            # The path's factor can hold a matrix that rounding makes singular for the other solver.
+            is_singular = (cause == Cause.NONFINITE_START) & ~all_finite(current.frame)
+            cause = jnp.where(is_singular, Cause.EDGE_OF_CONE, cause)
         cause = refuse_edge(cause, self.statement.manifold._coordinates(), x0, current.frame)
         state = state._replace(plan=state.plan._replace(cause=cause), current=current)
         solution = self._loop(state.interior).solution(state, x0, valid)

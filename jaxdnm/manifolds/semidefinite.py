@@ -23,8 +23,8 @@ from jaxdnm.manifolds.stacks import demand_one_point
 
 # An entry that was stored in float32, or with six decimals, is off by this share of the largest.
 STORED_ERROR = 1e-6
-# A start on the edge has its diagonal raised by this share.
-START_CLEARANCE = 1e-4
+# A start on the edge has its diagonal raised by this share, which keeps a solution a good start.
+START_CLEARANCE = 1e-6
 
 
 @dataclass(frozen=True, repr=False)

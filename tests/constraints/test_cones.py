@@ -73,6 +73,14 @@ def test_each_grasp_is_held_or_is_infeasible():
 
 
 @pytest.mark.slow
+def test_a_grasp_too_ill_conditioned_for_float32_is_not_called_infeasible():
+    grasp = [a[214] for a in cones.grasps()]
+    found = cones.hold([a.astype(np.float32) for a in grasp])
+    assert can_be_held(*grasp) and found.point.dtype == np.float32
+    assert found.status == dnm.Status.STALLED
+
+
+@pytest.mark.slow
 def test_each_tomography_meets_the_conditions_of_the_greatest_likelihood():
     found = dnm.batch_map(cones.estimate_state, counts := cones.tomographies())
     assert np.all(found.regular) and np.linalg.matrix_rank(found.point[0], 1e-14) == 3
