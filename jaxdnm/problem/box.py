@@ -49,9 +49,10 @@ class Box:
         """For each coordinate, the share of `step` after which it meets a bound."""
         return jnp.where(step == 0, jnp.inf, jnp.where(step < 0, *self.gaps(frame)) / step)
 
-    def departs(self, frame: Frame, step: Array, share: float) -> Array:
-        """Whether `step` widens the gap to some bound by more than this share."""
-        return jnp.any(self.room(frame, -step) * share < 1)
+    def changes_a_gap(self, frame: Frame, step: Array, share: float) -> Array:
+        """Whether `step` changes the gap to some bound by more than this share, and leaves one."""
+        ahead, behind = self.room(frame, step), self.room(frame, -step)
+        return jnp.any((behind * share < 1) | ((ahead > 1) & (ahead * share < 1)))
 
 
 def _clip(entries: Array, lower: Array, upper: Array) -> Array:

@@ -82,7 +82,7 @@ class Pace(NamedTuple):
     is_linear: Array
     shrinks: Array
     is_tiny: Array  # Its relative length is `negligible`.
-    is_negligible: Array  # It is tiny, and does not leave a bound behind.
+    is_negligible: Array  # It is tiny, and short beside its distance to any bound.
     may_converge: Array  # The step may be accepted though the merit has not fallen.
     is_in_doubt: Array  # Only the drift can tell whether rounding has held the residual up.
 
@@ -96,7 +96,7 @@ def pace_of(model: Model, record: Record, lengths: Lengths, is_sufficient: Array
     is_tiny = is_whole & (
         jnp.where(is_linear, lengths.fine, lengths.relative) <= precision.negligible
     )
-    is_negligible = is_tiny & ~_departs(model, trial.origin.frame, trial.move.step)
+    is_negligible = is_tiny & ~_is_long_beside_a_bound(model, trial.origin.frame, trial.move.step)
     is_short = is_whole & (lengths.mixed <= precision.short)
     is_in_doubt = is_short & ~is_negligible & ~(is_sufficient & is_fast)
     may_converge = is_tiny | is_in_doubt
@@ -226,14 +226,15 @@ def needs_no_step(model: Model, found: Step, tol: Tolerance, is_last: Array) -> 
     is_nil = (finest <= precision.rounding) | (is_last & (length <= precision.negligible))
     is_nil = jnp.where(tol.given, length == 0, is_nil)
     return found.needless | (
-        found.exact & is_nil & ~_departs(model, model.iterate.frame, found.step)
+        found.exact & is_nil & ~_is_long_beside_a_bound(model, model.iterate.frame, found.step)
     )
 
 
-def _departs(model: Model, frame: Any, step: Array) -> Array | np.bool_:
-    """Whether the step leaves a bound behind, so that it shows nothing by being short.
+def _is_long_beside_a_bound(model: Model, frame: Any, step: Array) -> Array | np.bool_:
+    """Whether the step is not short beside its distance to a bound, however short it is itself.
 
-    A bound often guards a logarithm or a root, beside which every Newton step is short.
+    A bound often guards a logarithm or a root. Newton's step then leaves an error of its own square
+    over that distance, as it does for the small shares of a softmax.
     """
     box = model.problem.box
-    return np.False_ if box is None else box.departs(frame, step, SLIGHT)
+    return np.False_ if box is None else box.changes_a_gap(frame, step, model.precision.short)

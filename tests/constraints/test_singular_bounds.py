@@ -65,3 +65,18 @@ def test_a_cusp_has_no_success_with_a_wrong_derivative(start):
         assert slope == pytest.approx(-2)
     else:
         assert np.isnan(slope) and "gradients may vanish" in found.message
+
+
+@pytest.mark.slow
+def test_entries_near_the_length_of_a_negligible_step_keep_their_relative_accuracy():
+    best = np.column_stack([np.geomspace(3e-10, 3e-8, 200), np.full(200, 0.9)])
+
+    def solve(costs):
+        def objective(x):
+            return costs @ x + jnp.sum(x * jnp.log(x))
+
+        return dnm.minimize(objective, dnm.Euclidean(2), np.zeros(2), bounds=(1e-28, None))
+
+    found = dnm.batch_map(solve, -1 - np.log(best))
+    assert np.all(found.success)
+    np.testing.assert_allclose(found.point, best, rtol=1e-5)
