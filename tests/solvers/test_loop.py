@@ -54,7 +54,7 @@ def test_a_method_that_never_ends_is_ended(max_steps):
     end = dithering.iterate(dithering.start(start, True, None))
     found = dithering.solution(end, start, True)
     assert found.evaluations == end.iterations == 50 * (max_steps + 1)
-    assert found.status == dnm.Status.MAX_STEPS and "trials" in found.message
+    assert found.status == dnm.Status.MAX_STEPS and "iterations" in found.message
 
 
 def test_the_largest_max_steps_does_not_overflow_the_count_of_trips():
