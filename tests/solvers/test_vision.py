@@ -72,7 +72,7 @@ def test_bundle_adjustment_with_no_camera_held_ends_in_a_valley_of_minima(linear
 @pytest.mark.slow
 @pytest.mark.parametrize("linear_solver", ["dense", "krylov", "sparse"])
 def test_no_distant_landmark_leaps_behind_the_cameras(linear_solver):
-    for seed in (*range(7), 12):
+    for seed in (*range(8), 12):
         problem = scene(seed, 30, [3000, 4000, 5000, 6000], 0.002)
         found = adjust(*problem, anchored=True, linear_solver=linear_solver)
         assert found.success and np.all(found.point[1][:, 2] > 0), found.message

@@ -133,9 +133,22 @@ def _attempt(
     if equation.is_optional is None:
         return following
     # Negative curvature is left to Gauss–Newton, for as long as that makes headway.
-    drops_second = equation.is_optional & has_failed & (last.second_norm > 0)
+    drops_second = equation.is_optional & has_failed
+    drops_second |= ~(is_sound | estimates) & _is_in_valley(equation)
     anew = last._replace(tries=following.tries, second_norm=xp.zeros_like(last.nu))
-    return backend.select(drops_second, anew, following)
+    return backend.select(drops_second & (last.second_norm > 0), anew, following)
+
+
+def _is_in_valley(equation: ScaledEquation) -> Numbers:
+    """Whether a fit whose Hessian is all but singular has only noise left in its gradient.
+
+    S gives a valley of solutions a false curvature, while J is exactly singular along it. Bundle
+    adjustment with no camera held needs this. But an unknown whose own column of J has vanished has
+    only S to move it.
+    """
+    least_column = equation.backend.xp.min(equation.column_norms / equation.columns)
+    has_columns = least_column**2 > equation.precision.sqrt_eps
+    return has_columns & (equation.residual_size <= equation.noise)
 
 
 def _diagonal(equation: ScaledEquation, damping: Damping, last: Attempt) -> Numbers:
